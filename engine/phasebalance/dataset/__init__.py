@@ -1,0 +1,1 @@
+"""Names, units and attributes of results; reading and writing netCDF."""

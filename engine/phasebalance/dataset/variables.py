@@ -1,0 +1,84 @@
+"""Every variable that a result may hold, and the attributes that say how it was made."""
+
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phasebalance import __version__
+from phasebalance.model.columns import Status
+from phasebalance.model.settings import Settings
+
+FORMAT_VERSION = 1
+
+
+class Variable(NamedTuple):
+    long_name: str
+    units: str = "1"
+    dims: tuple[str, ...] = ()  # after the member's own
+
+
+_EACH, _PATH = ("agent",), ("time", "agent")
+VARIABLES = {
+    "initial_heading": Variable("initial heading", "rad", _EACH),
+    "gain": Variable("gain, with any error applied", "s-1", _EACH),
+    "nominal_gain": Variable("gain before its error", "s-1", _EACH),
+    "gain_error": Variable("largest relative error of a gain"),
+    "gain_scale": Variable("factor on all gains"),
+    "omega": Variable("common turn rate", "rad s-1"),
+    "initial_x": Variable("initial x position", "m", _EACH),
+    "initial_y": Variable("initial y position", "m", _EACH),
+    "final_heading": Variable("final heading in the turning frame, not wrapped", "rad", _EACH),
+    "reference_direction": Variable("final heading of the agent that started lowest", "rad"),
+    "order_parameter": Variable("last magnitude of the order parameter"),
+    "settling_time": Variable("time at which the tolerance was met", "s"),
+    "order_kept": Variable("whether the final cyclic order is the initial one"),
+    "peak_turn_rate": Variable("largest turn rate of any agent", "rad s-1"),
+    "status": Variable("how the member ended"),
+    "centroid_x": Variable("final x position of the centroid", "m"),
+    "centroid_y": Variable("final y position of the centroid", "m"),
+    "final_x": Variable("final x position", "m", _EACH),
+    "final_y": Variable("final y position", "m", _EACH),
+    "heading": Variable("heading in the fixed frame, not wrapped", "rad", _PATH),
+    "x": Variable("x position", "m", _PATH),
+    "y": Variable("y position", "m", _PATH),
+    "index": Variable("index of the member in its study"),
+}
+
+
+def variable_attributes(name: str) -> dict[str, Any]:
+    variable = VARIABLES[name]
+    if name == "status":
+        return {
+            "long_name": variable.long_name,
+            "flag_values": np.array(list(Status), np.int8),
+            "flag_meanings": " ".join(status.name.lower() for status in Status),
+        }
+    return {"long_name": variable.long_name, "units": variable.units}
+
+
+def common_coordinates(agents: int, settings: Settings) -> dict[str, Any]:
+    numbers = np.arange(1, agents + 1, dtype=np.int32)
+    coordinates = {"agent": ("agent", numbers, {"long_name": "agent", "units": "1"})}
+    if settings.times:
+        labels = {"long_name": "time since the start", "units": "s"}
+        coordinates["time"] = ("time", np.array(settings.times), labels)
+    return coordinates
+
+
+def common_attributes(settings: Settings) -> dict[str, Any]:
+    given = {k: v for k, v in asdict(settings).items() if v is not None and k != "times"}
+    return {
+        "Conventions": "CF-1.11",
+        "title": "Phase balancing",
+        "history": f"made by phasebalance {__version__}",
+        "format_version": FORMAT_VERSION,
+        "phasebalance_version": __version__,
+        **given,
+    }
+
+
+def settings_of(dataset: Any) -> Settings:
+    names = ("law", "tolerance", "step", "duration", "max_steps")
+    times = dataset["time"].values if "time" in dataset.coords else None
+    return Settings(**{n: dataset.attrs[n] for n in names if n in dataset.attrs}, times=times)

@@ -1,0 +1,98 @@
+"""How the kernel is compiled and cached. All numba policy is in this module."""
+
+import hashlib
+import os
+import platform
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from numba.core import event
+from platformdirs import user_cache_path
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fast-math: with every rounding spelled out, the bits do not depend on the vector width.
+# No reference counting (_nrt): the kernel allocates nothing.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def inline(function: F) -> F:
+    """Compile a piece of the kernel into its callers."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def cache_folder() -> Path:
+    """A folder for this host and this text of the kernel.
+
+    numba's own check looks at the entry point's file alone, and so misses an edit to a callee.
+    """
+    digest = hashlib.sha256(f"{platform.node()} {numba.__version__}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    root = os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("phasebalance")
+    return Path(root) / f"kernel-{digest.hexdigest()[:16]}"
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, once in a process."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.said:
+            _Announcer.said = True
+            print("phasebalance: compiling the kernel (a few seconds, once)", file=sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+class EntryPoint:
+    """A function that Python calls. It compiles once for each value of its first argument."""
+
+    _compiling = threading.Lock()
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        form = arguments[0]
+        if form not in self._compiled:
+            with self._compiling, event.install_listener("numba:compile", _Announcer()):
+                if form not in self._compiled:
+                    self._compiled[form] = self._load(tuple(map(numba.typeof, arguments)))
+        return self._compiled[form](*arguments)
+
+    def _load(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
+        folder = cache_folder()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            # numba would answer a read-only folder by caching elsewhere, without our digest.
+            tempfile.TemporaryFile(dir=folder).close()
+            with FileLock(folder.with_suffix(".lock"), timeout=120):
+                return self._compile(signature, folder)
+        except Exception:  # read-only, full or damaged; a fault of the code itself recurs below
+            with suppress(OSError):
+                shutil.rmtree(folder)
+            return self._compile(signature, None)
+
+    def _compile(self, signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+        dispatcher = numba.njit(**_OPTIONS)(self._function)
+        if folder is not None:
+            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+            try:
+                dispatcher.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = usual
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return cast(Callable[..., Any], dispatcher)

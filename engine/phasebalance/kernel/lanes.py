@@ -1,0 +1,186 @@
+"""Vector types for numba: one value for each of the members that run side by side.
+
+`Lanes` is an LLVM vector of doubles with the usual operators, and comparing two gives a `Mask`.
+`Rows` is an array of `Lanes` in memory. No operation mixes one lane with another, so a member's
+result cannot depend on its neighbours.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+# For annotations: these exist only inside compiled code.
+Lanes = Any
+Mask = Any
+Rows = Any
+
+
+def _width() -> int:
+    """Two registers a value: enough independent work to hide latency, and few spills."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return 16 if "+avx512f" in features else 8 if "+avx" in features else 4
+
+
+WIDTH = _width()
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+lanes, mask, rows = _VectorType("lanes"), _VectorType("mask"), _VectorType("rows")
+_LAYOUTS = {
+    lanes: _DOUBLES,
+    mask: ir.VectorType(ir.IntType(1), WIDTH),
+    rows: _DOUBLES.as_pointer(),
+}
+
+
+@register_model(_VectorType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _LAYOUTS[kind])
+
+
+def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments, with each plain number copied into every lane."""
+    widened = []
+    for kind, value in zip(signature.args, values, strict=True):
+        if isinstance(kind, types.Number):
+            number = context.cast(builder, value, kind, types.float64)
+            first = builder.insert_element(_DOUBLES(ir.Undefined), number, _INDEX(0))
+            value = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+        widened.append(value)
+    return widened
+
+
+def _operator(name: Any, result: Any, emit: Callable[..., Any], *forms: tuple[Any, Any]) -> None:
+    def result_type(left: Any, right: Any) -> Any:
+        kinds = tuple(types.Number if isinstance(k, types.Number) else k for k in (left, right))
+        return result if kinds in forms else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_widened(context, builder, signature, values))
+
+    type_callable(name)(lambda context: result_type)
+    for form in forms:
+        lower_builtin(name, *form)(lower)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+_MIXED = ((lanes, lanes), (lanes, types.Number), (types.Number, lanes))
+_operator(operator.add, lanes, ir.IRBuilder.fadd, *_MIXED)
+_operator(operator.sub, lanes, ir.IRBuilder.fsub, *_MIXED)
+_operator(operator.mul, lanes, ir.IRBuilder.fmul, *_MIXED)
+_operator(operator.lt, mask, _comparison("<"), *_MIXED)
+_operator(operator.le, mask, _comparison("<="), *_MIXED)
+_operator(operator.ge, mask, _comparison(">="), *_MIXED)
+_operator(operator.and_, mask, ir.IRBuilder.and_, (mask, mask))
+_operator(operator.or_, mask, ir.IRBuilder.or_, (mask, mask))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, values)
+
+
+def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, *call: emit(builder, *_widened(context, builder, *call))
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, with one rounding where the processor can."""
+    return lanes(a, b, c), _lowered(lambda builder, *v: _call(builder, "fmuladd", *v))
+
+
+@intrinsic
+def negative(_: Any, a: Any) -> Any:
+    return lanes(a), _lowered(ir.IRBuilder.fneg)
+
+
+@intrinsic
+def absolute(_: Any, a: Any) -> Any:
+    return lanes(a), _lowered(lambda builder, v: _call(builder, "fabs", v))
+
+
+@intrinsic
+def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
+    return lanes(condition, a, b), _lowered(ir.IRBuilder.select)
+
+
+def _choice(symbol: str) -> Callable[..., Any]:
+    return _lowered(lambda builder, u, v: builder.select(builder.fcmp_ordered(symbol, u, v), u, v))
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return lanes(a, b), _choice(">")
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return lanes(a, b), _choice("<")
+
+
+@intrinsic
+def everywhere(_: Any, number: Any) -> Any:
+    """One number in every lane."""
+    return lanes(number), _lowered(lambda builder, v: v)
+
+
+@intrinsic
+def rows_of(_: Any, array: Any) -> Any:
+    """A contiguous array of shape (rows, WIDTH), as `Rows`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, _LAYOUTS[rows])
+
+    return rows(array), lower
+
+
+def stack_rows(builder: Any, count: int) -> Any:
+    """Emit `Rows` on the stack, which LLVM is free to keep in registers."""
+    with builder.goto_entry_block():
+        # LLVM spills vectors to unaligned slots, at a third of the speed, unless something on
+        # the stack asks for alignment. The empty assembly keeps this request from being dropped.
+        anchor = builder.alloca(ir.DoubleType())
+        anchor.align = 64
+        builder.asm(ir.FunctionType(ir.VoidType(), [anchor.type]), "", "r", [anchor], True)
+        return builder.alloca(_DOUBLES, count)
+
+
+@type_callable(operator.getitem)
+def _type_load(_: Any) -> Any:
+    return lambda array, index: lanes if array == rows else None
+
+
+@type_callable(operator.setitem)
+def _type_store(_: Any) -> Any:
+    return lambda array, index, value: types.none if (array, value) == (rows, lanes) else None
+
+
+@lower_builtin(operator.getitem, rows, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(builder.gep(values[0], [values[1]]), align=8)
+
+
+@lower_builtin(operator.setitem, rows, types.Integer, lanes)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], builder.gep(values[0], [values[1]]), align=8)
+    return context.get_dummy_value()

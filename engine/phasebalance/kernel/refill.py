@@ -1,0 +1,121 @@
+"""Keeps the lanes full: between bursts, a member that has ended makes room for the next.
+
+All members in the lanes use one length of series. As a member nears balance its turns shrink,
+and it leaves to go on among others with a shorter one. Only its own state decides that.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phasebalance.kernel import block as at
+from phasebalance.kernel.block import Block, Floats, Members, scratch
+from phasebalance.kernel.compiling import EntryPoint, inline
+from phasebalance.kernel.form import Form
+from phasebalance.kernel.lanes import WIDTH, rows_of
+from phasebalance.kernel.rk4 import burst
+from phasebalance.kernel.trig import TURN_RANGE
+
+_EMPTY = -1
+
+
+@inline
+def _ceiling(rows: Floats, lane: int, terms: int) -> float:
+    """The largest imbalance for which `terms` terms are enough; negative if there is none."""
+    room: float = (TURN_RANGE[terms] - abs(rows[at.SPIN, lane])) * rows[at.REACH, lane]
+    return room * abs(room)
+
+
+@inline
+def _load(block: Block, members: Members, m: int, rows: Floats, lane: int) -> None:
+    for field in range(at.STATE_FIELDS):
+        rows[field, lane] = members.state[field, m]
+    always = block.terms == members.full_terms[m]
+    rows[at.CEILING, lane] = np.inf if always else _ceiling(rows, lane, block.terms)
+    scale = rows[at.STEP, lane] * (0.5 / block.agents)
+    for k, row in enumerate(at.agent_rows(block)):
+        rows[row + at.HEADING, lane] = members.heading[m, k]
+        rows[row + at.GAIN, lane] = members.gain[m, k] * scale
+        if block.form.positions:
+            rows[row + at.X, lane], rows[row + at.Y, lane] = members.x[m, k], members.y[m, k]
+
+
+@inline
+def _save(block: Block, members: Members, m: int, rows: Floats, lane: int) -> None:
+    for field in range(at.STEPS, at.STATE_FIELDS):
+        members.state[field, m] = rows[field, lane]
+    for k, row in enumerate(at.agent_rows(block)):
+        members.heading[m, k] = rows[row + at.HEADING, lane]
+        if block.form.positions:
+            members.x[m, k], members.y[m, k] = rows[row + at.X, lane], rows[row + at.Y, lane]
+    rows[at.LIMIT, lane] = 0.0  # an empty lane stands still
+
+
+@inline
+def _next_terms(rows: Floats, lane: int, terms: int, full_terms: int, stop_early: bool) -> int:
+    """The series for this lane's next burst, or 0 if its member has ended."""
+    steps, imbalance = rows[at.STEPS, lane], rows[at.IMBALANCE, lane]
+    stopped = (rows[at.SETTLED_AT, lane] <= steps) | (rows[at.RESTING, lane] > 0)
+    if (steps >= rows[at.LIMIT, lane]) | (stop_early & stopped):
+        return 0
+    if imbalance > rows[at.CEILING, lane]:
+        return full_terms
+    for fewer in range(1, 3):  # the factor keeps a member from changing back and forth
+        if fewer < terms and imbalance < 0.5 * _ceiling(rows, lane, fewer):
+            return fewer
+    return terms
+
+
+@inline
+def _with_terms(block: Block, terms: int) -> Block:
+    return Block(block.form, block.rows, block.work, block.agents, block.weights, terms)
+
+
+@EntryPoint
+def advance(
+    form: Form,
+    members: Members,
+    start: int,
+    terms: int,
+    weights: Floats,
+    tolerance: float,
+    stop_early: bool,
+    bursts: int,
+    rows: Floats,
+    seats: NDArray[np.int64],
+) -> tuple[int, int]:
+    """Integrate the members from `start` on that need `terms` terms, for at most `bursts` bursts.
+
+    The last two arguments are scratch space. Returns the first member not yet taken up, and
+    the bursts used.
+    """
+    count, agents = members.heading.shape
+    block = Block(form, rows_of(rows), scratch(form, rows_of(rows)), agents, weights, terms)
+    for lane in range(WIDTH):
+        seats[lane] = _EMPTY
+    waiting, seated, used = start, 0, 0
+    while True:
+        for lane in range(WIDTH):
+            m = seats[lane]
+            if m != _EMPTY:
+                needs = _next_terms(rows, lane, terms, members.full_terms[m], stop_early)
+                if needs == terms and used < bursts:
+                    continue
+                _save(block, members, m, rows, lane)
+                members.terms[m], seats[lane], seated = needs, _EMPTY, seated - 1
+            while waiting < count and members.terms[waiting] != terms:
+                waiting += 1
+            if waiting < count and used < bursts:
+                _load(block, members, waiting, rows, lane)
+                seats[lane], waiting, seated = waiting, waiting + 1, seated + 1
+        if seated == 0:
+            return waiting, used
+        # The common lengths get copies of their own, with the series unrolled.
+        if terms == 1:
+            burst(_with_terms(block, 1), tolerance, stop_early)
+        elif terms == 2:
+            burst(_with_terms(block, 2), tolerance, stop_early)
+        elif terms == 6:
+            burst(_with_terms(block, 6), tolerance, stop_early)
+        else:
+            burst(block, tolerance, stop_early)
+        used += 1

@@ -1,0 +1,1 @@
+"""An ensemble's parameters, checked once; the laws; what a status means."""

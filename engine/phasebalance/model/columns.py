@@ -1,0 +1,58 @@
+"""Members inside the engine: plain arrays by name, with the member as the first axis."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Integers = NDArray[np.int64]
+
+Columns = dict[str, NDArray[Any]]
+"""Keyed by the dataset's variable names. Every member has `initial_heading`, `gain` and `omega`."""
+
+PARAMETERS = (
+    "initial_heading",
+    "gain",
+    "omega",
+    "initial_x",
+    "initial_y",
+    "nominal_gain",
+    "gain_error",
+)
+"""What defines a member, as against what became of it."""
+
+
+class Status(IntEnum):
+    """How a member ended."""
+
+    SETTLED = 0
+    STUCK = 1  # at rest, but not balanced
+    UNSETTLED = 2  # out of time or steps
+
+
+def size(columns: Columns) -> int:
+    return len(columns["gain"])
+
+
+def select(columns: Columns, which: Any) -> Columns:
+    return {name: values[which] for name, values in columns.items()}
+
+
+def parameters(columns: Columns) -> Columns:
+    return {name: columns[name] for name in PARAMETERS if name in columns}
+
+
+def concatenate(pieces: Iterable[Columns]) -> Columns:
+    first, *others = pieces
+    if not others:
+        return first
+    return {name: np.concatenate([p[name] for p in (first, *others)]) for name in first}
+
+
+def wrap(angle: Any) -> Floats:
+    """The same direction, from −π to π."""
+    return np.asarray(angle - 2 * np.pi * np.rint(np.multiply(angle, 0.5 / np.pi)))

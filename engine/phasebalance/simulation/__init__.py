@@ -1,0 +1,1 @@
+"""From members' parameters to what became of them."""

@@ -1,0 +1,98 @@
+"""The numerical error of a run, estimated by repeating some members at half the step."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from phasebalance.model.columns import Columns, Floats, Status, size
+from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.simulation.engine import integrate
+
+_RICHARDSON = 16 / 15  # halving a fourth-order step removes 15/16 of the error
+_ANOTHER_OUTCOME = 0.1  # radians between two final headings
+_PREFIX = "half_step_"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The largest errors among the repeated members that settled alike both times."""
+
+    members: int = 0
+    slot_change_rate: float = 0.0  # the share that settled elsewhere
+    heading_error: float = 0.0  # of final headings
+    time_error: float = 0.0  # of settling times
+    relative_time_error: float = 0.0
+    position_error: float = 0.0  # of the centroid's limit, or of recorded and final positions
+    scaled_position_error: float = 0.0  # times max|K|, as lengths scale with its inverse
+    path_error: float = 0.0  # of recorded headings
+    mean_steps: float = 0.0
+
+    def attributes(self) -> dict[str, Any]:
+        return {_PREFIX + name: value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_attributes(cls, attributes: dict[str, Any]) -> "Accuracy | None":
+        if _PREFIX + "members" not in attributes:
+            return None
+        return cls(**{f.name: np.asarray(attributes[_PREFIX + f.name]).item() for f in fields(cls)})
+
+    def warnings(self) -> list[str]:
+        """The errors that are large enough to matter."""
+        found = [
+            text
+            for matters, text in (
+                (self.slot_change_rate > 0, f"{self.slot_change_rate:.2%} of them end elsewhere"),
+                (self.heading_error > 1e-3, f"headings move by {self.heading_error:.1g} rad"),
+                (self.path_error > 1e-3, f"recorded headings move by {self.path_error:.1g} rad"),
+                (self.scaled_position_error > 1e-3, f"positions move by {self.position_error:.1g}"),
+                (self.relative_time_error > 0.1, f"times move by {self.relative_time_error:.0%}"),
+            )
+            if matters
+        ]
+        if not found:
+            return []
+        return [
+            f"With half the step, in {self.members:,} members: {'; '.join(found)}. "
+            "If that matters to you, set a smaller step."
+        ]
+
+
+def sample_size(agents: int, settings: Settings) -> int:
+    """How many members to repeat: fewer where each is costly."""
+    cost = agents * len(settings.weights(agents)) * (1 + len(settings.times or ()) // 64)
+    return int(np.clip(3072 // cost, 8, 1024))
+
+
+def estimate(members: Columns, settings: Settings) -> Accuracy:
+    whole, half = integrate(members, settings), integrate(members, settings, refine=2)
+
+    def apart(*names: str) -> Floats:
+        each = [np.abs(whole[n] - half[n]).reshape(size(whole), -1) for n in names if n in whole]
+        return np.asarray(np.hstack([np.zeros((size(whole), 1)), *each]).max(axis=1))
+
+    ended = (whole["status"] != Status.UNSETTLED) & (half["status"] != Status.UNSETTLED)
+    elsewhere = ended & (apart("final_heading") > _ANOTHER_OUTCOME)
+    alike = (ended | (settings.duration is not None)) & ~elsewhere
+
+    def worst(errors: Floats) -> float:
+        return float(np.nan_to_num(errors[alike]).max(initial=0.0) * _RICHARDSON)
+
+    # Agents never stop, so their own final positions compare only at a fixed duration.
+    finals = ("final_x", "final_y") if settings.duration else ()
+    position = apart("centroid_x", "centroid_y", "x", "y", *finals)
+    top = largest_gain(members["gain"])
+    step, limit = settings.steps(members, top)
+    taken = limit if settings.duration else np.where(ended, 0, limit)
+    time = apart("settling_time")
+    return Accuracy(
+        members=size(members),
+        slot_change_rate=float(elsewhere.mean()),
+        heading_error=worst(apart("final_heading")),
+        time_error=worst(time),
+        relative_time_error=worst(time / np.fmax(whole["settling_time"], 10 * step)),
+        position_error=worst(position),
+        scaled_position_error=worst(position * top),
+        path_error=worst(apart("heading")),
+        mean_steps=float(np.fmax(whole["settling_time"] / step, taken).mean()),
+    )
