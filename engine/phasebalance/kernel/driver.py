@@ -42,7 +42,9 @@ class Integrator:
         state[at.STEP], state[at.SETTLED_AT] = step, np.inf
         if positions:
             state[at.SPIN] = omega * step
-        terms, state[at.REACH] = _series_needed(step * largest_gain, state[at.SPIN], weights, agents)
+        terms, state[at.REACH] = _series_needed(
+            step * largest_gain, state[at.SPIN], weights, agents
+        )
         x, y = positions or np.empty((2, 0, agents))
         heading, x, y = (np.array(values, order="C") for values in (heading, x, y))
         gain = np.require(gain, requirements="CW")
@@ -66,7 +68,14 @@ class Integrator:
         members.state[at.LIMIT] = limit
         members.terms[:] = members.full_terms
         bursts = max(1, _WORK_PER_CALL // (agents * len(self._weights)))
-        rest = self._weights, tolerance, stop_early, bursts, empty_rows(agents), np.empty(WIDTH, "i8")
+        rest = (
+            self._weights,
+            tolerance,
+            stop_early,
+            bursts,
+            empty_rows(agents),
+            np.empty(WIDTH, "i8"),
+        )
         while members.terms.any():
             for terms in range(members.terms.max(), 0, -1):
                 start = 0

@@ -25,6 +25,9 @@ PARAMETERS = (
 )
 """What defines a member, as against what became of it."""
 
+SCRAMBLES = 32
+"""Sobol samples are dealt in turn to this many independent sequences."""
+
 
 class Status(IntEnum):
     """How a member ended."""

@@ -41,6 +41,13 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def whole(name: str, value: Any) -> int:
+    """A count."""
+    if number(name, value) < 1 or not float(value).is_integer():
+        raise InputError(f"{name} must be a whole number, at least 1; got {value}")
+    return int(value)
+
+
 def relative_error(name: str, value: Any) -> float:
     """A gain error σ."""
     sigma = number(name, value)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from phasebalance.dataset.building import member_dataset
-from phasebalance.model.inputs import ensemble, positive
+from phasebalance.model.inputs import ensemble, whole
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.engine import cores, integrate
 
@@ -58,6 +58,8 @@ def simulate(
     """
     settings = Settings(law, tolerance, step, duration, max_steps, times)
     # Copies, or a later change to the caller's arrays would change the dataset.
-    members = {n: np.array(v, order="C") for n, v in ensemble(headings, gains, omega, positions).items()}
-    threads = cores() if threads is None else int(np.ceil(positive("threads", threads)))
+    members = {
+        n: np.array(v, order="C") for n, v in ensemble(headings, gains, omega, positions).items()
+    }
+    threads = cores() if threads is None else whole("threads", threads)
     return member_dataset(integrate(members, settings, threads), settings)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 
 from phasebalance.model.columns import Columns, Floats, Status, concatenate, select, size
 from phasebalance.model.settings import Settings
@@ -70,6 +70,19 @@ class Reference:
             dense_output=True,
         )
 
+    def time_to(self, tolerance: float) -> float:
+        """When the imbalance fell to a tolerance that is looser than the one solved for."""
+        times = self.solution.t
+        met = next(i for i, y in enumerate(self.solution.y.T) if self._imbalance(y) < tolerance)
+        if met == 0:
+            return 0.0
+        return float(
+            brentq(
+                lambda t: self._imbalance(self.solution.sol(t)) - tolerance,
+                *times[met - 1 : met + 1],
+            )
+        )
+
     def turn_rates(self) -> tuple[float, float]:
         """The lowest and the highest θ̇ − ω of any agent at any time."""
         return -self._highest(-1.0), self._highest(1.0)
@@ -79,10 +92,14 @@ class Reference:
             return -float((sign * self.steering(self.solution.sol(time)[: self.agents])).max())
 
         times = self.solution.t
-        rates = np.array([(sign * self.steering(y[: self.agents])).max() for y in self.solution.y.T])
+        rates = np.array(
+            [(sign * self.steering(y[: self.agents])).max() for y in self.solution.y.T]
+        )
         best = max(float(rates.max()), 0.0)
         around = np.pad(rates, 1)
-        for i in np.flatnonzero((rates >= np.maximum(around[:-2], around[2:])) & (rates > best / 2)):
+        for i in np.flatnonzero(
+            (rates >= np.maximum(around[:-2], around[2:])) & (rates > best / 2)
+        ):
             low, high = times[max(i - 1, 0)], times[min(i + 1, len(times) - 1)]
             options = {"xatol": 1e-5 / self.scale}
             best = max(best, -minimize_scalar(lack, bounds=(low, high), options=options).fun)

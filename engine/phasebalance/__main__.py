@@ -1,0 +1,5 @@
+import sys
+
+from phasebalance.cli.main import main
+
+sys.exit(main())

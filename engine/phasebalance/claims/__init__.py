@@ -1,0 +1,1 @@
+"""Claims as data, their tallies and statistics, and the confirmation of counterexamples."""

@@ -1,0 +1,98 @@
+"""Some members, as a claim sees them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phasebalance import theory
+from phasebalance.model.columns import Columns, Flags, Floats, Status
+from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.theory.directions import Interval, by_heading
+
+
+class Batch:
+    """Every variable of the dataset is an attribute: a NumPy array, with the member first.
+
+    What several claims need is worked out once, here.
+    """
+
+    def __init__(self, columns: Columns, settings: Settings, accuracy: Accuracy) -> None:
+        self.columns, self.settings, self.accuracy = columns, settings, accuracy
+        self.count, self.agents = columns["gain"].shape
+        self._tested: dict[Any, Flags] = {}
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        if name not in self.__dict__.get("columns", ()):
+            raise AttributeError(f"the result has no variable {name!r}")
+        values = self.columns[name]
+        # Agent-major, because NumPy reduces a short last axis slowly.
+        self.__dict__[name] = values = np.asfortranarray(values) if values.ndim == 2 else values
+        return values
+
+    def meets(self, test: Callable[["Batch"], Any]) -> Flags:
+        if test not in self._tested:
+            self._tested[test] = np.broadcast_to(np.asarray(test(self), bool), self.count)
+        return self._tested[test]
+
+    @cached_property
+    def settled(self) -> Flags:
+        return np.asarray(self.status == Status.SETTLED)
+
+    @cached_property
+    def ranked(self) -> list[Floats]:
+        """Initial headings, gains and final headings, with agents numbered by rising heading."""
+        return by_heading(self.initial_heading, self.gain, self.final_heading)
+
+    @cached_property
+    def initial_velocity(self) -> tuple[Floats, Floats]:
+        return np.cos(self.initial_heading), np.sin(self.initial_heading)
+
+    @cached_property
+    def initial_order(self) -> NDArray[np.complex128]:
+        cos, sin = self.initial_velocity
+        return np.asarray(cos.mean(axis=1) + 1j * sin.mean(axis=1))
+
+    @cached_property
+    def final_imbalance(self) -> Floats:
+        """|p| at the end: the larger of what was stored and what the headings give."""
+        return np.maximum(np.abs(theory.order_parameter(self.final_heading)), self.order_parameter)
+
+    @cached_property
+    def reachable_set(self) -> Interval:
+        return theory.reachable_set(self.ranked[0])
+
+    @cached_property
+    def largest_gain(self) -> Floats:
+        return largest_gain(self.gain)
+
+    @cached_property
+    def displacement(self) -> NDArray[np.complex128]:
+        """Of the centroid, as x + iy."""
+        x, y = self.initial_x.mean(axis=1), self.initial_y.mean(axis=1)
+        return np.asarray(self.centroid_x - x + 1j * (self.centroid_y - y))
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """What a million steps can add up to, in a heading."""
+        return np.asarray(1e-10 * (1 + np.abs(self.final_heading).max(axis=1)))
+
+    @cached_property
+    def heading_tolerance(self) -> Floats:
+        """What stopping at the tolerance, the step and rounding can leave in a final heading."""
+        leverage: Any = 1.0
+        if (self.gain < 0).any():  # weights of mixed sign magnify what is left of |p|
+            leverage = np.nan_to_num(np.abs(theory.weights(self.gain)).sum(axis=1), posinf=1, nan=1)
+        stopping = 3 * self.agents * self.settings.tolerance * leverage
+        return np.asarray(stopping + 4 * self.accuracy.heading_error + self.rounding)
+
+    @cached_property
+    def position_tolerance(self) -> Floats:
+        """The same for the convergence point of two agents."""
+        stopping = (4 * self.settings.tolerance + self.rounding) / np.abs(self.gain.mean(axis=1))
+        rounding = 1e-12 * (np.abs(self.centroid_x) + np.abs(self.centroid_y))
+        step = 10 * self.accuracy.scaled_position_error / self.largest_gain
+        return np.asarray(stopping + step + rounding)

@@ -1,0 +1,180 @@
+"""The commands and their options. Nothing heavy is imported, so that --help is quick."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from phasebalance import __version__
+from phasebalance.text import PLAIN_MINUS
+
+FIGURES = (
+    "reachable-set",
+    "perturbation-bounds",
+    "order-map",
+    "locus",
+    "directions",
+    "sweep",
+    "settling-times",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a later option must not break a script
+        # argparse would take -90,0,90 for an option.
+        self._negative_number_matcher = re.compile(r"-[\d.]")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.translate(PLAIN_MINUS))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number; write one such as -1.5"
+        ) from None
+
+
+class _List(argparse.Action):
+    """Numbers, separated by commas or spaces."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        words = re.split(r"\s*[,;]\s*|\s+", re.sub(r"[\[\]()]", " ", " ".join(values)).strip(" ,;"))
+        try:
+            setattr(namespace, self.dest, [_number(word) for word in words])
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+
+
+def _list(command: Any, *names: str, **options: Any) -> None:
+    command.add_argument(*names, nargs="+", action=_List, **({"metavar": "LIST"} | options))
+
+
+def _group_options(command: Any) -> None:
+    _list(command, "--headings", "--headings-deg", required=True, help="in degrees, as 0,30,60")
+    _list(command, "--positions", help="as x1,y1,x2,y2,...")
+    command.add_argument("--omega", type=_number, default=0.0, help="common turn rate, in rad/s")
+    command.add_argument(
+        "--gain-error", type=_number, help="largest relative error of a gain, as 0.1"
+    )
+
+
+def _one_group_outputs(command: Any) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON")
+    command.add_argument("--plot", type=Path, metavar="FILE", help="draw it, as .png, .svg or .pdf")
+
+
+def _study_commands(add: Any) -> None:
+    new = add("new", "write a commented study file")
+    new.add_argument("path", type=Path, nargs="?", default=Path("study.toml"))
+
+    run = add("run", "run or resume a study, and print its verdicts")
+    run.add_argument("study", type=Path)
+    run.add_argument(
+        "-o", "--out", type=Path, help="the result; by default the study's name with .nc"
+    )
+    where = run.add_mutually_exclusive_group()
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes; by default all cores"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="of a dask cluster")
+    for name in ("ca-file", "cert", "key"):
+        run.add_argument(f"--tls-{name}", metavar="FILE", help="for a tls:// scheduler")
+    run.add_argument("--samples", type=_number, metavar="N", help="in place of the study's own")
+    run.add_argument("--overwrite", action="store_true", help="replace what the output holds")
+    run.add_argument("--dry-run", action="store_true", help="only tell members, disk and time")
+    run.add_argument(
+        "--no-check", action="store_true", help="write the result, and give no verdicts"
+    )
+
+    paper = add("paper", "try every claim of arXiv:1605.08958, and redraw its figures")
+    paper.add_argument("-o", "--out", type=Path, default=Path("paper"), metavar="FOLDER")
+    paper.add_argument("--format", choices=("png", "svg", "pdf"), default="png")
+    paper.add_argument("--workers", type=int, metavar="N")
+    paper.add_argument("--overwrite", action="store_true", help="compute the studies again")
+
+
+def _result_commands(add: Any) -> None:
+    def on_result(name: str, about: str, out: str | None = None) -> Any:
+        command = add(name, about)
+        command.add_argument("result", type=Path)
+        if out:
+            command.add_argument(
+                "-o", "--out", type=Path, help=f"by default the result's name with {out}"
+            )
+        return command
+
+    check = on_result("check", "print the verdicts on a result")
+    check.add_argument("--json", action="store_true", help="print JSON")
+    check.add_argument(
+        "--all", action="store_true", help="also say why the other claims do not apply"
+    )
+    on_result("report", "write a result as one HTML page", ".html")
+    figure = on_result("plot", "draw one figure of a result", ".png")
+    figure.add_argument("--figure", choices=FIGURES, required=True)
+    export = on_result("export", "write a result as CSV", ".csv")
+    export.add_argument(
+        "--select",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="or NAME=LOW:HIGH; may be repeated",
+    )
+    export.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    compare = on_result("compare", "say whether two results agree")
+    compare.add_argument("other", type=Path)
+    compare.add_argument("--tolerance", type=_number, default=1e-6)
+    replay = on_result("replay", "make one member of a result again, with its trajectory")
+    replay.add_argument("index", type=lambda text: int(text.lstrip("#").replace(",", "")))
+    replay.add_argument("-o", "--out", type=Path, help="save it as netCDF")
+    _one_group_outputs(replay)
+
+
+def _group_commands(add: Any) -> None:
+    simulate = add("simulate", "simulate one group")
+    _group_options(simulate)
+    _list(simulate, "--gains", required=True, help="one for each agent, or one for all")
+    _list(simulate, "--nominal-gains", help="with --gain-error, to test the bounds for gain errors")
+    simulate.add_argument("--law", default="balance", help="balance or splay")
+    simulate.add_argument("--tolerance", type=_number, default=1e-9)
+    for name in ("step", "duration", "max-steps"):
+        simulate.add_argument(f"--{name}", type=_number)
+    simulate.add_argument("-o", "--out", type=Path, help="save it as netCDF, with its trajectory")
+    simulate.add_argument("--animate", type=Path, metavar="FILE", help="its paths, as .gif")
+    _one_group_outputs(simulate)
+
+    design = add("design", "find gains for a wanted direction or meeting point")
+    _group_options(design)
+    design.add_argument("--direction", "--target", type=_number, metavar="DEGREES")
+    _list(
+        design, "--point", metavar="X,Y", help="where the centroid should rest; needs --positions"
+    )
+    design.add_argument(
+        "--allow-negative",
+        action=argparse.BooleanOptionalAction,
+        help="by default, only for a point",
+    )
+    design.add_argument("--max-turn-rate", type=_number, metavar="RAD/S")
+    design.add_argument("--settling-time", type=_number, metavar="SECONDS")
+    design.add_argument(
+        "--within",
+        type=_number,
+        metavar="DEGREES",
+        help="also find the largest gain error that stays within this",
+    )
+    design.add_argument("--save", type=Path, metavar="FILE", help="write it as a study file")
+    _one_group_outputs(design)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="phasebalance",
+        description="Monte Carlo studies of phase balancing with heterogeneous gains.",
+        epilog="Exit 0: done. 1: an unexpected verdict, a difference, or an unreachable target. "
+        "2: bad input, or a fault of the disk or the cluster.",
+    )
+    parser.add_argument("--version", action="version", version=f"phasebalance {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for declare in (_study_commands, _result_commands, _group_commands):
+        declare(lambda name, about: commands.add_parser(name, help=about, description=about))
+    return parser

@@ -1,0 +1,89 @@
+"""The commands that read a result."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import xarray as xr
+
+from phasebalance.claims import checking
+from phasebalance.claims.verdict import NOT_APPLICABLE
+from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.errors import InputError
+from phasebalance.results.opening import open_unchunked
+from phasebalance.text import text_table
+
+
+def complain(surprises: list[str]) -> int:
+    for line in surprises:
+        print(f"phasebalance: {line}", file=sys.stderr)
+    return 1 if surprises else 0
+
+
+def print_verdicts(dataset: xr.Dataset, as_json: bool = False, everything: bool = False) -> int:
+    verdicts = checking.check(dataset)
+    print(json.dumps(verdicts.to_dict(), indent=2) if as_json else verdicts, flush=True)
+    if everything and not as_json:
+        others = [[v.id, v.reason] for v in verdicts.values() if v.verdict == NOT_APPLICABLE]
+        print("\n" + text_table([["not applicable", "because it"], *others]))
+    return complain(checking.unmet_expectations(dataset, verdicts))
+
+
+def _output(options: Namespace, suffix: str) -> Path:
+    out: Path = options.out or options.result.with_suffix(suffix)
+    if out.resolve() == options.result.resolve() or out.suffix in (".nc", ".toml"):
+        raise InputError(
+            f"{out} would pass for a result or a study; end the output's name in {suffix}"
+        )
+    require_writable(out)
+    return out
+
+
+def check(options: Namespace) -> int:
+    with open_unchunked(options.result) as dataset:
+        return print_verdicts(dataset, options.json, options.all)
+
+
+def report(options: Namespace) -> None:
+    from phasebalance.report.page import write_report
+
+    with open_unchunked(options.result) as dataset:
+        write_report(dataset, out := _output(options, ".html"))
+    print(f"Wrote {out}")
+
+
+def plot(options: Namespace) -> None:
+    from phasebalance import plot as figures
+    from phasebalance.plot.style import save
+    from phasebalance.report.figures import drawn
+
+    with open_unchunked(options.result) as dataset:
+        out, draw = _output(options, ".png"), getattr(figures, options.figure.replace("-", "_"))
+        save(drawn(draw, dataset, dataset.attrs.get("title", "")), out)
+    print(f"Wrote {out}")
+
+
+def export(options: Namespace) -> None:
+    from phasebalance.results.exporting import write_csv
+
+    with open_unchunked(options.result) as dataset:
+        # The default name is often that of the study's own table.
+        if (out := _output(options, ".csv")).exists() and not options.overwrite:
+            raise InputError(f"{out} exists; name another output with -o, or use --overwrite")
+        # The byte-order mark tells Excel the encoding.
+        with (
+            replacing(out) as temporary,
+            temporary.open("w", encoding="utf-8-sig", newline="") as file,
+        ):
+            rows = write_csv(dataset, file, options.select)
+    print(f"Wrote {rows:,} rows to {out}")
+
+
+def compare(options: Namespace) -> int:
+    from phasebalance.results import comparing
+
+    with open_unchunked(options.result) as first, open_unchunked(options.other) as second:
+        comparison = comparing.compare(first, second, tolerance=options.tolerance)
+    print(comparison)
+    return 0 if comparison else 1

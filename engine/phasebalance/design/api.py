@@ -1,0 +1,134 @@
+"""`for_direction` and `for_point`."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phasebalance.design import choosing, formulas
+from phasebalance.design.plan import Plan
+from phasebalance.design.problem import Problem
+from phasebalance.design.search import search
+from phasebalance.errors import InputError, NotFoundError, UnreachableError
+from phasebalance.model.columns import Floats
+from phasebalance.model.inputs import number
+
+_FIVE_DEGREES = float(np.radians(5))
+_FAIRLY_CLEAR = 0.01
+
+
+def for_direction(
+    headings: ArrayLike,
+    target: float,
+    *,
+    allow_negative: bool = False,
+    max_turn_rate: float | None = None,
+    settling_time: float | None = None,
+    gain_error: float = 0.0,
+    within: float = _FIVE_DEGREES,
+    omega: float = 0.0,
+) -> Plan:
+    """Gains that bring the reference direction to `target`, within 1e-6 rad.
+
+    Parameters
+    ----------
+    allow_negative
+        Let one gain be negative, where positive gains will not do.
+    max_turn_rate
+        Settle as soon as possible without turning faster than this, ω included.
+    settling_time
+        Settle in this time. With neither limit, the largest gain is 1.
+    gain_error
+        Prefer the design that relative errors this large move least, and report on them.
+    within
+        The angle for the reported chance of ending near the target.
+
+    Raises
+    ------
+    UnreachableError
+        With what can be reached. From a search, it is a `NotFoundError`.
+    """
+    problem = Problem.checked(
+        headings,
+        None,
+        None,
+        direction=number("target", target),
+        omega=omega,
+        allow_negative=allow_negative,
+        max_turn_rate=max_turn_rate,
+        settling_time=settling_time,
+        gain_error=gain_error,
+        within=within,
+    )
+    return _best(problem, _from_formulas(problem) if problem.agents <= 3 else search(problem))
+
+
+def for_point(
+    headings: ArrayLike,
+    positions: ArrayLike,
+    target: ArrayLike,
+    *,
+    direction: float | None = None,
+    allow_negative: bool = True,
+    max_turn_rate: float | None = None,
+    settling_time: float | None = None,
+    gain_error: float = 0.0,
+    within: float = _FIVE_DEGREES,
+    omega: float = 0.0,
+) -> Plan:
+    """Gains that bring the centroid to rest at `target`, within 1e-6.
+
+    Three or more agents can be given a `direction` as well. Positive gains are tried first. The
+    point fixes the size of the gains, so the limits can only choose among designs. The other
+    arguments are as in `for_direction`.
+    """
+    if positions is None:
+        raise InputError("positions are needed to design for a point; give one (x, y) an agent")
+    problem = Problem.checked(
+        headings,
+        positions,
+        target,
+        direction=direction,
+        omega=omega,
+        allow_negative=allow_negative,
+        max_turn_rate=max_turn_rate,
+        settling_time=settling_time,
+        gain_error=gain_error,
+        within=within,
+    )
+    if problem.agents == 2 and direction is not None:
+        raise InputError("two gains cannot set a point and a direction; leave out direction")
+    closed_form = problem.agents == 2 and problem.omega == 0
+    return _best(problem, [formulas.for_point(problem)] if closed_form else search(problem))
+
+
+def _from_formulas(problem: Problem) -> Iterator[Floats]:
+    """Kept order first. Tight groups must give it up for some of the paper's interval."""
+    positive = formulas.within_reach(problem)
+    for negative in [False] * positive + [True] * problem.allow_negative:
+        yield formulas.for_direction(problem, formulas.KEPT, negative)
+        if problem.agents == 3:
+            yield np.concatenate(
+                [formulas.for_direction(problem, s, negative) for s in formulas.LOST]
+            )
+
+
+def _best(problem: Problem, candidates: Iterable[Floats]) -> Plan:
+    """From the first set of candidates that has a fairly clear design, or else the clearest."""
+    plans: list[Plan] = []
+    refusal: UnreachableError | None = None
+    for gains in candidates:
+        gains, ends = choosing.hits(problem, gains)
+        try:
+            plan = choosing.choose(problem, gains, ends) if len(gains) else None
+        except UnreachableError as error:
+            plan, refusal = None, refusal or error
+        if plan and plan.clearance >= _FAIRLY_CLEAR:
+            return plan
+        plans += [plan] if plan else []
+    if plans:
+        return max(plans, key=lambda plan: plan.clearance)
+    remedy = "" if problem.allow_negative else "; allow_negative=True (--allow-negative) may help"
+    raise refusal or NotFoundError(
+        f"gains not found for this target, though some may exist{remedy}"
+    )

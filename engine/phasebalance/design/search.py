@@ -1,0 +1,79 @@
+"""Searches for gains with the engine itself: random starts, then Gauss–Newton on log |K|."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from phasebalance.design.problem import ACCURACY, Problem
+from phasebalance.model.columns import Floats, Status, wrap
+
+_ROUNDS, _STARTS, _KEPT = 3, 2048, 24
+_NUDGE = 1e-6
+_WIDEST_RATIO = 1e4
+
+
+def _residual(problem: Problem, gains: Floats, refine: int = 1) -> Floats:
+    """Angles, and the logarithm of a distance; NaN where the group does not settle."""
+    members = problem.simulate(gains.reshape(-1, problem.agents), refine, max_steps=4000)
+    parts = []
+    if problem.direction is not None:
+        parts.append(wrap(members["reference_direction"] - problem.direction))
+    if problem.point is not None:
+        end = members["centroid_x"] + 1j * members["centroid_y"]
+        ratio = np.log((end - problem.centroid) / (problem.point - problem.centroid))
+        parts += [ratio.imag, ratio.real]
+    residual = np.where((members["status"] == Status.SETTLED)[:, None], np.stack(parts, 1), np.nan)
+    return residual.reshape(*gains.shape[:-1], -1)
+
+
+def _size(residual: Floats) -> Floats:
+    return np.nan_to_num(np.linalg.norm(residual, axis=-1), nan=np.inf)
+
+
+def _descend(problem: Problem, gains: Floats, refine: int, iterations: int) -> Floats:
+    """Each start takes the shortest step that would zero its residual, or a part of it."""
+    gains, active = gains.copy(), np.arange(len(gains))
+    nudges = np.exp(np.vstack([np.zeros(problem.agents), _NUDGE * np.eye(problem.agents)]))
+    for _ in range(iterations):
+        around = _residual(problem, gains[active, None] * nudges, refine)
+        here = around[:, 0]
+        slopes = np.nan_to_num((around[:, 1:] - here[:, None]) / _NUDGE).swapaxes(1, 2)
+        step = -(np.linalg.pinv(slopes) @ np.nan_to_num(here)[..., None])[..., 0]
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
+        tries = gains[active, None] * np.exp(np.array([1, 0.4, 0.1, 0.02])[:, None] * step[:, None])
+        sizes = _size(_residual(problem, tries, refine))
+        sizes[np.abs(tries).max(axis=2) > _WIDEST_RATIO * np.abs(tries).min(axis=2)] = np.inf
+        best, better = sizes.argmin(axis=1), sizes.min(axis=1) < 0.995 * _size(here)
+        gains[active[better]] = tries[better, best[better]]
+        if not len(active := active[better & (sizes.min(axis=1) > 1e-10)]):
+            break
+    return gains
+
+
+def _starts(problem: Problem, random: np.random.Generator, negative: bool) -> Floats:
+    count = min(_STARTS, 100_000 // problem.agents + _KEPT)
+    gains = np.exp(
+        random.uniform(0.1, 1.5, (count, 1)) * random.normal(size=(count, problem.agents))
+    )
+    if negative:  # of a size that keeps Σ1/K < 0
+        which = np.arange(count), random.integers(problem.agents, size=count)
+        gains[which] = np.inf
+        gains[which] = -random.uniform(0.05, 1, count) / (1 / gains).sum(axis=1)
+    gains /= np.abs(gains).max(axis=1, keepdims=True)
+    if problem.point is not None:  # distance goes as 1/gain, exactly so where ω = 0
+        gains *= np.exp(np.nan_to_num(_residual(problem, gains)[:, -1:]))
+    return np.asarray(gains[np.argsort(_size(_residual(problem, gains)))[:_KEPT]])
+
+
+def search(problem: Problem) -> Iterator[Floats]:
+    """Sets of gains that reach the target: first positive ones, then any with a negative gain."""
+    random = np.random.default_rng(0)
+    refine = 16 if problem.point is None else 4  # either way, a step of about 0.03/max|K|
+    for negative in [False] * _ROUNDS + [True] * _ROUNDS * problem.allow_negative:
+        gains = _descend(problem, _starts(problem, random, negative), 1, 40)
+        gains = gains[_size(_residual(problem, gains)) < 1e-4]
+        if len(gains):
+            gains = _descend(problem, gains, refine, 5)
+            gains = gains[problem.miss(problem.simulate(gains, refine)) < ACCURACY / 4]
+            scale = np.abs(gains).max(axis=1, keepdims=True) if problem.point is None else 1
+            yield gains / scale

@@ -1,0 +1,137 @@
+"""Figures of one group. `member` picks it from a dataset that has several."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from phasebalance import theory
+from phasebalance.dataset.reading import Reader
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Columns, select
+from phasebalance.plot.style import axes, line_style, new_figure
+
+_MOST_LABELLED = 10
+_TIME = "time (s)"
+
+
+def _group(dataset: xr.Dataset, member: int, needs: str | None = None) -> Columns:
+    reader = Reader(dataset)
+    if needs and needs not in reader.dataset:
+        give = "times and positions" if needs == "x" else "times"
+        raise InputError(f"this figure needs the variable {needs}; simulate with {give}")
+    if not 0 <= member < reader.count:
+        raise InputError(f"member must be from 0 to {reader.count - 1}; got {member}")
+    return select(reader.member(member), 0)
+
+
+def _agent_style(dataset: xr.Dataset, k: int) -> dict[str, Any]:
+    few = dataset.sizes["agent"] <= _MOST_LABELLED
+    return line_style(k) | {"label": f"agent {k + 1}" if few else None}
+
+
+def _legend(ax: Axes) -> None:
+    if labels := ax.get_legend_handles_labels()[1]:
+        ax.legend(fontsize="small", ncols=1 + len(labels) // 6)
+
+
+def trajectories(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
+    """The paths in the plane, from a dot to an arrowhead, and the centroid's."""
+    group, ax = _group(dataset, member, "x"), axes(ax)
+    for k, (x, y) in enumerate(zip(group["x"].T, group["y"].T, strict=True)):
+        (line,) = ax.plot(x, y, marker="o", markevery=[0], markersize=4, **_agent_style(dataset, k))
+        head = (3, 0, np.degrees(group["heading"][-1, k]) - 90)
+        ax.plot(x[-1], y[-1], marker=head, markersize=9, color=line.get_color())
+    centroid = group["x"].mean(axis=1), group["y"].mean(axis=1)
+    ax.plot(*centroid, "k-x", markevery=[-1], linewidth=1, label="centroid")
+    ax.set(xlabel="x", ylabel="y")
+    ax.set_aspect("equal", adjustable="datalim")
+    _legend(ax)
+    return ax
+
+
+def headings(
+    dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0, turning: bool = True
+) -> Axes:
+    """Each heading over time: in the turning frame, or else in the fixed one."""
+    group, ax, time = _group(dataset, member, "heading"), axes(ax), dataset["time"].values
+    spin = group["omega"] * turning
+    for k, heading in enumerate(group["heading"].T):
+        ax.plot(time, np.degrees(heading - spin * time), **_agent_style(dataset, k))
+    ax.set(xlabel=_TIME, ylabel="heading − ωt (degrees)" if spin else "heading (degrees)")
+    _legend(ax)
+    return ax
+
+
+def order_parameter(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
+    """|p| over time."""
+    group, ax = _group(dataset, member, "heading"), axes(ax)
+    ax.plot(
+        dataset["time"].values, np.abs(theory.order_parameter(group["heading"])), **line_style(0)
+    )
+    ax.set(xlabel=_TIME, ylabel="order parameter |p|", ylim=(-0.02, 1.02))
+    return ax
+
+
+def unit_circle(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
+    """Headings at the start (open dots) and at the end (arrows), in the turning frame."""
+    group, ax = _group(dataset, member), axes(ax)
+    around = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
+    ax.plot(around.real, around.imag, color="0.6", linewidth=0.8)
+    for angle in range(-135, 181, 45):
+        place = 1.22 * np.exp(1j * np.radians(angle))
+        ax.text(
+            place.real,
+            place.imag,
+            f"{angle}°".replace("-", "−"),
+            ha="center",
+            va="center",
+            size="small",
+        )
+    for k, (start, end) in enumerate(
+        np.exp(1j * np.stack([group["initial_heading"], group["final_heading"]], 1))
+    ):
+        style = line_style(k)
+        ax.plot(start.real, start.imag, "o", color=style["color"], fillstyle="none")
+        ax.annotate("", (end.real, end.imag), (0, 0), arrowprops={"arrowstyle": "-|>", **style})
+    ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal", xticks=[], yticks=[], frame_on=False)
+    ax.set_xlabel("headings: initial (dots) and final (arrows)")
+    return ax
+
+
+def overview(dataset: xr.Dataset, title: str = "") -> Figure:
+    """All that the dataset has of one group."""
+    panels: list[Any] = [trajectories] * ("x" in dataset) + [headings, order_parameter, unit_circle]
+    figure = new_figure(9.6, 7.2, title)
+    for i, draw in enumerate(panels, 1):
+        draw(dataset, ax=figure.add_subplot(2, 2, i))
+    return figure
+
+
+def animate(
+    dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0, frames: int = 100
+) -> FuncAnimation:
+    """The paths as they are drawn. Keep it with `.save("paths.gif")` or `.to_jshtml()`."""
+    group, time = _group(dataset, member, "x"), dataset["time"].values
+    ax = axes(ax)
+    x, y = (np.column_stack([group[n], group[n].mean(axis=1)]) for n in "xy")
+    styles = [_agent_style(dataset, k) for k in range(x.shape[1] - 1)] + [
+        {"color": "k", "label": "centroid"}
+    ]
+    lines = [
+        ax.plot(x[:, k], y[:, k], marker="o", markevery=[-1], **s)[0] for k, s in enumerate(styles)
+    ]
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+
+    def draw(last: int) -> list[Any]:
+        for k, line in enumerate(lines):
+            line.set_data(x[: last + 1, k], y[: last + 1, k])
+        return [*lines, ax.set_title(f"t = {time[last]:.2f} s")]
+
+    shown = np.linspace(0, len(time) - 1, min(frames, len(time))).round().astype(int)
+    figure: Any = ax.get_figure()
+    return FuncAnimation(figure, draw, shown.tolist(), interval=50)

@@ -1,0 +1,71 @@
+"""What all figures share."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.errors import InputError
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+BLUE, RED, GREEN, ORANGE, PINK, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+COLOURS = (BLUE, RED, GREEN, ORANGE, PINK, SKY, "#555555")
+FORMATS = (".png", ".svg", ".pdf")
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def line_style(k: int) -> dict[str, Any]:
+    dashes = ("-", "--", ":", "-.")
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": dashes[k // len(COLOURS) % 4]}
+
+
+def legend_above(ax: Axes, columns: int = 3, **options: Any) -> None:
+    """Where it cannot hide a point."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        **options,
+    )
+
+
+def new_figure(width: float = 6.4, height: float = 4.4, title: str = "") -> Figure:
+    """One that needs no screen. The title shows as typed."""
+    figure = Figure(figsize=(width, height), layout="constrained")
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def require_format(path: Path, formats: tuple[str, ...] = FORMATS) -> None:
+    if path.suffix.lower() not in formats:
+        raise InputError(f"cannot save a figure as {path}; end its name in {' or '.join(formats)}")
+    require_writable(path)
+
+
+def save(figure: Figure, path: Path) -> None:
+    require_format(path)
+    # Journals refuse matplotlib's default Type 3 fonts.
+    with replacing(path) as temporary, mpl.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=200)

@@ -1,0 +1,92 @@
+"""One HTML page that needs no other file."""
+
+import base64
+import io
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from phasebalance import __version__, plot
+from phasebalance.claims.checking import check
+from phasebalance.claims.verdict import HOLDS, INCONCLUSIVE, NOT_APPLICABLE, REFUTED, Verdict
+from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.dataset.reading import status_counts
+from phasebalance.plot.style import new_figure
+from phasebalance.report.figures import result_figures, with_paths
+from phasebalance.simulation.accuracy import Accuracy
+
+_LONGEST_STUDY = 200_000  # characters shown
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _in_words(verdict: Verdict) -> str:
+    decided = verdict.applicable - verdict.undecided
+    if verdict.verdict == INCONCLUSIVE:
+        return f"No verdict from {verdict.applicable:,} members: {verdict.reason}."
+    if verdict.remark:
+        return verdict.remark
+    undecided = f" Another {verdict.undecided:,} are undecided." if verdict.undecided else ""
+    if verdict.verdict == REFUTED:
+        return f"It fails for {verdict.violations:,} of {decided:,} members: {verdict.evidence()}.{undecided}"
+    reach = f"Any failures have a {verdict.evidence()}, with 95 % confidence."
+    if verdict.excluded_rate is None:
+        reach = "They are not a random sample, so that excludes no rate of failure."
+    return f"None of {decided:,} members fails it. {reach}{undecided}"
+
+
+def _counterexamples(verdicts: list[Verdict]) -> Iterator[dict[str, Any]]:
+    for verdict in verdicts:
+        if example := verdict.counterexample:
+            group = with_paths(
+                np.radians(example["headings_deg"]),
+                example["gains"],
+                example.get("positions"),
+                omega=example["omega"],
+                law=example["law"],
+            )
+            figure = new_figure(9.6, 4)
+            plot.trajectories(group, ax=figure.add_subplot(1, 2, 1))
+            plot.headings(group, ax=figure.add_subplot(1, 2, 2))
+            yield {"verdict": verdict, "command": example["command"], "image": _image(figure)}
+
+
+def write_report(dataset: xr.Dataset, path: Path) -> None:
+    require_writable(path)
+    verdicts = check(dataset)
+    order = (REFUTED, INCONCLUSIVE, HOLDS)
+    applicable = sorted(verdicts.applicable(), key=lambda verdict: order.index(verdict.verdict))
+    study = str(dataset.attrs.get("study", ""))
+    template = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(template)
+        .render(
+            attributes=dataset.attrs,
+            version=__version__,
+            notes=verdicts.notes,
+            verdicts=[(verdict, _in_words(verdict)) for verdict in applicable],
+            others=[verdict for verdict in verdicts.values() if verdict.verdict == NOT_APPLICABLE],
+            figures=[
+                (caption, _image(figure)) for caption, figure in result_figures(dataset, verdicts)
+            ],
+            counterexamples=list(_counterexamples(applicable)),
+            accuracy=Accuracy.from_attributes(dataset.attrs),
+            counts=status_counts(dataset),
+            study=study
+            if len(study) <= _LONGEST_STUDY
+            else study[:_LONGEST_STUDY] + "\n# (cut short)",
+        )
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Stored results: summaries, unfinished runs, and what can be done with a result."""

@@ -1,0 +1,48 @@
+"""Any result as a summary, or as a bounded number of its members."""
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+import xarray as xr
+
+from phasebalance.claims.tally import Cells
+from phasebalance.dataset.reading import Reader, is_summary
+from phasebalance.model.columns import Columns, concatenate, select
+from phasebalance.results.summary import Summary
+from phasebalance.simulation.accuracy import sample_size
+from phasebalance.simulation.engine import cores, integrate
+from phasebalance.study.study import Study
+
+
+def summarised(dataset: xr.Dataset) -> xr.Dataset:
+    """The variables of `keep = "summary"`, without the claims' tallies."""
+    if is_summary(dataset):
+        return dataset
+    reader = Reader(dataset)
+    grid = {dim: dataset.sizes[dim] for dim in reader.dims[1:] if reader.dims[0] == "sample"}
+    points = int(np.prod(list(grid.values())))
+    if Cells.for_grid(points, dataset.attrs.get("sampler", "none")).points != points:
+        grid, points = {}, 1
+    total = reduce(add, (Summary.of(block, points, {}) for block in reader.blocks()))
+    labels = {
+        n: c.variable for n, c in dataset.coords.items() if c.dims and set(c.dims) <= set(grid)
+    }
+    return total.to_dataset(grid, labels, dataset.attrs | {"keep": "summary"})
+
+
+def some_members(dataset: xr.Dataset, most: int = 50_000) -> Columns:
+    """About `most` members at most, spread over the result. A summary's are made again."""
+    if is_summary(dataset):
+        study = Study.from_attributes(dataset.attrs)
+        most = min(most, 50 * sample_size(study.agents, study.settings), study.count)
+        index = study.spread_sample(most)
+        return integrate(study.members(index), study.settings, cores()) | {"index": index}
+    reader = Reader(dataset)
+    share = (
+        min(most, 2**22 // (reader.agents * len(reader.settings.times or [0])) + 1) / reader.count
+    )
+    # By the golden ratio, which falls in step with no axis.
+    return concatenate(
+        select(block, block["index"] * 0.6180339887498949 % 1 < share) for block in reader.blocks()
+    )

@@ -1,0 +1,141 @@
+"""Turns the [agents] section and its table into sources, and checks that they fit together."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+from phasebalance.dataset.variables import VARIABLES
+from phasebalance.errors import InputError
+from phasebalance.model.inputs import LARGEST_HEADING, numbers, relative_error
+from phasebalance.study.schema import Agents, Varying
+from phasebalance.study.sources import Axis, Source, Sources
+from phasebalance.study.table import Table
+
+SCALARS = ("gain_scale", "gain_error", "omega")
+_UNITS = {"heading": "rad", "gain": "s-1", "x": "m", "y": "m"}
+
+
+class Population(Sources):
+    """The sources of every parameter: `each_agent` for headings, gains, x and y; `scalars`."""
+
+    def __init__(self, section: Agents, table: Table | None) -> None:
+        super().__init__()
+        self.notes: list[str] = []
+        entries = _entries(section)
+        listed = self._from_table(table) if table else {}
+        if twice := listed.keys() & entries.keys():
+            raise InputError(
+                f"{entries[min(twice)][0]} is given in the table too; keep one of them"
+            )
+        for name, fix in (("heading", "headings_deg = [0, 30, 60]"), ("gain", "gains = 1")):
+            if name not in entries | listed:
+                raise InputError(f"agents: the {name}s are missing; add a line such as {fix}")
+        if ("x" in listed) != ("y" in listed):
+            raise InputError("table: positions need both x_1, x_2, ... and y_1, y_2, ...")
+        self.agents = _agent_count(section, entries, listed)
+        self.each_agent = {name: listed[name] for name in _UNITS if name in listed}
+        self.scalars = {name: listed[name][0] for name in SCALARS if name in listed}
+        for name, (key, entry) in entries.items():
+            if name in SCALARS:
+                self.scalars[name] = self.one(key, entry, name, VARIABLES[name].units)
+            else:
+                units = "degree" if key.endswith("_deg") else _UNITS[name]
+                self.each_agent[name] = self.each(key, entry, name, units, self.agents)
+        self._check_ranges({name: key for name, (key, _) in entries.items()})
+        self.first_error_draw = self.draws
+        if "gain_error" in self.scalars and self.scalars["gain_error"].ends().any():
+            self.draws += self.agents
+        if table:
+            self._carry_labels(table)
+
+    def _from_table(self, table: Table) -> dict[str, list[Source]]:
+        place = self.add_axis(
+            Axis("row", np.arange(table.rows, dtype=np.int32), "row of the table")
+        )
+        found: dict[str, list[tuple[int, Source]]] = {}
+        for column, values in table.parameters.items():
+            name, agent = re.split(r"_(\d+)", column)[:2] if column not in SCALARS else (column, 1)
+            factor = np.pi / 180 if column.endswith("_deg") else 1.0
+            found.setdefault(name, []).append((int(agent), Source("axis", values, place, factor)))
+        for name, columns in found.items():
+            columns.sort(key=lambda column: column[0])
+            if (agents := [k for k, _ in columns]) != list(range(1, len(columns) + 1)):
+                raise InputError(
+                    f"table: the {name} columns are for agents {agents}; "
+                    "number them 1, 2, 3, ... with none missing or doubled"
+                )
+        return {name: [source for _, source in columns] for name, columns in found.items()}
+
+    def _carry_labels(self, table: Table) -> None:
+        taken = {*VARIABLES, "agent", "sample", "time", "member", "claim", "bin", "rank"}
+        taken |= {name for axis in self.axes for name in (axis.name, *axis.labels)}
+        for column, values in table.labels.items():
+            name = unicodedata.normalize("NFKD", column).encode("ascii", "ignore").decode()[:100]
+            while name in taken or not name[:1].isalpha():
+                name = f"table_{name}"
+            taken.add(name)
+            self.axes[0].labels[name] = (values, {"long_name": column})
+
+    def _check_ranges(self, keys: dict[str, str]) -> None:
+        for name, sources in (self.each_agent | {n: [s] for n, s in self.scalars.items()}).items():
+            key = keys.get(name, f"table: {name}")
+            ends = np.array([source.ends() for source in sources])
+            numbers(key, ends, LARGEST_HEADING if name == "heading" else 1e50)
+            if name == "gain_error":
+                for end in ends.flat:
+                    relative_error(key, end)
+        radians = [s.numbers for s in self.each_agent["heading"] if s.factor == 1.0]
+        if radians and (most := max(np.abs(values).max() for values in radians)) > 2 * np.pi + 0.1:
+            self.notes.append(
+                f"headings_rad goes up to {most:g}, which looks like degrees; "
+                "if so, write headings_deg (in a table, heading_1_deg)"
+            )
+
+    def largest(self, name: str, default: float) -> float:
+        """The largest size that a parameter can take."""
+        sources = self.each_agent.get(name) or [s for n, s in self.scalars.items() if n == name]
+        return max((float(np.abs(source.ends()).max()) for source in sources), default=default)
+
+
+def _entries(section: Agents) -> dict[str, tuple[str, Any]]:
+    """What the section gives, by parameter: the key as typed, and its value."""
+    if section.headings_deg is not None and section.headings_rad is not None:
+        raise InputError("agents: give headings_deg or headings_rad, not both")
+    keys = {"headings_deg": "heading", "headings_rad": "heading", "gains": "gain"}
+    keys |= {name: name for name in SCALARS}
+    entries = {
+        name: (f"agents.{key}", getattr(section, key))
+        for key, name in keys.items()
+        if getattr(section, key) is not None
+    }
+    if (points := section.positions) is not None:
+        if isinstance(points, Varying) and points.kind == "cases":
+            raise InputError("agents.positions: cases cannot sweep positions; use a table")
+        for i, name in enumerate("xy"):
+            entry = [point[i] for point in points] if isinstance(points, list) else points
+            entries[name] = ("agents.positions", entry)
+    return entries
+
+
+def _agent_count(
+    section: Agents, entries: dict[str, tuple[str, Any]], listed: dict[str, list[Source]]
+) -> int:
+    counts = {"agents.count": section.count} if section.count else {}
+    counts |= {f"the table's {name}": len(s) for name, s in listed.items() if name not in SCALARS}
+    for key, entry in entries.values():
+        single = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
+        if isinstance(single, Varying) and single.kind == "cases":
+            counts[key] = len(single.numbers[0])
+        elif isinstance(single, list):
+            counts[key] = len(single)
+    told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
+    if len(set(counts.values())) > 1:
+        raise InputError(f"the numbers of agents differ: {told}; make them the same")
+    if (count := max(counts.values(), default=1)) < 2:
+        raise InputError(
+            f"a group needs at least two agents, and {told or entries['heading'][0] + ' gives one'}"
+            "; list more, or set agents.count"
+        )
+    return count

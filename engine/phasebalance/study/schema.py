@@ -1,0 +1,208 @@
+"""What a study file may say, and what to tell its author when it says something else."""
+
+import re
+import tomllib
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_validator,
+)
+
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Floats
+from phasebalance.text import suggestion
+
+LONGEST_AXIS = 10**7
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key}; {_fix(key, cls)}")
+        return given
+
+
+class Varying(_Section):
+    """An axis or a distribution, in place of a number."""
+
+    values: Annotated[list[float], Field(min_length=1)] | None = None
+    linspace: Triple | None = None
+    geomspace: Triple | None = None
+    uniform: Pair | None = None
+    loguniform: Pair | None = None
+    normal: Pair | None = None
+    cases: Annotated[list[list[float]], Field(min_length=1)] | None = None
+
+    @property
+    def kind(self) -> str:
+        return next(iter(self.model_fields_set))
+
+    @property
+    def numbers(self) -> list[Any]:
+        return list(getattr(self, self.kind))
+
+    @model_validator(mode="after")
+    def _sensible(self) -> "Varying":
+        if len(self.model_fields_set) != 1:
+            raise ValueError(f"give exactly one of {', '.join(type(self).model_fields)}")
+        kind, numbers = self.kind, self.numbers
+        if kind.endswith("space") and not (1 <= numbers[2] <= LONGEST_AXIS and numbers[2] % 1 == 0):
+            raise ValueError(f"{kind} is [first, last, count], with a whole count from 1 to 1e7")
+        if kind in ("geomspace", "loguniform") and np.sign(numbers[:2]).prod() <= 0:
+            raise ValueError(f"the ends of {kind} must have one sign, and not be 0")
+        if kind.endswith("uniform") and numbers[0] > numbers[1]:
+            raise ValueError(f"{kind} is [low, high]; swap the two")
+        if kind == "normal" and numbers[1] < 0:
+            raise ValueError("normal is [mean, standard deviation]; the second cannot be negative")
+        if kind == "cases" and len({len(case) for case in numbers}) > 1:
+            raise ValueError("every one of the cases must list the same number of agents")
+        if (axis := self.axis()) is not None and len(np.unique(axis)) < len(axis):
+            raise ValueError("the axis repeats a value; list each once")
+        return self
+
+    def axis(self) -> Floats | None:
+        """The swept values, if this is an axis of single numbers."""
+        if self.kind.endswith("space"):
+            first, last, count = self.numbers
+            return np.asarray(getattr(np, self.kind)(first, last, int(count)))
+        return np.array(self.values) if self.values else None
+
+
+def _shape(value: Any) -> str:
+    return "<table>" if isinstance(value, dict | Varying) else "<number>"
+
+
+def _shape_or_list(value: Any) -> str:
+    return "<list>" if isinstance(value, list) else "<one>"
+
+
+Quantity = Annotated[
+    Annotated[float, Tag("<number>")] | Annotated[Varying, Tag("<table>")], Discriminator(_shape)
+]
+ForEach = Annotated[
+    Annotated[list[Quantity], Tag("<list>")] | Annotated[Quantity, Tag("<one>")],
+    Discriminator(_shape_or_list),
+]
+Point = Annotated[list[Quantity], Field(min_length=2, max_length=2)]
+
+
+class Agents(_Section):
+    count: Annotated[Whole, Field(ge=2, le=100_000)] | None = None
+    headings_deg: ForEach | None = None
+    headings_rad: ForEach | None = None
+    gains: ForEach | None = None
+    gain_scale: Quantity | None = None
+    gain_error: Quantity | None = None
+    omega: Quantity | None = None
+    law: str = "balance"
+    positions: (
+        Annotated[
+            Annotated[list[Point], Tag("<list>")] | Annotated[Quantity, Tag("<one>")],
+            Discriminator(_shape_or_list),
+        ]
+        | None
+    ) = None
+    table: str | None = None
+
+
+class Integration(_Section):
+    tolerance: float = 1e-9
+    step: float | None = None
+    duration: float | None = None
+    max_steps: Whole | None = None
+    times: (
+        Annotated[
+            Annotated[list[float], Tag("<list>")] | Annotated[Varying, Tag("<one>")],
+            Discriminator(_shape_or_list),
+        ]
+        | None
+    ) = None
+
+
+class StudyFile(_Section):
+    title: str = "Untitled study"
+    seed: Annotated[Whole, Field(ge=0, lt=2**128)] = 0
+    samples: Annotated[Whole, Field(ge=1)] | None = None
+    sampler: Literal["random", "sobol"] = "random"
+    keep: Literal["members", "summary"] = "members"
+    agents: Agents
+    integration: Integration = Field(default_factory=Integration)
+    expect: dict[str, Literal["holds", "refuted", "inconclusive", "not-applicable"]] = Field(
+        default_factory=dict
+    )
+
+
+def _fix(key: str, section: type[_Section]) -> str:
+    if key.lower() in ("headings", "heading"):
+        return "give the unit, as headings_deg or headings_rad"
+    homes = {"at the top": StudyFile, "under [agents]": Agents, "under [integration]": Integration}
+    for place, home in homes.items():
+        if key in home.model_fields:
+            return f"it belongs {place}"
+    return suggestion(key, section.model_fields)
+
+
+_SLIPS = (
+    (r"[“”‘’„]", 'it has curly quotes; type straight ones, as in "text"'),
+    (r"[−–—]", "it has a typeset minus; type a plain -"),
+    (r"[\u00a0\u202f\u200b]", "it has an invisible, unusual space; type it again"),
+    (r"\d\s*%", "write a fraction, such as 0.1 for 10 %"),
+    (r"°", "leave out the degree sign"),
+    (r"=\s*-?\d+,\s*-?\d", "write a list in brackets, as in [1, 2], and decimals with a point"),
+    (r"[=\[,]\s*-?\.\d|\d\.(?!\d)", "write a digit on each side of the point, as in 0.5"),
+    (r"\\", "write paths with / in place of \\"),
+    (r"=\s*[A-Za-z]", 'put text in quotes, as in "text"; numbers cannot be formulas'),
+)
+
+
+def _syntax_error(text: str, error: tomllib.TOMLDecodeError) -> str:
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else text.strip().split("\n")[-1]
+    fixes = (fix for pattern, fix in _SLIPS if re.search(pattern, line.split("#")[0]))
+    return f"{error}, in `{line.strip():.80}`: {next(fixes, 'a study file must be valid TOML')}"
+
+
+def _problem(error: Any) -> str:
+    parts = [f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"]]
+    key = "".join(part for part in parts if not part.startswith(".<")).lstrip(".")
+    if error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+    elif error["type"] == "missing":
+        message = "this section is missing; `phasebalance new` writes an example"
+    elif error["type"] == "model_type":
+        message = f"expected a table of keys; got {error['input']!r:.60}"
+    else:
+        message = error["msg"].replace(" after validation", "").replace("Input s", "s")
+        message += f"; got {error['input']!r:.60}"
+    return f"{key}: {message}" if key else message
+
+
+def parse(text: str) -> StudyFile:
+    try:
+        return StudyFile.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_syntax_error(text, error)) from None
+    except ValidationError as error:
+        raise InputError("\n".join(map(_problem, error.errors()[:5]))) from None

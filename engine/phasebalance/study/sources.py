@@ -1,0 +1,101 @@
+"""Where each of a member's numbers comes from: a constant, an axis of the grid, or a draw."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Floats, Integers
+from phasebalance.study.schema import Varying
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A dimension of the result."""
+
+    name: str
+    values: NDArray[Any]
+    long_name: str
+    units: str = "1"
+    labels: dict[str, tuple[NDArray[Any], dict[str, str]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One number of each member."""
+
+    kind: str  # "constant", "axis", or a distribution's name
+    numbers: Floats  # the constant, the values along the axis, or the distribution's two
+    place: int = 0  # which axis, or which of the member's uniform numbers
+    factor: float = 1.0  # to radians
+
+    @property
+    def drawn(self) -> bool:
+        return self.kind not in ("constant", "axis")
+
+    def ends(self) -> Floats:
+        """The least and the greatest value; for a normal distribution, at six sigma."""
+        values = self.numbers
+        if self.kind == "normal":
+            values = values[0] + np.array([-6, 6]) * values[1]
+        return np.array([values.min(), values.max()]) * self.factor
+
+    def values(self, place_on_axes: tuple[Integers, ...], uniforms: Floats) -> Floats:
+        if self.kind == "constant":
+            return self.numbers * self.factor
+        if self.kind == "axis":
+            return np.asarray(self.numbers[place_on_axes[self.place]] * self.factor)
+        (a, b), u = self.numbers, uniforms[:, self.place]
+        if self.kind == "normal":
+            from scipy.special import ndtri
+
+            return np.asarray((a + b * ndtri(u)) * self.factor)
+        value = a + (b - a) * u if self.kind == "uniform" else a * np.exp(np.log(b / a) * u)
+        return np.asarray(value * self.factor)
+
+
+class Sources:
+    """Makes sources from a study's entries, and collects the axes and draws that they need."""
+
+    def __init__(self) -> None:
+        self.axes: list[Axis] = []
+        self.draws = 0
+
+    def add_axis(self, axis: Axis) -> int:
+        self.axes.append(axis)
+        return len(self.axes) - 1
+
+    def one(self, key: str, entry: float | Varying, name: str, units: str) -> Source:
+        """The source of a single number. As an axis it is called `name`."""
+        factor = np.pi / 180 if units == "degree" else 1.0
+        if not isinstance(entry, Varying):
+            return Source("constant", np.array([entry]), factor=factor)
+        if entry.kind == "cases":
+            raise InputError(f"{key}: cases sweeps all headings or all gains; use values here")
+        if (values := entry.axis()) is None:
+            self.draws += 1
+            return Source(entry.kind, np.array(entry.numbers), self.draws - 1, factor)
+        long_name, labels = name.replace("_", " "), {}
+        if units in ("degree", "rad"):
+            degrees = values if units == "degree" else np.degrees(values)
+            labels[f"{name}_deg"] = (degrees, {"long_name": long_name, "units": "degree"})
+            units = "rad"
+        axis = Axis(name, values * factor, long_name, units, labels)
+        return Source("axis", values, self.add_axis(axis), factor)
+
+    def each(self, key: str, entry: Any, name: str, units: str, agents: int) -> list[Source]:
+        """The sources of a number that every agent has."""
+        if isinstance(entry, list) and len(entry) > 1:
+            return [self.one(key, e, f"{name}_{k}", units) for k, e in enumerate(entry, 1)]
+        entry = entry[0] if isinstance(entry, list) else entry
+        if isinstance(entry, Varying) and entry.kind == "cases":
+            cases = np.array(entry.numbers)
+            numbers = np.arange(len(cases), dtype=np.int32)
+            place = self.add_axis(Axis(f"{name}_case", numbers, f"case of the {name}s"))
+            factor = np.pi / 180 if units == "degree" else 1.0
+            return [Source("axis", column, place, factor) for column in cases.T]
+        if isinstance(entry, Varying) and entry.axis() is None:
+            return [self.one(key, entry, name, units) for _ in range(agents)]
+        return [self.one(key, entry, f"{name}_all", units)] * agents

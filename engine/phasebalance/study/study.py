@@ -1,0 +1,179 @@
+"""A study: every member is a pure function of it and of the member's index.
+
+The index counts through the grid first and the samples last. So more samples only add members
+at the end, and the members up to any index cover the grid evenly.
+"""
+
+import hashlib
+import json
+import os
+import warnings
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from phasebalance.dataset.variables import common_attributes
+from phasebalance.errors import InputError, StudyWarning
+from phasebalance.model.columns import Columns, Integers
+from phasebalance.model.settings import Settings
+from phasebalance.study import sampling
+from phasebalance.study.agents import Population
+from phasebalance.study.schema import StudyFile, Varying, parse
+from phasebalance.study.table import parse_table
+from phasebalance.text import read_text
+
+MOST_MEMBERS = 10**13
+DEFAULT_SAMPLES = 1000
+
+
+class Study:
+    """Made from a study file's text, and its table's. `samples` overrides the file's."""
+
+    def __init__(self, text: str, table_text: str | None = None, samples: int | None = None):
+        self.text, self.table_text, self.file = text, table_text, parse(text)
+        self._table = None if table_text is None else parse_table(table_text)
+        self.population = Population(self.file.agents, self._table)
+        self.axes, self.agents = self.population.axes, self.population.agents
+        self.settings = _settings(self.file)
+        self.random = self.population.draws > 0
+        self.samples = (samples or self.file.samples or DEFAULT_SAMPLES) if self.random else 1
+        self.grid = tuple(len(axis.values) for axis in self.axes)
+        self.points = prod(self.grid)
+        self.count = self.points * self.samples
+        self.positions = "x" in self.population.each_agent
+        self.sampler = self.file.sampler if self.random else "none"
+        self._check_limits()
+
+    @classmethod
+    def load(cls, source: str | os.PathLike[str], samples: int | None = None) -> "Study":
+        """From a study file's path, or from its text."""
+        is_text = isinstance(source, str) and "\n" in source
+        text = str(source) if is_text else read_text(Path(source), "study file")
+        try:
+            table = parse(text).agents.table
+            if table is not None:
+                folder = Path() if is_text else Path(source).parent
+                table = read_text(folder / table.replace("\\", "/"), "table")
+            study = cls(text, table, samples)
+        except InputError as error:
+            raise InputError(str(error) if is_text else f"{source}: {error}") from None
+        if not study.random and (samples or study.file.samples or 1) > 1:
+            study.population.notes.append("samples is ignored, because nothing is random")
+        for note in study.population.notes:
+            warnings.warn(note, StudyWarning, stacklevel=3)
+        return study
+
+    @classmethod
+    def from_attributes(cls, attributes: dict[Any, Any]) -> "Study":
+        return cls(attributes["study"], attributes.get("study_table"), int(attributes["samples"]))
+
+    def _check_limits(self) -> None:
+        if self.count > MOST_MEMBERS:
+            raise InputError(
+                f"the study has {self.count:.3g} members, and the limit is 1e13; "
+                "lower samples or shorten an axis"
+            )
+        if self.sampler == "sobol" and self.population.draws > sampling.MOST_SOBOL_DIMENSIONS:
+            raise InputError(
+                f'sampler = "sobol" takes up to {sampling.MOST_SOBOL_DIMENSIONS} random numbers a '
+                f'member, and this study draws {self.population.draws}; use "random"'
+            )
+        largest = self.population.largest
+        gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
+        self.settings.require_stable(self.agents, gain, largest("omega", 0) * self.positions)
+
+    def members(self, index: Integers) -> Columns:
+        """The parameters of the members with these indices."""
+        population, count = self.population, len(index)
+        places = np.unravel_index(index % self.points, self.grid) if self.axes else ()
+        uniforms = np.empty((count, 0))
+        if self.sampler == "sobol":
+            uniforms = sampling.sobol_uniforms(self.file.seed, index, population.draws, self.points)
+        elif self.random:
+            uniforms = sampling.random_uniforms(self.file.seed, index, population.draws)
+        columns: Columns = {"omega": np.zeros(count)}
+        for name, source in population.scalars.items():
+            columns[name] = np.broadcast_to(source.values(places, uniforms), count)
+        for name, sources in population.each_agent.items():
+            values = np.empty((count, self.agents))
+            for k, source in enumerate(sources):
+                values[:, k] = source.values(places, uniforms)
+            columns[name if name == "gain" else f"initial_{name}"] = values
+        if "gain_scale" in columns:
+            columns["gain"] *= columns["gain_scale"][:, None]
+        if "gain_error" in columns:
+            columns["nominal_gain"] = columns["gain"].copy()
+            if (errors := uniforms[:, population.first_error_draw :]).size:
+                columns["gain"] *= 1 + columns["gain_error"][:, None] * (2 * errors - 1)
+        return columns
+
+    def spread_sample(self, count: int) -> Integers:
+        """Indices spread over the grid. They do not depend on `samples`, and may lie beyond it."""
+        if self.points > count:  # by the golden ratio, which falls in step with no axis
+            return np.unique((np.arange(count) * 0.6180339887498949 % 1 * self.points).astype(int))
+        return np.arange(count if self.random else self.points)
+
+    def constants(self) -> dict[str, float]:
+        scalars = self.population.scalars
+        fixed = {n: float(s.numbers[0]) for n, s in scalars.items() if s.kind == "constant"}
+        return fixed if "omega" in scalars else fixed | {"omega": 0.0}
+
+    def coordinates(self) -> dict[str, Any]:
+        """The axes and their labels, in xarray's form."""
+        coordinates = {}
+        for axis in self.axes:
+            own = {"long_name": axis.long_name, "units": axis.units}
+            for name, (values, labels) in ({axis.name: (axis.values, own)} | axis.labels).items():
+                coordinates[name] = (axis.name, values, labels)
+        return coordinates
+
+    def attributes(self) -> dict[str, Any]:
+        own = {
+            "title": self.file.title.replace("\0", "") or "Untitled study",
+            "study": self.text,
+            "seed": str(self.file.seed),
+            "samples": self.samples,
+            "sampler": self.sampler,
+            "keep": self.file.keep,
+        }
+        table = {} if self.table_text is None else {"study_table": self.table_text}
+        return common_attributes(self.settings) | own | table | self.constants()
+
+    def identity(self) -> dict[str, str]:
+        """All that decides what is stored for a member, by key."""
+        given = {"seed": self.file.seed, "sampler": self.file.sampler, "keep": self.file.keep}
+        for name in ("agents", "integration"):
+            section = getattr(self.file, name).model_dump(exclude_defaults=True)
+            given |= {f"{name}.{key}": value for key, value in section.items()}
+        if self._table:
+            columns = {n: values.tolist() for n, values in self._table.parameters.items()}
+            given["agents.table"] = f"rows that hash to {_digest(columns)}"
+        return {key: json.dumps(value) for key, value in given.items()}
+
+    def digest(self) -> str:
+        return _digest(self.identity())
+
+    def differences(self, earlier: "Study") -> list[str]:
+        """What differs, but for the title, comments, [expect] and the number of samples."""
+        old, new = earlier.identity(), self.identity()
+        return [
+            f"{key} was {old.get(key, 'not set'):.60} and is now {new.get(key, 'not set'):.60}"
+            for key in old | new
+            if old.get(key) != new.get(key)
+        ]
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _settings(file: StudyFile) -> Settings:
+    given, times = file.integration, file.integration.times
+    listed: Any = times.axis() if isinstance(times, Varying) else times
+    if times is not None and listed is None:
+        raise InputError("integration.times: give a list, or linspace = [first, last, count]")
+    return Settings(
+        file.agents.law, given.tolerance, given.step, given.duration, given.max_steps, listed
+    )

@@ -1,0 +1,164 @@
+"""Reads a table of members, as a spreadsheet or a person saved it."""
+
+import csv
+import difflib
+import io
+import re
+import unicodedata
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Floats
+from phasebalance.text import PLAIN_MINUS
+
+_PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HEADER_WITHIN = 100  # lines
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    parameters: dict[str, Floats]  # by column name
+    labels: dict[str, NDArray[Any]]  # the other columns
+    rows: int
+
+
+def _name(cell: str) -> str:
+    words = re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFKC", cell).lower())
+    return "_".join(words)
+
+
+def _rows(text: str, delimiter: str, most: int | None = None) -> list[Row]:
+    """The rows that are not empty, numbered as in a spreadsheet."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [[cell.strip().strip("\u200b") for cell in row] for row in islice(reader, most)]
+    except csv.Error as error:
+        raise InputError(f"table, row {reader.line_num}: {error}; check its quotes") from None
+    return [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+
+
+def _find_header(text: str) -> tuple[str, int]:
+    """The delimiter and the row that give the most known columns."""
+    known, _, first, delimiter = max(
+        (
+            (sum(bool(_PARAMETER.fullmatch(_name(c))) for c in row), len(row), -number, delimiter)
+            for delimiter in ",;\t|"
+            for number, row in _rows(text, delimiter, _HEADER_WITHIN)
+        ),
+        key=lambda found: (found[0], found[2], found[1]),
+        default=(0, 0, 0, ""),
+    )
+    if not known:
+        raise InputError(
+            "table: found no header; name the columns heading_1_deg, heading_2_deg, ..., "
+            "gain_1, gain_2, ..., and separate them by commas, semicolons or tabs"
+        )
+    return delimiter, -first
+
+
+def _check_name(name: str, names: list[str], row: int) -> None:
+    where = f"table, row {row}, column {name}"
+    if names.count(name) > 1:
+        raise InputError(f"{where}: two columns have this name; rename or remove one")
+    if re.fullmatch(r"heading_\d+", name):
+        raise InputError(f"{where}: give the unit, as {name}_deg or {name}_rad")
+    if _PARAMETER.fullmatch(name):
+        return
+    agent = re.search(r"\d+", name)
+    known = ["omega", "gain_error", "gain_scale"]
+    known += [f"gain_{agent[0]}", f"heading_{agent[0]}_deg"] if agent else []
+    close = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+    if close and close[0] not in names:
+        raise InputError(
+            f"{where}: did you mean {close[0]}? If it is a label, give it another name"
+        )
+
+
+def _plain(cell: str) -> str:
+    return re.sub(r"^([+-])\s+", r"\1", cell.translate(PLAIN_MINUS))
+
+
+def _check_numbers(cells: dict[str, list[str]], rows: list[int], delimiter: str) -> None:
+    """Every cell must be a number, and its point or comma must have one meaning."""
+    marked: dict[str, list[tuple[str, str]]] = {".": [], ",": []}
+    for name, column in cells.items():
+        for row, cell in zip(rows, column, strict=True):
+            where = f"table, row {row}, column {name}"
+            if not _NUMBER.fullmatch(cell):
+                fault = f"{cell!r:.40} is not a plain number" if cell else "the cell is empty"
+                raise InputError(
+                    f"{where}: {fault}; write a number such as -1.5, or remove the row"
+                )
+            for mark in marked.keys() & set(cell):
+                # Keep the first, and the first that cannot be a separator of thousands.
+                if not marked[mark] or (
+                    len(marked[mark]) < 2 and not _MAYBE_THOUSANDS.fullmatch(cell)
+                ):
+                    marked[mark].append((where, cell))
+    unusual = marked["." if delimiter == ";" else ","]
+    if unusual and all(marked.values()):
+        where, cell = unusual[0]
+        raise InputError(f"{where}: {cell!r} has another decimal mark than other cells; use one")
+    if unusual and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in unusual):
+        where, cell = unusual[0]
+        raise InputError(
+            f"{where}: {cell!r} could be a decimal or thousands; write {cell}0 for the one, "
+            "or leave out the separator for the other"
+        )
+
+
+def _floats(column: list[str]) -> Floats:
+    return np.array([float(cell.replace(",", ".")) for cell in column])
+
+
+def _label(column: list[str]) -> NDArray[Any]:
+    """Numbers where that loses nothing, and otherwise the text itself."""
+    plain = [_plain(cell) for cell in column]
+    lossy = re.compile(r"^[+-]?0\d|\d{16}|^\+|[eE]")
+    unclear = all("," not in c or _MAYBE_THOUSANDS.fullmatch(c) for c in plain) and any(
+        "," in cell for cell in plain
+    )
+    if not unclear and all(_NUMBER.fullmatch(cell) and not lossy.search(cell) for cell in plain):
+        return _floats(plain)
+    return np.array([unicodedata.normalize("NFC", cell) for cell in column], dtype=object)
+
+
+def parse_table(text: str) -> Table:
+    delimiter, first = _find_header(text)
+    header, *body = [row for row in _rows(text, delimiter) if row[0] >= first]
+    names = [_name(cell) for cell in header[1]]
+    if not body:
+        raise InputError(f"table: no rows follow the header in row {first}; list one member a row")
+    for name in filter(None, names):
+        _check_name(name, names, first)
+    width = max(i for i, name in enumerate(names) if name) + 1
+    for number, row in body:
+        if any(row[width:]):
+            raise InputError(
+                f"table, row {number}, column {width + 1}: a cell lies beyond the header; "
+                "name its column or, with decimal commas, separate cells by semicolons"
+            )
+        row += [""] * (width - len(row))
+    # A column with values but no name is usually a saved row index.
+    columns = {
+        name or f"column_{i + 1}": [row[i] for _, row in body]
+        for i, name in enumerate(names[:width])
+        if name or any(row[i] for _, row in body)
+    }
+    cells = {
+        name: [_plain(cell.rstrip("°") if name.endswith("deg") else cell) for cell in column]
+        for name, column in columns.items()
+        if _PARAMETER.fullmatch(name)
+    }
+    _check_numbers(cells, [number for number, _ in body], delimiter)
+    labels = {name: _label(column) for name, column in columns.items() if name not in cells}
+    return Table({name: _floats(column) for name, column in cells.items()}, labels, len(body))

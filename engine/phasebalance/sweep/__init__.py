@@ -1,0 +1,1 @@
+"""Runs a study in chunks on dask, so that a run can be stopped anywhere and resumed."""

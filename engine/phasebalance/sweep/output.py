@@ -1,0 +1,157 @@
+"""A run's claim on its output: the lock, what is there already, and the final file."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import reduce
+from importlib.metadata import version
+from itertools import chain
+from operator import add
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from filelock import FileLock, Timeout
+
+from phasebalance.dataset.files import open_file, replacing, write_dataset, write_members
+from phasebalance.dataset.reading import Reader
+from phasebalance.dataset.variables import common_coordinates
+from phasebalance.errors import InputError, StudyWarning
+from phasebalance.model.columns import Columns
+from phasebalance.results import parts
+from phasebalance.results.opening import summary_dataset
+from phasebalance.results.summary import Summary
+from phasebalance.study.study import Study
+from phasebalance.sweep import task
+from phasebalance.sweep.planning import Plan
+
+_REMEDY = "choose another output, or replace it with --overwrite (overwrite=True)"
+
+
+@contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """The system frees the lock when its holder dies, so a leftover file does not block."""
+    path = out.with_name(out.name + ".lock")
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another run is writing {out}; wait for it, or choose another output"
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
+
+
+class Output:
+    """The members below `kept` are in the earlier result at `path`; later ones go to `folder`."""
+
+    def __init__(self, path: Path, study: Study, overwrite: bool) -> None:
+        self.path, self.folder, self.study = path, parts.folder_for(path), study
+        self.kept, self.unchanged = 0, False
+        self._engines = {task.ENGINE}
+        unfinished = parts.read_manifest(self.folder)
+        if unfinished and (changes := study.differences(Study.from_attributes(unfinished))):
+            if not overwrite:
+                raise InputError(
+                    f"{self.folder} holds an unfinished run of another study: {'; '.join(changes)}. Undo that change, {_REMEDY}"
+                )
+            shutil.rmtree(self.folder)
+        elif unfinished:
+            self._note_engines(unfinished)
+        if path.exists() and not overwrite:
+            self._adopt_result()
+
+    def _note_engines(self, attributes: dict[Any, Any]) -> None:
+        self._engines |= set(attributes["engine"].split())
+
+    def _adopt_result(self) -> None:
+        try:
+            with open_file(self.path) as dataset:
+                attributes, sizes = dataset.attrs, dataset.sizes
+                earlier = Study.from_attributes(attributes)
+        except (InputError, KeyError):
+            raise InputError(
+                f"{self.path} exists and is no readable result of a study; {_REMEDY}"
+            ) from None
+        changes = self.study.differences(earlier)
+        if earlier.samples > self.study.samples:
+            changes.append(f"samples was {earlier.samples:,} and is now {self.study.samples:,}")
+        expected = {axis.name: len(axis.values) for axis in earlier.axes}
+        if earlier.file.keep == "members":
+            expected |= {"sample": earlier.samples} if earlier.random else {}
+            if "partial" in attributes or any(sizes.get(d) != n for d, n in expected.items()):
+                changes.append("it holds only some of the study's members")
+        if changes:
+            raise InputError(
+                f"{self.path} holds the result of another study: {'; '.join(changes)}. To go on, {_REMEDY}"
+            )
+        self.kept = earlier.count
+        texts = [(s.text, s.table_text, s.count) for s in (earlier, self.study)]
+        self.unchanged = texts[0] == texts[1]
+        self._note_engines(attributes)
+
+    def saved_bytes(self) -> int:
+        return sum(path.stat().st_size for path in self.folder.glob("*.npz"))
+
+    def prepare(self, plan: Plan) -> task.Job:
+        """Make the folder ready for chunks."""
+        if len(self._engines) > 1:
+            message = "earlier members came from another version of the engine; to compute them again, use --overwrite after removing any .partial folder"
+            warnings.warn(message, StudyWarning, stacklevel=4)
+        self.folder.mkdir(exist_ok=True)
+        for leftover in chain(self.folder.glob(".*.tmp"), self.folder.glob("*.marker")):
+            leftover.unlink(missing_ok=True)
+        libraries = ("numba", "numpy", "scipy", "xarray", "dask", "netCDF4")
+        self._attributes = self.study.attributes() | plan.accuracy.attributes()
+        self._attributes["engine"] = " ".join(sorted(self._engines))
+        self._attributes["versions"] = ", ".join(f"{name} {version(name)}" for name in libraries)
+        parts.write_manifest(self.folder, self._attributes)
+        marker = self.folder.absolute() / f"{os.urandom(8).hex()}.marker"
+        marker.touch()
+        return task.Job(task.ENGINE, plan.accuracy, str(marker))
+
+    def saved_parts(self) -> list[parts.Part]:
+        return parts.saved_parts(self.folder, self.study.digest(), self.kept, self.study.count)
+
+    def finish(self, pieces: Iterator[Columns]) -> None:
+        """Write the result from its chunks, which come in order and may still be on their way."""
+        study = self.study
+        with replacing(self.path, self.folder) as temporary:
+            try:
+                if study.file.keep == "summary":
+                    total = reduce(
+                        add, chain(self._kept_summary(), map(Summary.from_arrays, pieces))
+                    )
+                    write_dataset(summary_dataset(study, total, self._attributes), temporary, True)
+                else:
+                    labels = study.coordinates() | common_coordinates(study.agents, study.settings)
+                    sizes = {"sample": study.samples} if study.random else {}
+                    sizes |= {axis.name: len(axis.values) for axis in study.axes}
+                    frame = xr.Dataset(coords=labels, attrs=self._attributes)
+                    write_members(temporary, frame, sizes, chain(self._kept_members(), pieces))
+            except RuntimeError as error:
+                if "NetCDF" not in str(error):
+                    raise
+                raise OSError(f"cannot write {self.path} ({error}); is the disk full?") from None
+        self.discard_parts()
+
+    def discard_parts(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _kept_summary(self) -> Iterator[Summary]:
+        if self.kept:
+            with open_file(self.path) as dataset:
+                yield Summary.from_dataset(dataset)
+
+    def _kept_members(self) -> Iterator[Columns]:
+        if self.kept:
+            with open_file(self.path) as dataset:
+                for block in Reader(dataset).blocks():
+                    yield {str(name): block[str(name)] for name in dataset.data_vars}

@@ -1,0 +1,93 @@
+"""What a worker does: one chunk of members."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import phasebalance
+from phasebalance.claims.catalogue import CLAIMS
+from phasebalance.claims.tally import Cells, tally
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Columns
+from phasebalance.results import parts
+from phasebalance.results.summary import Summary
+from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.engine import integrate
+from phasebalance.study.study import Study
+
+_REDUCED_AT_ONCE = 2**16
+
+
+def _fingerprint() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(phasebalance.__file__).parent.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return f"{phasebalance.__version__}+{digest.hexdigest()[:12]}"
+
+
+ENGINE = _fingerprint()
+"""This code, as it was when imported."""
+
+
+def engine() -> str:
+    return ENGINE
+
+
+def refusal(worker: str, theirs: object, ours: str) -> InputError:
+    return InputError(
+        f"worker {worker} is refused: its engine is {theirs}, and this one is {ours}; "
+        "install the same phasebalance on every worker and restart them, or retire that one"
+    )
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all chunks of a run share, beside the study."""
+
+    engine: str
+    accuracy: Accuracy
+    marker: str  # a file in the run's folder: a worker that sees it shares our disk
+
+
+def stored_parameters(study: Study, members: Columns) -> Columns:
+    """Without what the file has as an attribute or a coordinate."""
+    elsewhere = {*study.constants(), *(axis.name for axis in study.axes)}
+    return {name: values for name, values in members.items() if name not in elsewhere}
+
+
+def compute(study: Study, accuracy: Accuracy, start: int, stop: int) -> Columns:
+    """What is kept of the members from `start` up to `stop`."""
+    if study.file.keep == "members":
+        members = integrate(study.members(np.arange(start, stop)), study.settings)
+        return stored_parameters(study, members)
+    cells, total = Cells.for_grid(study.points, study.sampler), None
+    for first in range(start, stop, _REDUCED_AT_ONCE):
+        index = np.arange(first, min(first + _REDUCED_AT_ONCE, stop))
+        members = integrate(study.members(index), study.settings)
+        members |= {"index": index, "sample": index // study.points}
+        tallies = tally(CLAIMS.values(), members, study.settings, accuracy, cells)
+        summary = Summary.of(members, cells.points, tallies)
+        total = summary if total is None else total + summary
+    return total.to_arrays() if total else {}
+
+
+def save(study: Study, folder: Path, part: parts.Part, arrays: Columns) -> None:
+    parts.save(part.path(folder), arrays, compress=study.file.keep == "summary")
+
+
+def run_chunk(study: Study, job: Job, part: parts.Part) -> Columns | None:
+    """Save the chunk where the run's folder can be reached, and otherwise send it back."""
+    if job.engine != ENGINE:
+        from distributed import get_worker
+
+        raise refusal(f"{get_worker().name} at {get_worker().address}", ENGINE, job.engine)
+    arrays = compute(study, job.accuracy, part.start, part.stop)
+    try:
+        if Path(job.marker).exists():
+            save(study, Path(job.marker).parent, part, arrays)
+            return None
+    except OSError:  # the main process may be allowed to write, or will report why not
+        pass
+    return arrays

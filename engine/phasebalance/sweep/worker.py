@@ -1,0 +1,28 @@
+"""A local dask worker, which ends the moment that the process that started it does."""
+
+import asyncio
+import os
+import sys
+import threading
+
+
+def _follow_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)  # returns when the parent's end of the pipe closes
+    os._exit(0)
+
+
+async def _serve(scheduler: str) -> None:
+    import dask
+    from distributed import Worker
+
+    import phasebalance.sweep.task  # noqa: F401  (or the first chunk would stall the event loop)
+
+    dask.config.set({"distributed.worker.profile.enabled": False})
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    async with Worker(scheduler, nthreads=1, memory_limit=0, silence_logs=50, **local) as worker:  # type: ignore[arg-type]
+        await worker.finished()
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    asyncio.run(_serve(sys.argv[1]))

@@ -1,0 +1,106 @@
+"""Where two or three agents end up pointing (§III)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Flags, Floats, wrap
+from phasebalance.theory.balance import order_parameter
+
+Interval = tuple[Floats, Floats]
+
+ON_AXIS = 1e-9
+"""An agent this close to the line of p(0) counts as on it."""
+
+
+def by_heading(headings: ArrayLike, *others: ArrayLike) -> list[Floats]:
+    """The headings in rising order, and other values for the same agents."""
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(a, float) for a in (headings, *others)))
+    except ValueError:
+        raise InputError("headings and gains must give the same number of agents") from None
+    if (arrays[0][..., 1:] >= arrays[0][..., :-1]).all():
+        return list(arrays)
+    order = np.argsort(arrays[0], axis=-1, kind="stable")
+    # Agent-major, because NumPy reduces a short last axis slowly.
+    return [np.asfortranarray(np.take_along_axis(a, order, axis=-1)) for a in arrays]
+
+
+def shifted_headings(headings: ArrayLike) -> Floats:
+    """θ̃_k = θ_k(0) − 2π(k − 1)/N (§III-A), in order of rising heading."""
+    (heading,) = by_heading(headings)
+    agents = heading.shape[-1]
+    return np.asarray(heading - 2 * np.pi / agents * np.arange(agents))
+
+
+def weights(gains: ArrayLike) -> Floats:
+    """λ_k = (1/K_k) / Σ(1/K_j) (Corollary III.1). A single zero gain takes all the weight."""
+    gain = np.asarray(gains, float)
+    idle = gain == 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = 1 / gain
+        if idle.any():
+            inverse = np.where(idle.any(axis=-1, keepdims=True), idle, inverse)
+        return np.asarray(inverse / inverse.sum(axis=-1, keepdims=True))
+
+
+def final_slots(headings: ArrayLike, final_headings: ArrayLike) -> Floats:
+    """s_k = (θ_k(∞) − θ₁(∞))·N/2π, rounded, in order of rising initial heading."""
+    _, final = by_heading(headings, final_headings)
+    return np.asarray(np.rint((final - final[..., :1]) * (final.shape[-1] / (2 * np.pi))))
+
+
+def reference_direction(
+    headings: ArrayLike, gains: ArrayLike, *, slots: ArrayLike | None = None
+) -> Floats:
+    """θ_f = Σ λ_k (θ_k(0) − 2π s_k/N), for a group that ends evenly spaced.
+
+    Without `slots` this is Theorem III.1, which takes s = (0, 1, ..., N − 1) and is right exactly
+    when the agents keep their order. With the slots that they really take, it is always right.
+    """
+    heading, gain = by_heading(headings, gains)
+    agents = heading.shape[-1]
+    slot = np.arange(agents) if slots is None else np.asarray(slots)
+    return np.asarray((weights(gain) * (heading - 2 * np.pi / agents * slot)).sum(axis=-1))
+
+
+def _offsets(heading: Floats) -> Floats:
+    """Each heading from Ψ(0), or 0 for an agent on that axis, ahead or astern."""
+    offset = wrap(heading - np.angle(order_parameter(heading))[..., None])
+    return np.where(np.abs(np.abs(offset) - np.pi / 2) < np.pi / 2 - ON_AXIS, offset, 0.0)
+
+
+def gain_order_assumption(headings: ArrayLike, gains: ArrayLike) -> Flags:
+    """Assumption III.1: on each side of Ψ(0), gains do not fall with distance from it.
+
+    No gain may be negative. An agent on the axis may have any other. Ψ(0) must exist: p(0) ≠ 0.
+    """
+    offset, gain = by_heading(_offsets(np.asarray(headings, float)), gains)
+    rise = gain[..., 1:] - gain[..., :-1]
+    falls = ((offset[..., 1:] < 0) & (rise > 0)) | ((offset[..., :-1] > 0) & (rise < 0))
+    return np.asarray(~falls.any(axis=-1) & (gain >= 0).all(axis=-1))
+
+
+def reachable_set(headings: ArrayLike) -> Interval:
+    """The open interval (min θ̃, max θ̃) of Theorem III.2, as printed.
+
+    It holds θ_f for two or three agents with positive gains that keep their order.
+    """
+    shifted = shifted_headings(headings)
+    return shifted.min(axis=-1), shifted.max(axis=-1)
+
+
+def reachable_set_under_assumption(headings: ArrayLike) -> Interval:
+    """What Assumption III.1 leaves of `reachable_set`, for two or three agents in kept order.
+
+    Of two agents on one side, the outer may not outweigh the inner. So θ_f cannot approach the
+    outer's θ̃, only the mean of the two.
+    """
+    (heading,) = by_heading(headings)
+    shifted, offset = shifted_headings(heading), _offsets(heading)
+    corners = shifted
+    for k in range(heading.shape[-1]):
+        inner = offset[..., k, None]
+        outer = (offset * inner > 0) & (np.abs(offset) > np.abs(inner))
+        corners = np.where(outer, (shifted + shifted[..., k, None]) / 2, corners)
+    return corners.min(axis=-1), corners.max(axis=-1)
