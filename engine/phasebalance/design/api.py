@@ -1,6 +1,7 @@
 """`for_direction` and `for_point`."""
 
 from collections.abc import Iterable, Iterator
+from itertools import tee
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,8 @@ from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import number
 
 _FIVE_DEGREES = float(np.radians(5))
-_FAIRLY_CLEAR = 0.01
+# Steps allowed, and the clearance that ends the hunt. The second round is the last resort.
+_STAGES = (((2500, choosing.CLEAR), (30_000, 0.01)), ((1_000_000, 0.0),))
 
 
 def for_direction(
@@ -114,21 +116,26 @@ def _from_formulas(problem: Problem) -> Iterator[Floats]:
 
 
 def _best(problem: Problem, candidates: Iterable[Floats]) -> Plan:
-    """From the first set of candidates that has a fairly clear design, or else the clearest."""
+    """From the first set of candidates that has a fairly clear design, or else the clearest.
+
+    Slow candidates are costly to try, so they wait until the quicker ones have disappointed.
+    """
     plans: list[Plan] = []
-    refusal: UnreachableError | None = None
-    for gains in candidates:
-        gains, ends = choosing.hits(problem, gains)
-        try:
-            plan = choosing.choose(problem, gains, ends) if len(gains) else None
-        except UnreachableError as error:
-            plan, refusal = None, refusal or error
-        if plan and plan.clearance >= _FAIRLY_CLEAR:
-            return plan
-        plans += [plan] if plan else []
-    if plans:
-        return max(plans, key=lambda plan: plan.clearance)
+    refusals: list[UnreachableError] = []
+    for stages, sets in zip(_STAGES, tee(candidates), strict=True):
+        for gains in sets:
+            for patience, enough in stages:
+                try:
+                    plan = choosing.choose(problem, gains, patience)
+                except UnreachableError as refusal:
+                    refusals.append(refusal)
+                    continue
+                if plan and plan.clearance >= enough:
+                    return plan
+                plans += [plan] if plan else []
+        if plans:
+            return max(plans, key=lambda plan: plan.clearance)
+        if refusals:
+            raise refusals[-1]
     remedy = "" if problem.allow_negative else "; allow_negative=True (--allow-negative) may help"
-    raise refusal or NotFoundError(
-        f"gains not found for this target, though some may exist{remedy}"
-    )
+    raise NotFoundError(f"gains not found for this target, though some may exist{remedy}")

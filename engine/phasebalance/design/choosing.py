@@ -9,29 +9,13 @@ from phasebalance.design import robustness
 from phasebalance.design.plan import DIGITS, Plan
 from phasebalance.design.problem import ACCURACY, Problem
 from phasebalance.errors import NotFoundError, UnreachableError
-from phasebalance.model.columns import Columns, Floats, Integers, Status, select
+from phasebalance.model.columns import Columns, Floats, Integers, select
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.reference import Reference
 
 CLEAR = 0.05  # a design is well clear of a border if errors this large do not take it across
-_SLOWEST = 10  # times the quickest candidate, for one that errors move less
+_SLOWEST = 4  # times the quickest candidate, for one that errors move less
 _TRIED = 4
-
-
-def hits(problem: Problem, gains: Floats) -> tuple[Floats, Columns]:
-    """The candidates that reach the target in simulation, and how they end."""
-    if not len(gains):
-        return gains, {}
-    # Formulas give many candidates, and the slow ones matter only if there are no others.
-    refine = 4 if problem.point is not None else 3 if problem.agents <= 3 else 16
-    for max_steps in (3000, 300_000):
-        ends = problem.simulate(gains, refine, max_steps)
-        hit = problem.miss(ends) < ACCURACY / 2
-        slow = gains[ends["status"] == Status.UNSETTLED]
-        gains = slow[:: 1 + len(slow) // 32]
-        if hit.any() or not len(gains):
-            break
-    return ends["gain"][hit], select(ends, hit)
 
 
 def _room(problem: Problem, lowest: Floats, highest: Floats) -> Floats:
@@ -48,7 +32,9 @@ def _room(problem: Problem, lowest: Floats, highest: Floats) -> Floats:
 def _ranking(problem: Problem, gains: Floats, ends: Columns) -> Integers:
     """Candidates from best to worst: clear of borders, in kept order, then steady or quick."""
     enough = max(CLEAR, problem.gain_error)
-    clear = np.minimum(robustness.clearance(problem, gains, ends, enough), enough)
+    clear = enough * robustness.keeps_shape(problem, gains, ends, enough)
+    if not clear.any():
+        clear = robustness.clearance(problem, gains, ends)
     time, allowed = ends["settling_time"], np.ones(len(gains), bool)
     if problem.max_turn_rate is not None:
         # Under a large ω, the peak rate less |ω| is the extreme of θ̇ − ω on that side.
@@ -64,7 +50,7 @@ def _ranking(problem: Problem, gains: Floats, ends: Columns) -> Integers:
         allowed &= time <= problem.settling_time
     cost = time
     if problem.gain_error and (allowed.any() or not problem.settling_time):
-        turn = robustness.moved(problem, gains, ends, problem.gain_error)[1]
+        turn = robustness.swing(problem, gains, ends)
         cost = np.where(time <= _SLOWEST * time.min(), turn, np.inf)
     lost = ~ends["order_kept"] & (problem.agents <= 3)
     return np.lexsort((time, cost, -clear, lost, -np.minimum(clear, 0.01), ~allowed))
@@ -100,16 +86,21 @@ def _require_limits(problem: Problem, time: float, peak: float) -> None:
     raise UnreachableError(f"max_turn_rate and settling_time cannot be met: {best}")
 
 
-def choose(problem: Problem, gains: Floats, ends: Columns) -> Plan | None:
-    """The best of the candidates that DOP853 confirms, if any."""
+def choose(problem: Problem, gains: Floats, patience: int) -> Plan | None:
+    """The best candidate that reaches the target within `patience` steps, as DOP853 confirms."""
+    if not len(gains):
+        return None
+    ends = problem.simulate(gains, problem.refine, patience)
+    if not (hit := problem.miss(ends) < ACCURACY / 2).any():
+        return None
+    gains, ends = gains[hit], select(ends, hit)
     for i in _ranking(problem, gains, ends)[:_TRIED]:
         chosen = _sized(problem, gains[i])
-        solved = _solved(problem, chosen, 1e-12)
+        solved = _solved(problem, chosen, 1e-11)
         end = problem.members(chosen) | solved.outcomes()
         if problem.miss(end)[0] < ACCURACY:
             time, peak = solved.time_to(1e-9), float(end["peak_turn_rate"][0])
             _require_limits(problem, time, peak)
-            final = end["final_heading"][0]
             point = [float(end[n][0]) for n in ("centroid_x", "centroid_y") if n in end]
             return Plan(
                 problem,
@@ -122,7 +113,7 @@ def choose(problem: Problem, gains: Floats, ends: Columns) -> Plan | None:
                 order_kept=bool(end["order_kept"][0]),
                 meets_assumption=bool(theory.gain_order_assumption(problem.headings, chosen)),
                 clearance=float(robustness.clearance(problem, chosen[None], end)[0]),
-                robustness=robustness.assess(problem, chosen, final)
+                robustness=robustness.assess(problem, chosen, end)
                 if problem.gain_error
                 else None,
             )

@@ -52,10 +52,7 @@ def for_direction(problem: Problem, slots: tuple[int, ...], negative: bool) -> F
         share = (target - shifted[0]) / (shifted[1] - shifted[0])
         gains = np.array([[share, 1 - share]])
     else:
-        turns = (0, -1, 1) if negative else (0,)
-        weights = np.concatenate(
-            [w for t in turns for w in _weights(shifted, target + 2 * np.pi * t)]
-        )
+        weights = np.concatenate(list(_weights(shifted, target)))
         # K = c/λ. One negative gain with Σ1/K < 0 is one positive weight, and c < 0.
         weights = weights[
             ((weights > 0).sum(axis=1) == (1 if negative else 3)) & weights.all(axis=1)

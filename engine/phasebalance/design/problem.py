@@ -77,11 +77,16 @@ class Problem:
     def centroid(self) -> complex:
         return 0j if self.positions is None else complex(*self.positions.mean(axis=0))
 
+    @property
+    def refine(self) -> int:
+        """The part of the default step that meets ACCURACY: about 0.03/max|K|, where it matters."""
+        return 4 if self.point is not None else 1 if self.agents <= 3 else 16
+
     def members(self, gains: Floats) -> Columns:
         return ensemble(self.headings, gains, self.omega, self.positions)
 
-    def simulate(self, gains: Floats, refine: int = 1, max_steps: int = 30_000) -> Columns:
-        settings = Settings(tolerance=1e-11, max_steps=max_steps)
+    def simulate(self, gains: Floats, refine: int = 1, max_steps: int = 40_000, tolerance: float = 1e-11) -> Columns:
+        settings = Settings(tolerance=tolerance, max_steps=max_steps)
         return integrate(self.members(gains), settings, refine=refine)
 
     def miss(self, members: Columns) -> Floats:

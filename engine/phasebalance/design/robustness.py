@@ -11,7 +11,7 @@ from phasebalance import theory
 from phasebalance.claims.statistics import binomial_interval
 from phasebalance.design.problem import Problem
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Floats, Status, wrap
+from phasebalance.model.columns import Columns, Flags, Floats, Status, select, wrap
 from phasebalance.model.inputs import ensemble, positive
 
 CLEARANCES = (1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
@@ -45,35 +45,39 @@ def corners(agents: int, most: int = 16) -> Floats:
     return np.random.default_rng(0).choice((-1.0, 1.0), (most, agents))
 
 
-def _headings_only(problem: Problem, gains: Floats, max_steps: int = 30_000) -> Columns:
+def _perturbed(problem: Problem, gains: Floats, nominal: Columns, tolerance: float) -> Columns:
+    """Ends without positions. A member that takes far longer than any design has as good as failed."""
+    slowest = np.nanmax(nominal["settling_time"]) * np.abs(gains).max()
     bare = replace(problem, positions=None, point=None)
-    return bare.simulate(gains.reshape(-1, problem.agents), max_steps=max_steps)
+    return bare.simulate(gains.reshape(-1, problem.agents), 1, min(int(8 * slowest) + 100, 10**7), tolerance)
 
 
-def moved(problem: Problem, gains: Floats, nominal: Columns, error: float) -> tuple[Any, Floats]:
-    """For each design, with errors at the corners: if it keeps its shape; how far it turns."""
-    signs = corners(problem.agents)
-    # A corner that takes over twenty times as long has as good as failed.
-    slowest = np.nanmax(nominal["settling_time"] * np.abs(gains).max(axis=1))
-    ends = _headings_only(problem, gains[:, None] * (1 + error * signs), int(40 * slowest) + 100)
-    change = (
-        ends["final_heading"].reshape(len(gains), len(signs), -1)
-        - nominal["final_heading"][:, None]
-    )
-    turn = change[..., problem.headings.argmin()]
-    settled = (ends["status"] == Status.SETTLED).reshape(turn.shape)
-    alike = settled & (np.abs(change - turn[..., None]).max(axis=2) < 1)
-    return alike.all(axis=1), np.ptp(turn, axis=1)
+def _at_corners(problem: Problem, gains: Floats, nominal: Columns, error: float, tolerance: float) -> Floats:
+    """The change of each final heading, as (design, corner, agent); NaN where it does not settle."""
+    ends = _perturbed(problem, gains[:, None] * (1 + error * corners(problem.agents)), nominal, tolerance)
+    final = np.where((ends["status"] == Status.SETTLED)[:, None], ends["final_heading"], np.nan)
+    return np.asarray(final.reshape(len(gains), -1, problem.agents) - nominal["final_heading"][:, None])
 
 
-def clearance(problem: Problem, gains: Floats, nominal: Columns, enough: float = 1.0) -> Floats:
-    """For each design, the largest of CLEARANCES at which errors leave its slots as they are."""
+def keeps_shape(problem: Problem, gains: Floats, nominal: Columns, error: float) -> Flags:
+    """For each design, whether errors this large leave the agents' arrangement as it is."""
+    change = _at_corners(problem, gains, nominal, error, 1e-2)
+    return np.asarray((np.abs(change - change[..., :1]) < 1).all(axis=(1, 2)))
+
+
+def swing(problem: Problem, gains: Floats, nominal: Columns) -> Floats:
+    """For each design, the range of its direction under the problem's gain error."""
+    change = _at_corners(problem, gains, nominal, problem.gain_error, 1e-6)
+    return np.nan_to_num(np.ptp(change[..., problem.headings.argmin()], axis=1), nan=np.inf)
+
+
+def clearance(problem: Problem, gains: Floats, nominal: Columns) -> Floats:
+    """For each design, the largest of CLEARANCES up to which it keeps its shape."""
     found, active = np.zeros(len(gains)), np.arange(len(gains))
     for error in CLEARANCES:
-        some = {name: nominal[name][active] for name in ("settling_time", "final_heading")}
-        active = active[moved(problem, gains[active], some, error)[0]]
+        active = active[keeps_shape(problem, gains[active], select(nominal, active), error)]
         found[active] = error
-        if error >= enough or not len(active):
+        if not len(active):
             break
     return found
 
@@ -87,10 +91,11 @@ def _worst_case(problem: Problem, gains: Floats, final: Floats) -> tuple[float, 
     return float(directions.min()), float(directions.max())
 
 
-def assess(problem: Problem, gains: Floats, final: Floats) -> Robustness:
-    samples = 20_000 if problem.agents <= 3 else 4000
+def assess(problem: Problem, gains: Floats, nominal: Columns) -> Robustness:
+    final = nominal["final_heading"][0]
+    samples = 10_000 if problem.agents <= 3 else 4000
     errors = np.random.default_rng(0).uniform(-1, 1, (samples, problem.agents))
-    ends = _headings_only(problem, gains * (1 + problem.gain_error * errors), 10_000)
+    ends = _perturbed(problem, gains * (1 + problem.gain_error * errors), nominal, 1e-6)
     settled, direction = ends["status"] == Status.SETTLED, final[problem.headings.argmin()]
     off = wrap(ends["reference_direction"] - direction)
 

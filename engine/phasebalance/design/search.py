@@ -68,12 +68,11 @@ def _starts(problem: Problem, random: np.random.Generator, negative: bool) -> Fl
 def search(problem: Problem) -> Iterator[Floats]:
     """Sets of gains that reach the target: first positive ones, then any with a negative gain."""
     random = np.random.default_rng(0)
-    refine = 16 if problem.point is None else 4  # either way, a step of about 0.03/max|K|
     for negative in [False] * _ROUNDS + [True] * _ROUNDS * problem.allow_negative:
         gains = _descend(problem, _starts(problem, random, negative), 1, 40)
         gains = gains[_size(_residual(problem, gains)) < 1e-4]
         if len(gains):
-            gains = _descend(problem, gains, refine, 5)
-            gains = gains[problem.miss(problem.simulate(gains, refine)) < ACCURACY / 4]
+            gains = _descend(problem, gains, problem.refine, 5)
+            gains = gains[problem.miss(problem.simulate(gains, problem.refine)) < ACCURACY / 4]
             scale = np.abs(gains).max(axis=1, keepdims=True) if problem.point is None else 1
             yield gains / scale

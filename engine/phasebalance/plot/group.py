@@ -107,7 +107,11 @@ def overview(dataset: xr.Dataset, title: str = "") -> Figure:
     panels: list[Any] = [trajectories] * ("x" in dataset) + [headings, order_parameter, unit_circle]
     figure = new_figure(9.6, 7.2, title)
     for i, draw in enumerate(panels, 1):
-        draw(dataset, ax=figure.add_subplot(2, 2, i))
+        if legend := draw(dataset, ax=figure.add_subplot(2, 2, i)).get_legend():
+            legend.remove()
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if labels:
+        figure.legend(handles, labels, loc="outside right center", frameon=False)
     return figure
 
 

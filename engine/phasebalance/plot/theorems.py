@@ -115,9 +115,9 @@ def order_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         np.abs(place_in(m.reachable_set, m.reference_direction) - 0.5) > 0.5,
     )
     ratios = gain[:, 1] / gain[:, 0], gain[:, 2] / gain[:, 0]
-    size = float(np.clip(1.3e5 / m.count, 2, 60))
+    size = float(np.clip(8e4 / m.count, 2, 60))
     _scatter(ax, *ratios, m, outside, "lost, and outside the reachable set", marker="s", s=size)
-    ax.set(xscale="log", yscale="log", xlabel="$K_2/K_1$", ylabel="$K_3/K_1$")
+    ax.set(xscale="log", yscale="log", aspect="equal", xlabel="$K_2/K_1$", ylabel="$K_3/K_1$")
     _legend(ax)
     return ax
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from phasebalance.model.columns import Columns, Floats, Status, concatenate, select, size
 from phasebalance.model.settings import Settings
 
-_HORIZON = 2e5  # in units of 1/max|K|
+_HORIZON = 1e6  # in units of 1/max|K|
 
 
 class Reference:
@@ -28,13 +28,15 @@ class Reference:
 
     def steering(self, heading: Floats) -> Floats:
         """θ̇ − ω, summed over pairs."""
-        apart = heading[None, :] - heading[:, None]
-        pull = sum(w * np.sin(m * apart) for m, w in zip(self.harmonics, self.weights, strict=True))
-        return np.asarray(-self.gain * np.mean(pull, axis=1))
+        apart = heading - heading[:, None]
+        pull = np.sin(apart)
+        for m, weight in enumerate(self.weights[1:], 2):
+            pull += weight * np.sin(m * apart)
+        return np.asarray(pull.sum(axis=1) * self.gain / -self.agents)
 
     def _imbalance(self, state: Floats) -> float:
-        phases = np.exp(1j * np.outer(self.harmonics, state[: self.agents]))
-        return float(np.abs(phases.mean(axis=1)).max())
+        phases = np.exp(1j * self.harmonics[:, None] * state[: self.agents])
+        return float(np.abs(phases.sum(axis=1)).max() / self.agents)
 
     def _motion(self, state: Floats) -> float:
         """Positive until the group is at rest."""
@@ -65,7 +67,8 @@ class Reference:
             method="DOP853",
             rtol=1e-12,
             atol=1e-13,
-            max_step=3 / self.scale,  # near balance the error test alone would leave stability
+            # Near balance the error test alone would step to the edge of stability.
+            max_step=5 / (np.abs(self.gain).mean() * len(self.weights) or 1.0),
             events=events,
             dense_output=True,
         )

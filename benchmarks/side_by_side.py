@@ -1,0 +1,124 @@
+"""Times phasebalance beside its peers on one core. Name sections to run only those."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import peers
+from baseline import scalar_rk4
+from workloads import STEP, STEPS, fixed_work, population, race, timed, use_one_core
+
+import phasebalance as pb
+from phasebalance.kernel.lanes import WIDTH
+from phasebalance.model.inputs import ensemble
+from phasebalance.model.settings import Settings
+from phasebalance.simulation.engine import start
+from phasebalance.text import text_table
+
+
+def answer():
+    """Time to the answer: 65,536 groups of three, at default settings"""
+    headings, gains = population(65_536, 3)
+    ends = pb.simulate(headings, gains)["settling_time"].values
+    if find_spec("heyoka"):
+        truth = peers.heyoka_batch(3, 1e-15)(headings, gains, 2 * ends)
+    else:
+        truth = pb.simulate(headings, gains, step=0.005, tolerance=1e-12)["final_heading"].values
+
+    def ours(h, k, _):
+        return pb.simulate(h, k, threads=1)["final_heading"].values
+
+    def scalar(h, k, _):
+        return scalar_rk4(h, k, 0.75 / k.max(axis=1), 10**6, False, 1e-9)[0]
+
+    entries = {"phasebalance": (65_536, ours), "scalar numba": (8192, scalar)}
+    compiling = {"scalar numba": timed(lambda: scalar(headings[:1], gains[:1], None))[0]}
+    for name, count, make in (
+        ("heyoka", 65_536, partial(peers.heyoka_batch, 3, 1e-7)),
+        ("diffrax", 4096, partial(peers.diffrax_vmap, 1e-7)),
+        ("scipy", 64, partial(peers.scipy_dop853, 1e-7)),
+    ):
+        if find_spec(name):
+            compiling[name], solve = timed(make)
+            entries[name] = (count, solve)
+    runs = race({n: partial(f, headings[:c], gains[:c], ends[:c]) for n, (c, f) in entries.items()})
+    yield ["", "members", "us a member", "ratio", "largest error", "other slots", "compile (s)"]
+    for name, (seconds, final) in runs.items():
+        error = np.abs(final - truth[: len(final)]).max(axis=1)
+        each = seconds / len(final)
+        yield [
+            name,
+            f"{len(final):,}",
+            f"{each * 1e6:.2f}",
+            f"{each / (runs['phasebalance'][0] / 65_536):.2f}",
+            f"{error[error < 0.1].max():.1e}",
+            str((error >= 0.1).sum()),
+            f"{compiling[name]:.1f}" if name in compiling else "see waiting",
+        ]
+
+
+def fixed():
+    """Fixed work: 1,000 steps of 0.02 with positions"""
+    yield ["agents", "ns a step", "baseline", "ratio", "largest difference"]
+    for agents, count in ((3, 8192), (10, 2048)):
+        headings, gains = population(count, agents)
+        scalar = partial(scalar_rk4, headings, gains, np.full(count, STEP), STEPS, True, 0.0)
+        runs = race({"ours": partial(fixed_work, headings, gains), "scalar": scalar}, 5)
+        (ours, result), (theirs, expected) = runs.values()
+        got = [result[name].values for name in ("final_heading", "final_x", "final_y")]
+        each = [f"{seconds / count / STEPS * 1e9:.1f}" for seconds in (ours, theirs)]
+        difference = np.abs(np.subtract(got, expected)).max()
+        yield [str(agents), *each, f"{theirs / ours:.1f}", f"{difference:.1e}"]
+
+
+def tail():
+    """The long tail: 65,536 groups of four"""
+    headings, gains = population(65_536, 4)
+    members, settings, top = ensemble(headings, gains, 0, None), Settings(), gains.max(axis=1)
+    step, limit = settings.steps(members, top)
+    group = start(members, settings, step, top)  # what pb.simulate runs; it also counts the lanes
+    group.run(limit, settings.tolerance, True)
+    yield ["median steps", "99th percentile", "lanes busy"]
+    steps = [f"{np.percentile(group.steps, q):,.0f}" for q in (50, 99)]
+    yield [*steps, f"{group.steps.sum() / group.lane_steps:.1%}"]
+
+
+def growth():
+    """Growth: 1,000 steps under the balance law, without positions"""
+    work = {n: partial(fixed_work, *population(256_000 // n, n), False) for n in (10, 100, 1000)}
+    yield ["agents", "ns an agent's step"]
+    for agents, (seconds, _) in race(work, 3).items():
+        yield [str(agents), f"{seconds / 256_000 / STEPS * 1e9:.2f}"]
+
+
+def waiting():
+    """Waiting, in a new process"""
+    yield ["", "seconds"]
+    command = partial(subprocess.run, check=True, capture_output=True)
+    yield ["--help", f"{race({0: partial(command, [sys.executable, '-m', 'phasebalance', '--help'])})[0][0]:.2f}"]
+    with tempfile.TemporaryDirectory() as cache:
+        for label, call in (
+            ("N = 3", "range(3), 1"),
+            ("N = 4, splay, positions, omega", "range(4), 1, law='splay', omega=1, positions=[[0, 0]] * 4"),
+            ("N = 1,000", "range(1000), 1"),
+        ):
+            code = [sys.executable, "-c", f"import phasebalance as pb; pb.simulate({call})"]
+            run = partial(command, code, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            yield [f"first compile and one group, {label}", f"{timed(run)[0]:.1f}"]
+            yield ["  the same, with the cache warm", f"{race({0: run}, 3)[0][0]:.2f}"]
+
+
+SECTIONS = {section.__name__: section for section in (answer, fixed, tail, growth, waiting)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=SECTIONS, help=", ".join(SECTIONS))
+    use_one_core()
+    print(f"{WIDTH} lanes. A ratio is the other's time over ours.")
+    for section in map(SECTIONS.get, parser.parse_args().sections):
+        print(f"\n{section.__doc__}\n{text_table(list(section()))}", flush=True)
