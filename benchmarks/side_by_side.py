@@ -10,15 +10,14 @@ from importlib.util import find_spec
 
 import numpy as np
 import peers
-from baseline import scalar_rk4
-from workloads import STEP, STEPS, fixed_work, population, race, timed, use_one_core
-
 import phasebalance as pb
+from baseline import scalar_rk4
 from phasebalance.kernel.lanes import WIDTH
 from phasebalance.model.inputs import ensemble
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.engine import start
 from phasebalance.text import text_table
+from workloads import STEP, STEPS, fixed_work, population, race, timed, use_one_core
 
 
 def answer():
@@ -100,11 +99,18 @@ def waiting():
     """Waiting, in a new process"""
     yield ["", "seconds"]
     command = partial(subprocess.run, check=True, capture_output=True)
-    yield ["--help", f"{race({0: partial(command, [sys.executable, '-m', 'phasebalance', '--help'])})[0][0]:.2f}"]
+    ask = partial(command, [sys.executable, "-m", "phasebalance", "--help"])
+    yield [
+        "--help",
+        f"{race({0: ask})[0][0]:.2f}",
+    ]
     with tempfile.TemporaryDirectory() as cache:
         for label, call in (
             ("N = 3", "range(3), 1"),
-            ("N = 4, splay, positions, omega", "range(4), 1, law='splay', omega=1, positions=[[0, 0]] * 4"),
+            (
+                "N = 4, splay, positions, omega",
+                "range(4), 1, law='splay', omega=1, positions=[[0, 0]] * 4",
+            ),
             ("N = 1,000", "range(1000), 1"),
         ):
             code = [sys.executable, "-c", f"import phasebalance as pb; pb.simulate({call})"]

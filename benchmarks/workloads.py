@@ -4,7 +4,6 @@ import os
 import time
 
 import numpy as np
-
 import phasebalance as pb
 
 STEP, STEPS = 0.02, 1000

@@ -11,7 +11,7 @@ from phasebalance import theory
 from phasebalance.model.columns import Columns, Flags, Floats, Status
 from phasebalance.model.settings import Settings, largest_gain
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.theory.directions import Interval, by_heading
+from phasebalance.theory.directions import Interval, by_heading, narrowed, offsets
 
 
 class Batch:
@@ -35,7 +35,7 @@ class Batch:
 
     def meets(self, test: Callable[["Batch"], Any]) -> Flags:
         if test not in self._tested:
-            self._tested[test] = np.broadcast_to(np.asarray(test(self), bool), self.count)
+            self._tested[test] = np.full(self.count, test(self), bool)
         return self._tested[test]
 
     @cached_property
@@ -64,6 +64,15 @@ class Batch:
     @cached_property
     def reachable_set(self) -> Interval:
         return theory.reachable_set(self.ranked[0])
+
+    @cached_property
+    def offsets(self) -> Floats:
+        """From Ψ(0), with agents numbered by rising heading."""
+        return offsets(self.ranked[0], self.initial_order)
+
+    @cached_property
+    def reachable_set_under_assumption(self) -> Interval:
+        return narrowed(theory.shifted_headings(self.ranked[0]), self.offsets)
 
     @cached_property
     def largest_gain(self) -> Floats:

@@ -69,7 +69,7 @@ class Referee:
         return parameters(member)
 
     def shrink(self, members: list[Columns]) -> Columns:
-        """The roundest confirmed counterexample near some violators, the first of them confirmed."""
+        """The roundest confirmed counterexample near some violators. The first is confirmed."""
         if members[0]["gain"].shape[1] > _MOST_AGENTS_SHRUNK:
             return members[0]
         names = self._needed(members[0])

@@ -61,7 +61,8 @@ class DistributionClaim(Claim):
             found = f"the variance is {details['variance_ratio']:.4g} times the predicted one"
         corrected = float(min(1.0, p.min() * len(rows)))
         details |= {"points_tested": len(rows), "p_value": corrected}
-        remark = f"At the worst of {len(rows):,} grid points tested: {found}; corrected p = {corrected:.2g}."
+        remark = f"At the worst of {len(rows):,} grid points tested: {found}; "
+        remark += f"corrected p = {corrected:.2g}."
         return Finding(details, remark, rejected=bool(p.min() < level))
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance import theory
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.model.columns import wrap
+from phasebalance.theory.directions import rising_outward
 
 
 def _in_order(m: Batch) -> Any:
@@ -47,7 +47,7 @@ IN_ORDER = Hypothesis("distinct initial headings within one turn", _in_order)
 UNBALANCED = Hypothesis("a start that is not balanced", lambda m: np.abs(m.initial_order) > 1e-9)
 GENERIC = Hypothesis("a start off the set of measure zero (equal headings, or at rest)", _generic)
 ASSUMPTION = Hypothesis(
-    "the gain-order assumption (III.1)", lambda m: theory.gain_order_assumption(*m.ranked[:2])
+    "the gain-order assumption (III.1)", lambda m: rising_outward(m.offsets, m.ranked[1])
 )
 # A member that has not settled may yet keep its order: it is undecided, not excluded.
 ORDER_KEPT = Hypothesis("kept order", lambda m: m.order_kept.astype(bool) | ~m.settled)

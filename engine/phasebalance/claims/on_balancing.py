@@ -29,8 +29,9 @@ def _as_slack_says(m: Batch) -> Floats:
 
 def uneven(m: Batch) -> Floats:
     """How far the gaps between final headings are from 2π/N."""
-    around = np.sort((m.final_heading - m.final_heading[:, :1]) % (2 * np.pi), axis=1)
-    return np.asarray(np.abs(around - 2 * np.pi / m.agents * np.arange(m.agents)).max(axis=1))
+    slot = (m.final_heading - m.final_heading[:, :1]) * (m.agents / (2 * np.pi))
+    around = np.sort(slot - m.agents * np.floor((slot + 0.5) / m.agents), axis=1)
+    return np.asarray(np.abs(around - np.arange(m.agents)).max(axis=1) * (2 * np.pi / m.agents))
 
 
 def _drift(m: Batch) -> Floats:

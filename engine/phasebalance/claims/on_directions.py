@@ -65,7 +65,7 @@ CLAIMS = (
     ),
     coverage_claim(
         claimed=lambda m: m.reachable_set,
-        exact=lambda m: theory.reachable_set_under_assumption(m.ranked[0]),
+        exact=lambda m: m.reachable_set_under_assumption,
         direction=lambda m: m.reference_direction,
         direction_tolerance=lambda m: m.heading_tolerance,
         id="reachable-set-covered",

@@ -8,14 +8,14 @@ import numpy as np
 
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim, place_in
-from phasebalance.model.columns import SCRAMBLES, Columns, Floats, Integers, select, size
+from phasebalance.model.columns import SCRAMBLES, Columns, Flags, Floats, Integers, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 
 MOST_CELLS = 250_000  # grid points × scrambles that are counted apart
 WORST, SUSPECTS = 4, 12
 NOBODY = np.iinfo(np.int64).max
-_BATCH = 2**14  # members; their arrays stay in the cache
+_BATCH = 2**15  # members; their arrays stay in the cache
 
 
 class Cells(NamedTuple):
@@ -78,7 +78,7 @@ class Tally:
 def _lowest(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
     """Ties go to the lower index, so that the order of merging does not matter."""
     if len(margin) > 2 * WORST:
-        near = margin <= np.partition(margin, WORST)[WORST]
+        near = margin <= np.partition(margin[:256], WORST)[WORST]
         index, margin = index[near], margin[near]
     index, margin = np.append(index, [NOBODY] * WORST), np.append(margin, [np.inf] * WORST)
     order = np.lexsort((index, margin))[:WORST]
@@ -95,12 +95,18 @@ def _lowest_by_point(
     return worst, lowest
 
 
+def _counted(flags: Flags, cell: Integers, cells: Cells) -> Integers:
+    if cells == (1, 1):
+        return np.full(cells, np.count_nonzero(flags))
+    return np.bincount(cell[flags], minlength=cells.points * cells.scrambles).reshape(cells)
+
+
 def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Integers) -> Tally:
     seen = claim.assess(batch)
-    decided = seen.decided
+    decided = np.flatnonzero(seen.decided)  # quicker to index with than flags
     applicable, violations, undecided = (
-        np.bincount(cell[flags], minlength=cells.points * cells.scrambles).reshape(cells)
-        for flags in (seen.applicable, seen.violated, seen.applicable & ~decided)
+        _counted(flags, cell, cells)
+        for flags in (seen.applicable, seen.violated, seen.applicable & ~seen.decided)
     )
     index, margin = batch.index[decided], seen.margin[decided]
     margin[np.isnan(margin)] = -np.inf
@@ -108,10 +114,10 @@ def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Inte
     counts = np.zeros((0, 0))
     with np.errstate(all="ignore"):
         if len(margin):
-            counts = claim.count(batch, decided, point, cells.points)
+            counts = claim.count(batch, seen.decided, point, cells.points)
         if len(margin) and claim.bound:
             place = place_in(claim.bound(batch), batch.reference_direction)
-            known = decided & np.isfinite(place)
+            known = decided[np.isfinite(place[decided])]
             np.minimum.at(lowest, point[known], place[known])
             np.maximum.at(highest, point[known], place[known])
     return Tally(
@@ -143,7 +149,8 @@ def tally(
     claims: Iterable[Claim], members: Columns, settings: Settings, accuracy: Accuracy, cells: Cells
 ) -> Tallies:
     """`members` must have an `index` and, for Sobol points, a `sample`."""
-    claims, total = list(claims), {}
+    claims = list(claims)
+    total: Tallies = {}
     length = max(_BATCH, cells.points * cells.scrambles)
     for start in range(0, size(members), length):
         batch = Batch(select(members, slice(start, start + length)), settings, accuracy)

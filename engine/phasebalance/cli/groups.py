@@ -157,7 +157,7 @@ def design(options: Namespace) -> None:
         facts["largest_gain_error"] = most = pb.design.largest_gain_error(
             headings, plan.gains, given["within"]
         )
-        text += f"\n\nGain errors up to {percent(most)} keep the direction within {options.within:g} deg."
+        text += f"\n\nGain errors up to {percent(most)} keep it within {options.within:g} deg."
     print(json.dumps(facts, indent=2) if options.json else text)
     if options.save:
         plan.to_study(options.save)

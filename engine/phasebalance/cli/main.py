@@ -39,7 +39,7 @@ def _stop_on_signals(message: str) -> None:
         signal.signal(number, stop)
 
 
-def _show_warning(message: Any, *_: Any) -> None:
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from phasebalance import __version__
 from phasebalance.model.columns import Status
@@ -58,11 +59,12 @@ def variable_attributes(name: str) -> dict[str, Any]:
 
 
 def common_coordinates(agents: int, settings: Settings) -> dict[str, Any]:
-    numbers = np.arange(1, agents + 1, dtype=np.int32)
+    # As pandas indexes, which xarray takes without importing dask.
+    numbers = pd.Index(np.arange(1, agents + 1, dtype=np.int32))
     coordinates = {"agent": ("agent", numbers, {"long_name": "agent", "units": "1"})}
     if settings.times:
         labels = {"long_name": "time since the start", "units": "s"}
-        coordinates["time"] = ("time", np.array(settings.times), labels)
+        coordinates["time"] = ("time", pd.Index(settings.times), labels)
     return coordinates
 
 

@@ -113,8 +113,6 @@ def choose(problem: Problem, gains: Floats, patience: int) -> Plan | None:
                 order_kept=bool(end["order_kept"][0]),
                 meets_assumption=bool(theory.gain_order_assumption(problem.headings, chosen)),
                 clearance=float(robustness.clearance(problem, chosen[None], end)[0]),
-                robustness=robustness.assess(problem, chosen, end)
-                if problem.gain_error
-                else None,
+                robustness=robustness.assess(problem, chosen, end) if problem.gain_error else None,
             )
     return None

@@ -100,7 +100,8 @@ def for_point(problem: Problem) -> Floats:
         half = abs(float(bearing(np.array(1.0))))
     if abs(wanted) >= half:
         raise UnreachableError(
-            f"the centroid can come to rest only in the sector between {_degrees(axis - half, axis + half)}, "
+            "the centroid can come to rest only in the sector between "
+            f"{_degrees(axis - half, axis + half)}, "
             f"seen from its start ({problem.centroid.real:g}, {problem.centroid.imag:g}); "
             f"the target lies at {np.degrees(axis + wanted):.6g} degrees{remedy}"
         )

@@ -17,7 +17,7 @@ from phasebalance.simulation.api import simulate
 from phasebalance.text import html_table, listed, percent, text_table
 
 DIGITS = 12
-"""Gains are rounded to this many before they are confirmed, so what is printed is what was tried."""
+"""Gains are rounded to this many before they are confirmed, so the printed ones were tried."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

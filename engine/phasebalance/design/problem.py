@@ -85,7 +85,9 @@ class Problem:
     def members(self, gains: Floats) -> Columns:
         return ensemble(self.headings, gains, self.omega, self.positions)
 
-    def simulate(self, gains: Floats, refine: int = 1, max_steps: int = 40_000, tolerance: float = 1e-11) -> Columns:
+    def simulate(
+        self, gains: Floats, refine: int = 1, max_steps: int = 40_000, tolerance: float = 1e-11
+    ) -> Columns:
         settings = Settings(tolerance=tolerance, max_steps=max_steps)
         return integrate(self.members(gains), settings, refine=refine)
 

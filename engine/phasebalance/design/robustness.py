@@ -46,17 +46,25 @@ def corners(agents: int, most: int = 16) -> Floats:
 
 
 def _perturbed(problem: Problem, gains: Floats, nominal: Columns, tolerance: float) -> Columns:
-    """Ends without positions. A member that takes far longer than any design has as good as failed."""
+    """Ends without positions. Taking far longer than any design counts as failing."""
     slowest = np.nanmax(nominal["settling_time"]) * np.abs(gains).max()
     bare = replace(problem, positions=None, point=None)
-    return bare.simulate(gains.reshape(-1, problem.agents), 1, min(int(8 * slowest) + 100, 10**7), tolerance)
+    return bare.simulate(
+        gains.reshape(-1, problem.agents), 1, min(int(8 * slowest) + 100, 10**7), tolerance
+    )
 
 
-def _at_corners(problem: Problem, gains: Floats, nominal: Columns, error: float, tolerance: float) -> Floats:
-    """The change of each final heading, as (design, corner, agent); NaN where it does not settle."""
-    ends = _perturbed(problem, gains[:, None] * (1 + error * corners(problem.agents)), nominal, tolerance)
+def _at_corners(
+    problem: Problem, gains: Floats, nominal: Columns, error: float, tolerance: float
+) -> Floats:
+    """The change of each final heading, as (design, corner, agent); NaN if it does not settle."""
+    ends = _perturbed(
+        problem, gains[:, None] * (1 + error * corners(problem.agents)), nominal, tolerance
+    )
     final = np.where((ends["status"] == Status.SETTLED)[:, None], ends["final_heading"], np.nan)
-    return np.asarray(final.reshape(len(gains), -1, problem.agents) - nominal["final_heading"][:, None])
+    return np.asarray(
+        final.reshape(len(gains), -1, problem.agents) - nominal["final_heading"][:, None]
+    )
 
 
 def keeps_shape(problem: Problem, gains: Floats, nominal: Columns, error: float) -> Flags:

@@ -47,7 +47,7 @@ class Integrator:
         )
         x, y = positions or np.empty((2, 0, agents))
         heading, x, y = (np.array(values, order="C") for values in (heading, x, y))
-        gain = np.require(gain, requirements="CW")
+        gain = np.require(gain, requirements=["C", "W"])
         self._members = Members(heading, gain, x, y, state, terms.copy(), terms)
         self._weights = np.array(weights)
         self._form = Form(

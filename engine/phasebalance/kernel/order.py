@@ -49,6 +49,6 @@ def _compare(
 def compare_order(initial: Floats, final: Floats) -> tuple[NDArray[np.bool_], Floats]:
     """Whether the order is kept, and the final heading of the agent that started lowest."""
     kept, first = np.empty(len(initial), bool), np.empty(len(initial))
-    initial = np.require(initial, requirements="CW")
+    initial = np.require(initial, requirements=["C", "W"])
     _compare(None, initial, final, kept, first, np.empty((2, initial.shape[1])))
     return kept, first

@@ -45,6 +45,9 @@ def _stage(
     spin = where(moving, rows[at.SPIN], 0.0) * (0.5 * ahead)
     real = imaginary = everywhere(-0.0)  # unlike 0.0, adding it compiles to nothing
     left, right = rows[at.MOST_LEFT], rows[at.MOST_RIGHT]
+    watched = number == 1 or (
+        number == 3 and block.terms > 2
+    )  # mid-step too, while turns are large
     if number > 1:
         add_overtones(block, momentum)
     for k in agent_rows(block):
@@ -54,7 +57,7 @@ def _stage(
         total = turn if number == 1 else work[k + at.SUM] + weight * turn
         if block.form.positions:
             _add_velocity(block, k, moving, weight)
-        if number == 1:
+        if watched:
             left, right = maximum(left, turn), minimum(right, turn)
         if number < 4:
             work[k + at.SUM], turn = total, ahead * turn
@@ -68,7 +71,7 @@ def _stage(
         if number == 4:
             work[k + at.COS], work[k + at.SIN] = cos, sin
         real, imaginary = real + cos, imaginary + sin
-    if number == 1:
+    if watched:
         rows[at.MOST_LEFT], rows[at.MOST_RIGHT] = left, right
     return real, imaginary
 

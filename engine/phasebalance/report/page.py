@@ -38,7 +38,8 @@ def _in_words(verdict: Verdict) -> str:
         return verdict.remark
     undecided = f" Another {verdict.undecided:,} are undecided." if verdict.undecided else ""
     if verdict.verdict == REFUTED:
-        return f"It fails for {verdict.violations:,} of {decided:,} members: {verdict.evidence()}.{undecided}"
+        share = f"{verdict.violations:,} of {decided:,} members"
+        return f"It fails for {share}: {verdict.evidence()}.{undecided}"
     reach = f"Any failures have a {verdict.evidence()}, with 95 % confidence."
     if verdict.excluded_rate is None:
         reach = "They are not a random sample, so that excludes no rate of failure."

@@ -133,7 +133,8 @@ def _by_summary(first: xr.Dataset, second: xr.Dataset, tolerance: float) -> Iter
             if len(apart):
                 i = tuple(apart[0])
                 values = f"{a[i].item():.9g} and {second[name][i].item():.9g}"
-                yield f"{name}: {len(apart):,} values, first{_place(a, grid, i[: len(grid)])}: {values}"
+                where = _place(a, grid, i[: len(grid)])
+                yield f"{name}: {len(apart):,} values, first{where}: {values}"
 
 
 def _statistically(first: xr.Dataset, second: xr.Dataset, by_point: bool) -> list[str]:

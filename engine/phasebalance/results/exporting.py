@@ -23,7 +23,7 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
 
     Angles are in degrees. Trajectories are left out, unless one time is selected.
     """
-    rows = dataset["order_lost"].dims if is_summary(dataset) else member_dims(dataset)
+    rows: Any = dataset["order_lost"].dims if is_summary(dataset) else member_dims(dataset)
     places = {dim: np.arange(dataset.sizes[dim]) for dim in dataset.dims}
     for selection in selections:
         dim, chosen = _chosen(dataset, selection)

@@ -12,7 +12,7 @@ from phasebalance.model.columns import Columns, concatenate, select
 from phasebalance.results.summary import Summary
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.simulation.engine import cores, integrate
-from phasebalance.study.study import Study
+from phasebalance.study.study import GOLDEN, Study
 
 
 def summarised(dataset: xr.Dataset) -> xr.Dataset:
@@ -42,7 +42,8 @@ def some_members(dataset: xr.Dataset, most: int = 50_000) -> Columns:
     share = (
         min(most, 2**22 // (reader.agents * len(reader.settings.times or [0])) + 1) / reader.count
     )
-    # By the golden ratio, which falls in step with no axis.
-    return concatenate(
-        select(block, block["index"] * 0.6180339887498949 % 1 < share) for block in reader.blocks()
+    chosen = concatenate(
+        select(block, np.flatnonzero(np.modf(block["index"] * GOLDEN)[0] < share))
+        for block in reader.blocks()
     )
+    return {name: values for name, values in chosen.items() if name != "sample"}

@@ -157,7 +157,11 @@ class StudyFile(_Section):
 def _fix(key: str, section: type[_Section]) -> str:
     if key.lower() in ("headings", "heading"):
         return "give the unit, as headings_deg or headings_rad"
-    homes = {"at the top": StudyFile, "under [agents]": Agents, "under [integration]": Integration}
+    homes: dict[str, type[_Section]] = {
+        "at the top": StudyFile,
+        "under [agents]": Agents,
+        "under [integration]": Integration,
+    }
     for place, home in homes.items():
         if key in home.model_fields:
             return f"it belongs {place}"

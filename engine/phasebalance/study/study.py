@@ -26,6 +26,7 @@ from phasebalance.text import read_text
 
 MOST_MEMBERS = 10**13
 DEFAULT_SAMPLES = 1000
+GOLDEN = (5**0.5 - 1) / 2  # strides by this fraction fall in step with no axis
 
 
 class Study:
@@ -111,8 +112,8 @@ class Study:
 
     def spread_sample(self, count: int) -> Integers:
         """Indices spread over the grid. They do not depend on `samples`, and may lie beyond it."""
-        if self.points > count:  # by the golden ratio, which falls in step with no axis
-            return np.unique((np.arange(count) * 0.6180339887498949 % 1 * self.points).astype(int))
+        if self.points > count:
+            return np.unique((np.arange(count) * GOLDEN % 1 * self.points).astype(int))
         return np.arange(count if self.random else self.points)
 
     def constants(self) -> dict[str, float]:
@@ -143,7 +144,11 @@ class Study:
 
     def identity(self) -> dict[str, str]:
         """All that decides what is stored for a member, by key."""
-        given = {"seed": self.file.seed, "sampler": self.file.sampler, "keep": self.file.keep}
+        given: dict[str, Any] = {
+            "seed": self.file.seed,
+            "sampler": self.file.sampler,
+            "keep": self.file.keep,
+        }
         for name in ("agents", "integration"):
             section = getattr(self.file, name).model_dump(exclude_defaults=True)
             given |= {f"{name}.{key}": value for key, value in section.items()}

@@ -19,7 +19,7 @@ class Cluster(NamedTuple):
 
 
 class _Workers:
-    """Plain child processes. dask's own would import the user's script again, and outlive a kill."""
+    """Plain child processes, since dask's own would import the user's script again."""
 
     def __init__(self, address: str, count: int) -> None:
         self._address, self._restarts = address, count + _RESTARTS

@@ -55,7 +55,8 @@ def dispatch(
     cluster: Cluster, study: Study, job: task.Job, chunks: Iterator[Part]
 ) -> Iterator[tuple[Part, Columns | None]]:
     """Each chunk as it ends, with its arrays unless the worker saved them."""
-    client, running = cluster.client, {}
+    client = cluster.client
+    running: dict[Any, Part] = {}
     ended: SimpleQueue[Any] = SimpleQueue()
     began, counted, threads, told = time.monotonic(), 0.0, 0, False
     try:

@@ -60,13 +60,18 @@ class Output:
         if unfinished and (changes := study.differences(Study.from_attributes(unfinished))):
             if not overwrite:
                 raise InputError(
-                    f"{self.folder} holds an unfinished run of another study: {'; '.join(changes)}. Undo that change, {_REMEDY}"
+                    f"{self.folder} holds an unfinished run of another study: "
+                    f"{'; '.join(changes)}. Undo that change, {_REMEDY}"
                 )
+            shutil.rmtree(self.folder)
+        elif unfinished and overwrite and unfinished["engine"] != task.ENGINE:
             shutil.rmtree(self.folder)
         elif unfinished:
             self._note_engines(unfinished)
         if path.exists() and not overwrite:
             self._adopt_result()
+        if self.unchanged and unfinished and unfinished["samples"] <= study.samples:
+            self.discard_parts()  # left by a run that was killed at its very end
 
     def _note_engines(self, attributes: dict[Any, Any]) -> None:
         self._engines |= set(attributes["engine"].split())
@@ -90,7 +95,8 @@ class Output:
                 changes.append("it holds only some of the study's members")
         if changes:
             raise InputError(
-                f"{self.path} holds the result of another study: {'; '.join(changes)}. To go on, {_REMEDY}"
+                f"{self.path} holds the result of another study: {'; '.join(changes)}. "
+                f"To go on, {_REMEDY}"
             )
         self.kept = earlier.count
         texts = [(s.text, s.table_text, s.count) for s in (earlier, self.study)]
@@ -103,7 +109,7 @@ class Output:
     def prepare(self, plan: Plan) -> task.Job:
         """Make the folder ready for chunks."""
         if len(self._engines) > 1:
-            message = "earlier members came from another version of the engine; to compute them again, use --overwrite after removing any .partial folder"
+            message = "earlier members came from another engine; --overwrite computes them again"
             warnings.warn(message, StudyWarning, stacklevel=4)
         self.folder.mkdir(exist_ok=True)
         for leftover in chain(self.folder.glob(".*.tmp"), self.folder.glob("*.marker")):

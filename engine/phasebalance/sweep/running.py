@@ -31,6 +31,7 @@ from phasebalance.sweep.planning import Plan, require_room
 from phasebalance.sweep.progress import progress_bar
 
 _FEW_CHUNKS = 4  # which end sooner than workers could start
+_MANY_MEMBERS = 2**22  # workers will be needed, so they can start while the run is planned
 
 
 def run(
@@ -110,15 +111,15 @@ def run_study(
             _say(progress, f"{out} already holds this study")
             return
         require_room(study, out, output.saved_bytes())
+        cluster = None if client is None else Cluster(client)
+        if cluster is None and study.count - output.kept > _MANY_MEMBERS:
+            cluster = stack.enter_context(local_cluster(workers or cores()))
         plan = Plan.of(study)
         job = output.prepare(plan)
         done = output.saved_parts()
         if finished := output.kept + sum(part.stop - part.start for part in done):
             _say(progress, f"resuming, with {finished:,} of {study.count:,} members done")
-        chunks = len(
-            list(islice(plan.missing(output.kept, done), (workers or cores()) + _FEW_CHUNKS))
-        )
-        cluster = None if client is None else Cluster(client)
+        chunks = sum(1 for _ in islice(plan.missing(output.kept, done), 4096))
         if cluster is None and chunks > (1 if workers else _FEW_CHUNKS):
             cluster = stack.enter_context(local_cluster(min(workers or cores(), chunks)))
         bar = stack.enter_context(progress_bar(study.count, finished, progress))

@@ -1,5 +1,7 @@
 """Where two or three agents end up pointing (§III)."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -64,10 +66,18 @@ def reference_direction(
     return np.asarray((weights(gain) * (heading - 2 * np.pi / agents * slot)).sum(axis=-1))
 
 
-def _offsets(heading: Floats) -> Floats:
-    """Each heading from Ψ(0), or 0 for an agent on that axis, ahead or astern."""
-    offset = wrap(heading - np.angle(order_parameter(heading))[..., None])
-    return np.where(np.abs(np.abs(offset) - np.pi / 2) < np.pi / 2 - ON_AXIS, offset, 0.0)
+def offsets(heading: Floats, p: Any) -> Floats:
+    """Each heading from Ψ = arg p, or 0 for an agent on that axis, ahead or astern."""
+    offset = wrap(heading - np.angle(p)[..., None])
+    return np.asarray(offset * (np.abs(np.abs(offset) - np.pi / 2) < np.pi / 2 - ON_AXIS))
+
+
+def rising_outward(offset: Floats, gains: ArrayLike) -> Flags:
+    """`gain_order_assumption`, from the offsets."""
+    offset, gain = by_heading(offset, gains)
+    rise = gain[..., 1:] - gain[..., :-1]
+    falls = ((offset[..., 1:] < 0) & (rise > 0)) | ((offset[..., :-1] > 0) & (rise < 0))
+    return np.asarray(~falls.any(axis=-1) & (gain >= 0).all(axis=-1))
 
 
 def gain_order_assumption(headings: ArrayLike, gains: ArrayLike) -> Flags:
@@ -75,10 +85,7 @@ def gain_order_assumption(headings: ArrayLike, gains: ArrayLike) -> Flags:
 
     No gain may be negative. An agent on the axis may have any other. Ψ(0) must exist: p(0) ≠ 0.
     """
-    offset, gain = by_heading(_offsets(np.asarray(headings, float)), gains)
-    rise = gain[..., 1:] - gain[..., :-1]
-    falls = ((offset[..., 1:] < 0) & (rise > 0)) | ((offset[..., :-1] > 0) & (rise < 0))
-    return np.asarray(~falls.any(axis=-1) & (gain >= 0).all(axis=-1))
+    return rising_outward(offsets(np.asarray(headings, float), order_parameter(headings)), gains)
 
 
 def reachable_set(headings: ArrayLike) -> Interval:
@@ -97,9 +104,13 @@ def reachable_set_under_assumption(headings: ArrayLike) -> Interval:
     outer's θ̃, only the mean of the two.
     """
     (heading,) = by_heading(headings)
-    shifted, offset = shifted_headings(heading), _offsets(heading)
+    return narrowed(shifted_headings(heading), offsets(heading, order_parameter(heading)))
+
+
+def narrowed(shifted: Floats, offset: Floats) -> Interval:
+    """`reachable_set_under_assumption`, from θ̃ and the offsets."""
     corners = shifted
-    for k in range(heading.shape[-1]):
+    for k in range(shifted.shape[-1]):
         inner = offset[..., k, None]
         outer = (offset * inner > 0) & (np.abs(offset) > np.abs(inner))
         corners = np.where(outer, (shifted + shifted[..., k, None]) / 2, corners)

@@ -80,10 +80,10 @@ def convergence_point(headings: ArrayLike, gains: ArrayLike, positions: ArrayLik
 
     It needs ω = 0, and is NaN unless K₁ + K₂ > 0 and the headings differ.
     """
-    kappa = np.mean(gains, axis=-1)
+    kappa = np.asarray(gains).mean(axis=-1)
     with np.errstate(invalid="ignore"):
         shift = locus(headings, gains) / np.where(kappa > 0, kappa, np.nan)
-    centroid = np.mean(positions, axis=-2) if np.ndim(positions) else 0.0
+    centroid = np.asarray(positions).mean(axis=-2) if np.ndim(positions) else 0.0
     return np.asarray(centroid + np.stack([shift.real, shift.imag], axis=-1))
 
 
@@ -94,7 +94,7 @@ def convergence_bound(headings: ArrayLike, gains: ArrayLike) -> Floats:
     """
     with np.errstate(divide="ignore"):
         return np.asarray(
-            -np.log(np.tan(np.abs(_start(headings)[1]) / 4)) / np.mean(gains, axis=-1)
+            -np.log(np.tan(np.abs(_start(headings)[1]) / 4)) / np.asarray(gains).mean(axis=-1)
         )
 
 

@@ -1,0 +1,52 @@
+import hypothesis
+import matplotlib
+import pytest
+import xarray as xr
+from helpers import assert_same_bits, run
+from phasebalance.cli.main import execute
+from processes import LONG, Bench
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in a scratch folder, and gives its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*words):
+        try:
+            code = execute([str(word) for word in words])
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def bench(tmp_path):
+    bench = Bench(tmp_path)
+    yield bench
+    bench.close()
+
+
+@pytest.fixture(scope="session")
+def unbroken():
+    return run(LONG, workers=1)
+
+
+@pytest.fixture
+def ends_unbroken(bench, unbroken):
+    """Asserts that a run ends well, with the values of one that nothing happened to."""
+
+    def check(process):
+        assert process.wait(200) == 0, process.said()
+        assert_same_bits(xr.load_dataset(bench.out), unbroken)
+        assert not bench.partial.exists()
+
+    return check

@@ -1,0 +1,107 @@
+"""`dask scheduler` and `dask worker` as separate processes."""
+
+import shutil
+import socket
+import subprocess
+from pathlib import Path
+
+import phasebalance as pb
+import pytest
+from distributed import Client, Security
+from helpers import assert_same_bits, run
+from processes import LONG, wait_until
+
+
+def test_workers_join_and_leave(bench, ends_unbroken):
+    _, address = bench.scheduler()
+    process, first = bench.run("--scheduler", address), bench.worker(address)
+    bench.wait_for_parts(3)
+    bench.worker(address)
+    first.kill()
+    ends_unbroken(process)
+
+
+def test_the_scheduler_goes_away(bench, ends_unbroken):
+    scheduler, address = bench.scheduler()
+    bench.worker(address)
+    process = bench.run("--scheduler", address)
+    bench.wait_for_parts(3)
+    scheduler.kill()
+    assert process.wait(60) == 2
+    assert "scheduler went away" in process.said()
+    assert "Traceback" not in process.said()
+    _, address = bench.scheduler()
+    bench.worker(address)
+    ends_unbroken(again := bench.run("--scheduler", address))
+    assert "resuming" in again.said()
+
+
+def test_a_worker_that_does_not_see_our_disk(bench, ends_unbroken):
+    (hidden := bench.folder / "hidden").mkdir()
+    prefix = [
+        "unshare",
+        "--map-root-user",
+        "--mount",
+        "sh",
+        "-c",
+        f'mount -t tmpfs none {hidden} && exec "$@"',
+        "-",
+    ]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*prefix, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("needs mount namespaces")
+    bench.out, bench.partial = hidden / "r.nc", hidden / "r.nc.partial"
+    _, address = bench.scheduler()
+    bench.worker(address, prefix=prefix)
+    ends_unbroken(bench.run("--scheduler", address))
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_a_worker_with_other_code_is_refused_by_name(bench, late):
+    package = shutil.copytree(Path(pb.__file__).parent, bench.folder / "code/phasebalance")
+    with (package / "kernel/law.py").open("a") as file:
+        file.write("# edited\n")
+    _, address = bench.scheduler()
+    if late:
+        process = bench.run("--scheduler", address)
+        wait_until((bench.partial / "manifest.npz").exists)
+    bench.worker(address, "--name", "stale-node", env={"PYTHONPATH": str(package.parent)})
+    if not late:
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+        process = bench.run("--scheduler", address)
+    assert process.wait(100) == 2
+    assert "worker stale-node" in process.said()
+    assert not bench.parts()
+
+
+def test_tls(bench, ends_unbroken):
+    (pem := bench.folder / "all.pem").write_text((made := Security.temporary()).tls_client_cert)
+    (key := bench.folder / "key.pem").write_text(made.tls_client_key)
+    tls = ("--tls-ca-file", pem, "--tls-cert", pem, "--tls-key", key)
+    _, address = bench.scheduler("--protocol", "tls", *tls)
+    assert address.startswith("tls://127.0.0.1")
+    bench.worker(address, *tls)
+    stranger = bench.run("--scheduler", address)
+    assert stranger.wait(60) == 2
+    assert "--tls-ca-file" in stranger.said()
+    ends_unbroken(bench.run("--scheduler", address, *tls))
+
+
+def test_a_users_client_is_used_and_left_open(bench, unbroken):
+    _, address = bench.scheduler()
+    bench.worker(address)
+    with Client(address, set_as_default=False) as client:
+        assert_same_bits(run(LONG, bench.out, client=client), unbroken)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(done.values()) > 10
+
+
+def test_no_scheduler_at_the_address(bench):
+    with socket.socket() as ours:  # bound and not listening
+        ours.bind(("127.0.0.1", 0))
+        process = bench.run("--scheduler", f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+        assert process.wait(60) == 2
+    assert "cannot connect" in process.said()

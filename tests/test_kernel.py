@@ -1,0 +1,125 @@
+"""The kernel's shortcuts at the edges of their ranges; its cache; other processors."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import phasebalance as pb
+import pytest
+from phasebalance.kernel import trig
+from phasebalance.kernel.lanes import WIDTH, everywhere, rows_of
+from phasebalance.model.settings import MOST_STEPS
+
+
+@numba.njit
+def _evaluate(angles, terms, cos, sin):
+    for i in range(len(angles)):
+        angle = rows_of(angles)[i]
+        if terms:
+            pair = trig.turned(everywhere(0.6), everywhere(0.8), angle, terms)
+        else:
+            pair = trig.sincos(angle)
+        rows_of(cos)[i], rows_of(sin)[i] = pair
+
+
+def evaluate(angles, terms=0):
+    angles = np.resize(angles, (-(-len(angles) // WIDTH), WIDTH))
+    cos, sin = np.empty((2, *angles.shape))
+    _evaluate(angles, terms, cos, sin)
+    return angles, cos + 1j * sin
+
+
+@pytest.mark.parametrize("largest", [1, 10, 1e4, trig.SINCOS_RANGE])
+def test_sine_and_cosine_match_numpy(largest):
+    angles = np.random.default_rng(0).uniform(-largest, largest, 200_000)
+    eighths = np.round(angles / (np.pi / 4)) * (np.pi / 4)
+    angles, got = evaluate(np.concatenate([angles, eighths, [0, largest, -largest]]))
+    assert np.abs(got.real - np.cos(angles)).max() < 1e-15
+    assert np.abs(got.imag - np.sin(angles)).max() < 1e-15
+
+
+def test_no_run_can_leave_their_range():
+    largest_turn = 2.78 * 1.86  # the stability limit, times the peak of Σ sin(mx)/m
+    assert 1e6 + MOST_STEPS * largest_turn < trig.SINCOS_RANGE
+
+
+@pytest.mark.parametrize("terms", range(1, 19))
+def test_each_series_holds_up_to_its_edge_and_not_much_beyond(terms):
+    def error(reach):
+        angles, got = evaluate(np.linspace(-reach, reach, 999), terms)
+        return np.abs(got - (0.6 + 0.8j) * np.exp(1j * angles)).max()
+
+    assert error(trig.TURN_RANGE[terms]) < trig.TURN_ERROR < error(1.5 * trig.TURN_RANGE[terms])
+
+
+PROGRAM = """
+import numpy as np, phasebalance as pb
+group = pb.simulate(np.arange(300).reshape(100, 3) % 7 / 3, [2, 3, 6.5], omega=0.2,
+                    positions=np.zeros((3, 2)), duration=4)
+print(*np.ravel([group.final_heading, group.final_x]).tolist())
+"""
+
+
+def start(cache, **environment):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | environment
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, **pipes)
+
+
+def finish(process):
+    """Its numbers, and whether it compiled."""
+    out, errors = process.communicate(timeout=200)
+    assert process.returncode == 0, errors
+    return np.array(out.split(), float), "compiling" in errors
+
+
+@pytest.fixture(scope="module")
+def expected():
+    scope = {"print": lambda *values: scope.update(values=values)}
+    exec(PROGRAM, scope)
+    return np.array(scope["values"])
+
+
+def host_has(*features):
+    import llvmlite.binding
+
+    return all(llvmlite.binding.get_host_cpu_features().get(name) for name in features)
+
+
+@pytest.mark.skipif(not host_has("avx2", "fma"), reason="needs a processor with AVX2")
+@pytest.mark.parametrize(
+    ("cpu", "features", "error"), [("haswell", "+avx2,+fma", 0), ("x86-64", "", 1e-11)]
+)
+def test_other_processors(tmp_path, expected, cpu, features, error):
+    values, _ = finish(start(tmp_path, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features))
+    np.testing.assert_allclose(values, expected, rtol=0, atol=error)
+
+
+def test_a_raced_cache_compiles_once_and_a_damaged_one_mends(tmp_path, expected):
+    results = [finish(process) for process in [start(tmp_path) for _ in range(3)]]
+    assert not finish(start(tmp_path))[1]
+    for path in tmp_path.rglob("*.nb[ci]"):
+        path.write_bytes(path.read_bytes()[:100])
+    results.append(finish(start(tmp_path)))
+    for values, _ in results:
+        np.testing.assert_array_equal(values, expected)
+
+
+def test_an_edit_to_a_callee_is_not_served_from_the_cache(tmp_path, expected):
+    shutil.copytree(Path(pb.__file__).parent, tmp_path / "code/phasebalance")
+    edited = {"PYTHONPATH": str(tmp_path / "code")}
+    np.testing.assert_array_equal(finish(start(tmp_path, **edited))[0], expected)
+    source = tmp_path / "code/phasebalance/kernel/rk4.py"
+    source.write_text(source.read_text("utf-8").replace("(1 / 6)", "(1 / 7)"), "utf-8")
+    assert np.abs(finish(start(tmp_path, **edited))[0] - expected).max() > 0.1
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, expected):
+    (tmp_path / "file").touch()  # permissions would not stop root
+    values, compiled = finish(start(tmp_path / "file/cache"))
+    assert compiled
+    np.testing.assert_array_equal(values, expected)

@@ -1,0 +1,103 @@
+"""Figures, and the HTML page in a real browser."""
+
+import html
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import phasebalance as pb
+import pytest
+from helpers import ERRORS, ROOT, WIDE, run
+from matplotlib.figure import Figure
+
+TITLE = r"K < 5 & <b>x</b> $a_$"
+
+
+def new_axes():
+    return Figure().add_subplot()
+
+
+def test_figures_of_a_group_draw_its_values():
+    group = pb.simulate([0, 1], [1, 2], omega=0.5, positions=np.eye(2), times=np.linspace(0, 9, 30))
+    ax = new_axes()
+    assert pb.plot.trajectories(group, ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), group.x[0, :, 0])
+    heading = pb.plot.headings(group, ax=new_axes()).lines[1].get_ydata()
+    assert heading[-1] == pytest.approx(np.degrees(group.final_heading[0, 1]), abs=1e-3)
+    assert pb.plot.order_parameter(group, ax=new_axes()).lines[0].get_ydata()[0] == pytest.approx(
+        np.cos(0.5)
+    )
+    assert pb.plot.animate(group, ax=new_axes(), frames=5).to_jshtml().count("image/png") == 5
+    with pytest.raises(pb.InputError, match="times and positions"):
+        pb.plot.trajectories(pb.simulate([0, 1], 1), ax=ax)
+
+
+def test_the_reachable_set_figure_marks_exactly_the_violators():
+    dataset = run(WIDE)
+    ax = pb.plot.reachable_set(dataset, ax=new_axes())
+    outside = ax.collections[-1].get_offsets()[:, 1]
+    assert len(outside) == pb.check(dataset, ["reachable-set"])["reachable-set"].violations
+    assert (outside > 0).all()
+    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([-180, 0])
+
+
+@pytest.mark.parametrize(
+    ("suffix", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")]
+)
+def test_figures_save_with_the_title_as_typed(cli, tmp_path, suffix, start):
+    run(ERRORS.replace("errors", TITLE), "r.nc")
+    assert cli("plot", "r.nc", "--figure", "perturbation-bounds", "-o", f"f.{suffix}")[0] == 0
+    data = (tmp_path / f"f.{suffix}").read_bytes()
+    assert data.startswith(start)
+    assert suffix != "svg" or TITLE in html.unescape(data.decode())
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        'keep = "summary"' + ERRORS,
+        'keep = "summary"' + WIDE,
+        (ROOT / "studies/locus.toml").read_text("utf-8"),
+        "[agents]\nheadings_deg = [0, 0, 0, 0]\ngains = 1",
+        ERRORS + "[integration]\nmax_steps = 3",
+    ],
+    ids=["summary", "no axes", "grid", "one stuck group", "nothing settled"],
+)
+def test_any_result_makes_a_page_that_stands_alone(cli, tmp_path, study):
+    run(study, "r.nc")
+    assert cli("report", "r.nc")[0] == 0
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert set(re.findall(r'(?:src|href)="(\w*)', page)) == {"data"}
+    assert page.index("Verdicts") < page.index("Figures") < page.index("Numerical error")
+
+
+# In a frame, because a headless window cannot be made as narrow as a phone.
+MEASURE = """<iframe style="width: {width}px" srcdoc="{page}"></iframe><script>
+onload = () => {{ const page = frames[0].document, root = page.documentElement;
+document.body.textContent = [page.querySelector("h1").textContent, page.querySelectorAll("b").length,
+root.scrollWidth <= root.clientWidth, [...page.images].every(i => i.naturalWidth > 0),
+page.images.length > 5].join("|"); }}</script>"""
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_page_in_a_browser_wide_and_narrow(cli, tmp_path):
+    run(f"title = '{TITLE}'" + WIDE, "r.nc")
+    cli("report", "r.nc")
+    page = html.escape((tmp_path / "r.html").read_text("utf-8"))
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    for width in (1300, 360):
+        (outer := tmp_path / "outer.html").write_text(
+            MEASURE.format(width=width, page=page), "utf-8"
+        )
+        command = [
+            "chromium",
+            *flags.split(),
+            f"--user-data-dir={tmp_path / 'profile'}",
+            outer.as_uri(),
+        ]
+        shown = subprocess.run(command, capture_output=True, text=True, timeout=100).stdout
+        assert f"{TITLE}|0|true|true|true" in html.unescape(shown)
