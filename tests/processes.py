@@ -10,8 +10,8 @@ from contextlib import suppress
 import psutil
 from helpers import ERRORS
 
-# Some 30 chunks, long enough to be interrupted.
-LONG = ERRORS.replace("300", "80000").replace("gains = 1", "gains = [0.05, 0.05, 1]")
+# Ten chunks, long enough to be interrupted.
+LONG = ERRORS.replace("300", "50000").replace("gains = 1", "gains = [0.05, 0.05, 1]")
 
 
 def wait_until(condition, seconds=120):

@@ -92,9 +92,9 @@ def test_altering_a_good_result_makes_the_verdict_inconclusive(claim):
 
 def test_nan_is_no_pass():
     dataset = run(ERRORS)
-    dataset["reference_direction"][3, 0, 0] = np.nan
+    dataset["reference_direction"][3, 1, 0] = np.nan
     found = verdict(dataset, "reachable-set")
-    assert (found.verdict, found.violations, found.worst_member["index"]) == ("inconclusive", 1, 18)
+    assert (found.verdict, found.violations, found.worst_member["index"]) == ("inconclusive", 1, 21)
     assert json.dumps(found.to_dict(), allow_nan=False)
 
 
@@ -149,12 +149,15 @@ def test_a_study_stopped_far_too_early_is_inconclusive():
 
 
 def test_wrong_slots_from_a_coarse_step_warn_and_refute_nothing():
-    """At a fine step these members keep their order."""
-    study = "samples = 3000\n[agents]\nheadings_deg = [0, 30, 60]\ngains = [1, 6.68, 3]\ngain_error = 0.002\n"
-    fine, coarse = (run(study + f"[integration]\nstep = {step}") for step in (0.01, 0.41))
-    assert fine.order_kept.all() != coarse.order_kept.all()
-    assert verdict(coarse, "order-kept").verdict == "inconclusive"
-    assert "set a smaller step" in repr(pb.check(coarse, ["invariant"]))
+    """These members lose their order, but at a coarse step they seem to keep it."""
+    study = "[agents]\nheadings_deg = [0, 30, 60]\ngains = [1, { uniform = [6.46, 6.5] }, 3]\n"
+    fine, coarse = (run(study + f"[integration]\nstep = {step}") for step in (0.01, 0.345))
+    lost = pb.Claim(id="lost", margin=lambda m: 0.5 - m.order_kept)
+    assert pb.check(fine, [lost])["lost"].verdict == "holds"
+    verdicts = pb.check(coarse, [lost])
+    assert (verdicts["lost"].verdict, verdicts["lost"].violations) == ("inconclusive", 1000)
+    assert "DOP853 does not confirm" in verdicts["lost"].reason
+    assert "100.00% of them end elsewhere" in repr(verdicts)
 
 
 def test_starts_of_measure_zero_refute_nothing():
@@ -178,9 +181,9 @@ def test_the_half_step_estimate_is_near_the_true_error():
     final, x, y = dop853(np.radians([0, 20, 50, 90, 100]), [1, 2, 3, 2, 1], 200)
     position = max(abs(dataset.centroid_x - x.mean()), abs(dataset.centroid_y - y.mean()))
     assert dataset.half_step_heading_error == pytest.approx(
-        np.abs(dataset.final_heading - final).max(), rel=0.1
+        np.abs(dataset.final_heading.values - final).max(), rel=0.1
     )
-    assert dataset.half_step_position_error == pytest.approx(position, rel=0.1)
+    assert dataset.half_step_position_error == pytest.approx(float(position), rel=0.1)
 
 
 def test_a_claim_that_does_not_apply_says_why():

@@ -15,7 +15,7 @@ from processes import LONG, wait_until
 def test_workers_join_and_leave(bench, ends_unbroken):
     _, address = bench.scheduler()
     process, first = bench.run("--scheduler", address), bench.worker(address)
-    bench.wait_for_parts(3)
+    bench.wait_for_parts(2)
     bench.worker(address)
     first.kill()
     ends_unbroken(process)
@@ -25,7 +25,7 @@ def test_the_scheduler_goes_away(bench, ends_unbroken):
     scheduler, address = bench.scheduler()
     bench.worker(address)
     process = bench.run("--scheduler", address)
-    bench.wait_for_parts(3)
+    bench.wait_for_parts(2)
     scheduler.kill()
     assert process.wait(60) == 2
     assert "scheduler went away" in process.said()
@@ -96,7 +96,7 @@ def test_a_users_client_is_used_and_left_open(bench, unbroken):
     with Client(address, set_as_default=False) as client:
         assert_same_bits(run(LONG, bench.out, client=client), unbroken)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        assert sum(done.values()) > 10
+        assert sum(done.values()) >= 10
 
 
 def test_no_scheduler_at_the_address(bench):

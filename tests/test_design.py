@@ -94,7 +94,7 @@ def test_the_papers_ratios(target, ratio):
         (lambda: for_direction([0, np.pi], 1), "already balanced"),
         (lambda: for_direction([1, 1, 1], 1), "all headings are equal"),
         (
-            lambda: for_direction(np.radians([0, 10, 20, 30, 200]), np.pi, max_turn_rate=1),
+            lambda: for_direction(np.radians([0, 85, 180, 270]), np.pi),
             "not found",
         ),
         (lambda: for_direction(THREE, -1, omega=0.5, max_turn_rate=0.5), "omega"),

@@ -30,7 +30,7 @@ def members_in(paths):
     return sum(np.diff([int(n) for n in path.stem.split("-")[1:]])[0] for path in paths)
 
 
-@pytest.mark.parametrize("parts", [0, 12])
+@pytest.mark.parametrize("parts", [0, 4])
 def test_killed_early_or_midway(bench, ends_unbroken, parts):
     process = bench.run()
     wait_until(bench.partial.exists)
@@ -39,7 +39,7 @@ def test_killed_early_or_midway(bench, ends_unbroken, parts):
     assert not bench.out.exists()
     saved = {path: path.stat().st_ino for path in bench.parts()}
     again = bench.run()
-    bench.wait_for_parts(len(saved) + 6)
+    bench.wait_for_parts(len(saved) + 2)
     assert saved == {path: path.stat().st_ino for path in saved}  # none was written again
     ends_unbroken(again)
     assert not saved or f"with {members_in(saved):,} of" in again.said()
@@ -50,12 +50,12 @@ def test_killed_while_it_writes_the_final_file(bench, ends_unbroken):
     assert bench.start(sys.executable, "-c", die, "run", "s.toml", "-o", "r.nc").wait(200) == -9
     assert not bench.out.exists()
     ends_unbroken(again := bench.run())
-    assert "with 480,000 of 480,000" in again.said()
+    assert "with 300,000 of 300,000" in again.said()
 
 
 def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(bench, ends_unbroken):
     process = bench.run()
-    bench.wait_for_parts(3)
+    bench.wait_for_parts(2)
     family = [main := psutil.Process(process.pid), *main.children()]
     listening = [c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"]
     assert set(listening) == {"127.0.0.1"}
@@ -67,7 +67,7 @@ def test_a_worker_is_killed_and_nothing_listens_beyond_loopback(bench, ends_unbr
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_it_cleanly(bench, ends_unbroken, number):
     process = bench.run()
-    bench.wait_for_parts(3)
+    bench.wait_for_parts(2)
     workers = psutil.Process(process.pid).children()
     process.send_signal(number)
     assert process.wait(3) == 128 + number
@@ -80,7 +80,7 @@ def test_a_signal_stops_it_cleanly(bench, ends_unbroken, number):
 
 def test_damaged_chunks_are_computed_again(bench, ends_unbroken):
     process = bench.run()
-    bench.wait_for_parts(5)
+    bench.wait_for_parts(4)
     kill(process)
     short, *flipped = bench.parts()[:4]
     short.write_bytes(short.read_bytes()[:-999])
@@ -123,10 +123,10 @@ def test_an_unfinished_run_opens_as_partial_and_refuses_another_study(
     bench, cli, unbroken, ends_unbroken
 ):
     process = bench.run()
-    bench.wait_for_parts(3)
+    bench.wait_for_parts(2)
     kill(process)
     partial = pb.open_result(bench.out).load()
-    assert partial.attrs["partial"].startswith(f"{members_in(bench.parts()):,} of 480,000")
+    assert partial.attrs["partial"].startswith(f"{members_in(bench.parts()):,} of 300,000")
     np.testing.assert_array_equal(
         partial.gain, unbroken.gain.values.reshape(-1, 3)[partial["index"]]
     )
@@ -147,7 +147,7 @@ def test_an_unfinished_run_opens_as_partial_and_refuses_another_study(
 def test_a_killed_summary_resumes_to_the_same_bits(bench, cli):
     (bench.folder / "s.toml").write_text(study := 'keep = "summary"' + LONG)
     process = bench.run()
-    bench.wait_for_parts(2)
+    bench.wait_for_parts(1)
     kill(process)
     assert "PARTIAL" in cli("check", "r.nc")[1]
     assert bench.run("--workers", "3").wait(200) == 0

@@ -25,7 +25,7 @@ def test_figures_of_a_group_draw_its_values():
     assert pb.plot.trajectories(group, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_xdata(), group.x[0, :, 0])
     heading = pb.plot.headings(group, ax=new_axes()).lines[1].get_ydata()
-    assert heading[-1] == pytest.approx(np.degrees(group.final_heading[0, 1]), abs=1e-3)
+    assert heading[-1] == pytest.approx(np.degrees(group.final_heading.values[0, 1]), abs=1e-3)
     assert pb.plot.order_parameter(group, ax=new_axes()).lines[0].get_ydata()[0] == pytest.approx(
         np.cos(0.5)
     )

@@ -32,7 +32,7 @@ def _counts_name(claim: str) -> str:
 def tally_variables(tallies: Tallies, grid: dict[str, int]) -> dict[str, Any]:
     """In xarray's form. Those named `claim_...` have `claim` as their first dimension."""
     variables: dict[str, Any] = {
-        "claim": ("claim", np.array(list(tallies), dtype=object), {"long_name": "claim"})
+        "claim_id": ("claim", np.array(list(tallies), dtype=object), {"long_name": "claim"})
     }
     for field, (dims, long_name) in _FIELDS.items():
         each = [getattr(tally, field) for tally in tallies.values()]
@@ -60,7 +60,7 @@ def stored_tallies(summary: xr.Dataset) -> Tallies:
     tallies = {}
     try:
         stored = {field: summary[f"claim_{field}"].values for field in _FIELDS}
-        for i, claim in enumerate(map(str, summary["claim"].values)):
+        for i, claim in enumerate(map(str, summary["claim_id"].values)):
             own = {field: np.asarray(values[i]) for field, values in stored.items()}
             for field, (dims, _) in _FIELDS.items():
                 if dims[:1] == (_GRID,):

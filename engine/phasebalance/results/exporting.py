@@ -80,7 +80,7 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
 def _columns(block: xr.Dataset, rows: Any) -> Iterator[tuple[str, Any]]:
     shape = {dim: block.sizes[dim] for dim in rows}
     for name in map(str, (*block.coords, *block.data_vars)):
-        variable = block.variables[name]
+        variable = block.variables[name].to_base_variable()
         across = [dim for dim in variable.dims if dim not in rows]
         if (
             across not in ([], ["agent"], ["status"])

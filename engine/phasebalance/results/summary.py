@@ -119,7 +119,8 @@ class Summary:
                 variables[f"{name}_{moment}"] = on_grid(row, long_name, units)
         if self.tallies:
             variables |= tally_variables(self.tallies, grid)
-        return xr.Dataset(variables, coordinates if grid else None, attributes)
+        dataset = xr.Dataset(variables, coordinates if grid else None, attributes)
+        return dataset.set_coords("claim_id") if self.tallies else dataset
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Summary":

@@ -1,0 +1,53 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PB := $(BIN)/phasebalance
+BASE ?= HEAD
+
+.PHONY: study test lint paper bench bench-scale bench-compare baselines check-baselines wheel-test
+
+study: .venv/.core
+	$(PB) run studies/reachable_set.toml -o out/reachable_set.nc
+	$(PB) plot out/reachable_set.nc --figure reachable-set
+	$(PB) run studies/perturbation_bound.toml -o out/perturbation_bound.nc
+	$(PB) plot out/perturbation_bound.nc --figure perturbation-bounds
+
+paper: .venv/.core
+	$(PB) paper -o out
+
+test: .venv/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/side_by_side.py
+	$(BIN)/python benchmarks/work_precision.py out/work_precision.png
+
+bench-scale: .venv/.core
+	$(BIN)/python benchmarks/scale.py
+
+bench-compare: .venv/.bench
+	$(BIN)/python benchmarks/compare_commits.py $(BASE)
+
+baselines: .venv/.core
+	$(BIN)/python results/baselines.py make
+
+check-baselines: .venv/.core
+	$(BIN)/python results/baselines.py compare
+
+wheel-test:
+	PYTHON=$(PYTHON) sh .ci/wheel
+
+.venv/.core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/.%: .venv/.core
+	$(BIN)/pip install -q --prefer-binary -e ".[$*]"
+	touch $@

@@ -1,0 +1,52 @@
+"""Makes the regression baselines of the bundled studies, or compares fresh runs with them.
+
+A baseline holds a study's first few samples. They are the same members as in the full study.
+"""
+
+import argparse
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import phasebalance as pb
+from phasebalance.dataset.files import write_dataset
+from phasebalance.report.paper import bundled_studies, try_paper
+from phasebalance.study.study import Study
+from phasebalance.sweep.planning import bytes_per_member
+
+HERE = Path(__file__).parent
+BYTES_EACH = 120_000
+
+
+def fresh(path):
+    study = Study.load(path)
+    samples = max(1, BYTES_EACH // bytes_per_member(study) // study.points)
+    return pb.run(path, samples=min(samples, study.samples), progress=False)
+
+
+def make():
+    for path in bundled_studies():
+        write_dataset(fresh(path).drop_encoding(), HERE / f"{path.stem}.nc", compress=True)
+    with tempfile.TemporaryDirectory() as folder:
+        try_paper(Path(folder), ".png", None, False)
+        shutil.copy(Path(folder, "verdicts.md"), HERE)
+
+
+def compare():
+    failures = 0
+    for path in bundled_studies():
+        with pb.open_result(HERE / f"{path.stem}.nc") as baseline:
+            comparison = pb.compare(baseline, fresh(path))
+        print(f"{path.stem}: {comparison}")
+        # A changed study would be compared only statistically, and so needs a new baseline.
+        failures += not comparison or "member by member" not in comparison.method
+    return min(failures, 1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=("make", "compare"))
+    warnings.simplefilter("ignore", pb.StudyWarning)
+    sys.exit(make() if parser.parse_args().action == "make" else compare())
