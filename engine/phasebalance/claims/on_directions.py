@@ -69,7 +69,7 @@ CLAIMS = (
         direction=lambda m: m.reference_direction,
         direction_tolerance=lambda m: m.heading_tolerance,
         id="reachable-set-covered",
-        statement="Gains that obey the assumption reach all of that interval, in kept order",
+        statement="Gains that obey the assumption reach the whole reachable set, in kept order",
         citation='Theorem III.2 "if"',
         hypotheses=(*needs.SECTION_III, needs.ORDER_KEPT),
     ),
@@ -87,7 +87,7 @@ CLAIMS = (
     ),
     Claim(
         id="reference-direction-corrected",
-        statement="θf is that weighted mean, with the slots that the agents really take",
+        statement="The formula for θf is exact with the slots that the agents really take",
         hypotheses=(
             needs.TWO_OR_THREE,
             Hypothesis("finite weights 1/K", lambda m: np.isfinite(theory.weights(m.gain)).all(1)),
@@ -98,7 +98,7 @@ CLAIMS = (
     bound_claim(
         lambda m: m.reachable_set,
         id="reachable-set-corrected",
-        statement="The paper's interval holds whenever gains are positive and order is kept",
+        statement="θf is in the reachable set whenever gains are positive and order is kept",
         hypotheses=(needs.TWO_OR_THREE, needs.POSITIVE, needs.IN_ORDER, needs.ORDER_KEPT),
     ),
     bound_claim(
