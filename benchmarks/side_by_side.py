@@ -33,7 +33,7 @@ def answer():
         return pb.simulate(h, k, threads=1)["final_heading"].values
 
     def scalar(h, k, _):
-        return scalar_rk4(h, k, 0.75 / k.max(axis=1), 10**6, False, 1e-9)[0]
+        return scalar_rk4(h, k, 0.83 / k.max(axis=1), 10**6, False, 1e-9)[0]
 
     entries = {"phasebalance": (65_536, ours), "scalar numba": (8192, scalar)}
     compiling = {"scalar numba": timed(lambda: scalar(headings[:1], gains[:1], None))[0]}

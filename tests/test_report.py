@@ -76,8 +76,9 @@ def test_any_result_makes_a_page_that_stands_alone(cli, tmp_path, study):
 # In a frame, because a headless window cannot be made as narrow as a phone.
 MEASURE = """<iframe style="width: {width}px" srcdoc="{page}"></iframe><script>
 onload = () => {{ const page = frames[0].document, root = page.documentElement;
-document.body.textContent = [page.querySelector("h1").textContent, page.querySelectorAll("b").length,
-root.scrollWidth <= root.clientWidth, [...page.images].every(i => i.naturalWidth > 0),
+document.body.textContent = [page.querySelector("h1").textContent,
+page.querySelectorAll("b").length, root.scrollWidth <= root.clientWidth,
+[...page.images].every(i => i.naturalWidth > 0),
 page.images.length > 5].join("|"); }}</script>"""
 
 

@@ -13,7 +13,8 @@ from phasebalance import theory
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.catalogue import CLAIMS
 from phasebalance.claims.counterexample import describe
-from phasebalance.dataset.files import open_file, replacing, require_writable, write_dataset
+from phasebalance.dataset.atomic import replacing, require_writable
+from phasebalance.dataset.files import open_file, write_dataset
 from phasebalance.dataset.reading import Reader
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status, parameters

@@ -9,7 +9,7 @@ import xarray as xr
 
 from phasebalance.claims import checking
 from phasebalance.claims.verdict import NOT_APPLICABLE
-from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.dataset.atomic import replacing, require_writable
 from phasebalance.errors import InputError
 from phasebalance.results.opening import open_unchunked
 from phasebalance.text import text_table

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from phasebalance.dataset.variables import (
     VARIABLES,
     common_attributes,
-    common_coordinates,
     variable_attributes,
 )
 from phasebalance.model.columns import Columns
@@ -18,6 +18,16 @@ from phasebalance.model.settings import Settings
 def _variable(dims: tuple[str, ...], values: Any, attributes: dict[str, Any]) -> xr.Variable:
     # The usual path imports dask, only to ask whether the values are a dask array.
     return xr.Variable(dims, values, attributes, fastpath=True)
+
+
+def common_coordinates(agents: int, settings: Settings) -> dict[str, Any]:
+    # As pandas indexes, which xarray takes without importing dask.
+    numbers = pd.Index(np.arange(1, agents + 1, dtype=np.int32))
+    coordinates = {"agent": ("agent", numbers, {"long_name": "agent", "units": "1"})}
+    if settings.times:
+        labels = {"long_name": "time since the start", "units": "s"}
+        coordinates["time"] = ("time", pd.Index(settings.times), labels)
+    return coordinates
 
 
 def member_dataset(columns: Columns, settings: Settings) -> xr.Dataset:

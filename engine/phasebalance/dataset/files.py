@@ -1,53 +1,29 @@
-"""Writes files so that they appear whole or not at all, and opens netCDF results."""
+"""Opens and writes netCDF results."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager
 from math import prod
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from phasebalance.dataset.variables import FORMAT_VERSION, VARIABLES, variable_attributes
+from phasebalance.dataset.variables import VARIABLES, require_known_format, variable_attributes
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, size
 
-
-@contextmanager
-def replacing(path: Path, folder: Path | None = None, durable: bool = True) -> Iterator[Path]:
-    """A temporary name, in `folder` or beside `path`, that takes `path`'s place on success."""
-    temporary = (folder or path.parent) / f".{os.urandom(6).hex()}.tmp"
-    try:
-        yield temporary
-        if durable:
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+_SAMPLE = {"long_name": "sample", "units": "1"}
 
 
-def require_writable(path: Path) -> None:
-    """Make the folder of an output, or say why the output cannot go there."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a file to write")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder of {path}: {error.strerror}") from None
-
-
-def require_known_format(path: Path, attributes: dict[Any, Any]) -> None:
-    version = attributes.get("format_version")
-    if "phasebalance_version" not in attributes or not isinstance(version, int | np.integer):
-        raise InputError(f"{path} is not a result of phasebalance; give a file that `run` wrote")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade phasebalance"
-        )
+def _long_sample_range(path: Path) -> int:
+    """The number of samples, if they count from 0 and are too many to be worth reading."""
+    with netCDF4.Dataset(path) as file:
+        sample = file.variables.get("sample")
+        if sample is None or sample.dimensions != ("sample",) or len(sample) < 2**20:
+            return 0
+        return len(sample) if (sample[0], sample[-1]) == (0, len(sample) - 1) else 0
 
 
 def open_file(path: Path) -> xr.Dataset:
@@ -55,9 +31,17 @@ def open_file(path: Path) -> xr.Dataset:
     if not path.is_file():
         raise InputError(f"there is no file {path}; check the path")
     try:
+        samples = _long_sample_range(path)
         dataset = xr.open_dataset(
-            path, engine="netcdf4", cache=False, decode_times=False, decode_timedelta=False
+            path,
+            engine="netcdf4",
+            cache=False,
+            decode_times=False,
+            decode_timedelta=False,
+            drop_variables=["sample"] if samples else None,
         )
+        if samples:
+            dataset.coords["sample"] = ("sample", pd.RangeIndex(samples), _SAMPLE)
     except (OSError, ValueError, RuntimeError, AttributeError, KeyError) as error:
         raise InputError(
             f"{path} is damaged or is not netCDF ({getattr(error, 'strerror', error)}); "
@@ -100,8 +84,6 @@ def write_members(
     path: Path, frame: xr.Dataset, sizes: dict[str, int], pieces: Iterator[Columns]
 ) -> None:
     """Stream consecutive members into a file, whose coordinates and attributes are `frame`'s."""
-    import netCDF4
-
     write_dataset(frame, path)
     labels = " ".join(str(name) for name in frame.coords if name not in frame.dims)
     with netCDF4.Dataset(path, "a") as file:
@@ -129,7 +111,7 @@ def write_members(
 def _write_sample_numbers(file: Any, count: int) -> None:
     file.createDimension("sample", count)
     sample = file.createVariable("sample", "i4" if count < 2**31 else "i8", ("sample",))
-    sample.setncatts({"long_name": "sample", "units": "1"})
+    sample.setncatts(_SAMPLE)
     for start in range(0, count, 2**20):
         sample[start : start + 2**20] = np.arange(start, min(start + 2**20, count))
 

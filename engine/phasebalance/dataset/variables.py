@@ -1,12 +1,13 @@
 """Every variable that a result may hold, and the attributes that say how it was made."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from phasebalance import __version__
+from phasebalance.errors import InputError
 from phasebalance.model.columns import Status
 from phasebalance.model.settings import Settings
 
@@ -58,16 +59,6 @@ def variable_attributes(name: str) -> dict[str, Any]:
     return {"long_name": variable.long_name, "units": variable.units}
 
 
-def common_coordinates(agents: int, settings: Settings) -> dict[str, Any]:
-    # As pandas indexes, which xarray takes without importing dask.
-    numbers = pd.Index(np.arange(1, agents + 1, dtype=np.int32))
-    coordinates = {"agent": ("agent", numbers, {"long_name": "agent", "units": "1"})}
-    if settings.times:
-        labels = {"long_name": "time since the start", "units": "s"}
-        coordinates["time"] = ("time", pd.Index(settings.times), labels)
-    return coordinates
-
-
 def common_attributes(settings: Settings) -> dict[str, Any]:
     given = {k: v for k, v in asdict(settings).items() if v is not None and k != "times"}
     return {
@@ -84,3 +75,14 @@ def settings_of(dataset: Any) -> Settings:
     names = ("law", "tolerance", "step", "duration", "max_steps")
     times = dataset["time"].values if "time" in dataset.coords else None
     return Settings(**{n: dataset.attrs[n] for n in names if n in dataset.attrs}, times=times)
+
+
+def require_known_format(path: Path, attributes: dict[Any, Any]) -> None:
+    version = attributes.get("format_version")
+    if "phasebalance_version" not in attributes or not isinstance(version, int | np.integer):
+        raise InputError(f"{path} is not a result of phasebalance; give a file that `run` wrote")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade phasebalance"
+        )

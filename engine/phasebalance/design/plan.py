@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.dataset.atomic import replacing, require_writable
 from phasebalance.design.problem import Problem
 from phasebalance.design.robustness import Estimate, Robustness
 from phasebalance.model.columns import Floats, wrap

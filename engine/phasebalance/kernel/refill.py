@@ -60,7 +60,7 @@ def _next_terms(rows: Floats, lane: int, terms: int, full_terms: int, stop_early
     if imbalance > rows[at.CEILING, lane]:
         return full_terms
     for fewer in range(1, 3):  # the factor keeps a member from changing back and forth
-        if fewer < terms and imbalance < 0.5 * _ceiling(rows, lane, fewer):
+        if fewer < terms and imbalance < 0.9 * _ceiling(rows, lane, fewer):
             return fewer
     return terms
 

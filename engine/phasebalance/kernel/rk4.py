@@ -48,6 +48,8 @@ def _stage(
     watched = number == 1 or (
         number == 3 and block.terms > 2
     )  # mid-step too, while turns are large
+    # At the default step, half the turn needs a term less: TURN_RANGE[5] > TURN_RANGE[6] / 2.
+    terms = block.terms - 1 if ahead == 1 and block.terms == 6 else block.terms
     if number > 1:
         add_overtones(block, momentum)
     for k in agent_rows(block):
@@ -66,7 +68,7 @@ def _stage(
             work[k + at.TURNED] = work[k + at.TURNED] + turn
         if block.form.turning:
             turn = turn + spin
-        cos, sin = turned(work[k + at.COS], work[k + at.SIN], turn, block.terms)
+        cos, sin = turned(work[k + at.COS], work[k + at.SIN], turn, terms)
         work[k + at.STAGE_COS], work[k + at.STAGE_SIN] = cos, sin
         if number == 4:
             work[k + at.COS], work[k + at.SIN] = cos, sin

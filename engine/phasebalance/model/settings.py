@@ -14,8 +14,9 @@ DEFAULT_STEPS = 10**6
 MOST_STEPS = 10**8  # keeps every angle inside the range of the kernel's sine and cosine
 
 # The default step × max|K|. Where two or three agents end does not depend on the step, so long
-# as they take the right slots. Where the path itself is the answer, the step is much finer.
-_STRIDE_FEW, _STRIDE_MANY, _STRIDE_PATH = 0.75, 0.5, 0.1
+# as they take the right slots; 0.83 is as far as six terms of the kernel's series go. Where
+# the path itself is the answer, the step is much finer.
+_STRIDE_FEW, _STRIDE_MANY, _STRIDE_PATH = 0.83, 0.5, 0.1
 _STABLE_STRIDE = 2.78  # where RK4's stability region ends on the real axis
 _MOST_STIFFNESS = 16
 

@@ -7,7 +7,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.dataset.atomic import replacing, require_writable
 from phasebalance.errors import InputError
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.

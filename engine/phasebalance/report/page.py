@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from phasebalance import __version__, plot
 from phasebalance.claims.checking import check
 from phasebalance.claims.verdict import HOLDS, INCONCLUSIVE, NOT_APPLICABLE, REFUTED, Verdict
-from phasebalance.dataset.files import replacing, require_writable
+from phasebalance.dataset.atomic import replacing, require_writable
 from phasebalance.dataset.reading import status_counts
 from phasebalance.plot.style import new_figure
 from phasebalance.report.figures import result_figures, with_paths

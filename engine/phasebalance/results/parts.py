@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.dataset.files import replacing, require_known_format
+from phasebalance.dataset.atomic import replacing
+from phasebalance.dataset.variables import require_known_format
 from phasebalance.model.columns import Columns
 
 SUFFIX = ".partial"

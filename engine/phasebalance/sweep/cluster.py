@@ -11,6 +11,12 @@ from typing import Any, NamedTuple
 from phasebalance.errors import InputError
 
 _RESTARTS = 8  # beyond one for each worker
+_WORKER_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    # Or glibc hands each chunk's memory back, and the next one pays for its pages again.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+}
 
 
 class Cluster(NamedTuple):
@@ -27,17 +33,23 @@ class _Workers:
 
     def _start(self) -> subprocess.Popen[bytes]:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "phasebalance.sweep.worker", self._address],
-            stdin=subprocess.PIPE,
+            [
+                sys.executable,
+                "-P",
+                "-m",
+                "phasebalance.sweep.worker",
+                self._address,
+                str(os.getpid()),
+            ],
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)},
+            env=os.environ | _WORKER_ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
             start_new_session=True,  # Ctrl-C is for us to handle
         )
 
     def tend(self) -> None:
         for i, process in enumerate(self._processes):
             if process.poll() is not None:
-                process.communicate()
                 self._restarts -= 1
                 if self._restarts < 0:
                     raise ChildProcessError("the workers keep dying; is there memory for so many?")
@@ -47,8 +59,6 @@ class _Workers:
         for process in self._processes:
             process.kill()
             process.wait()
-            if process.stdin:
-                process.stdin.close()
 
 
 @contextmanager

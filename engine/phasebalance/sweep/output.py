@@ -15,9 +15,10 @@ from typing import Any
 import xarray as xr
 from filelock import FileLock, Timeout
 
-from phasebalance.dataset.files import open_file, replacing, write_dataset, write_members
+from phasebalance.dataset.atomic import replacing
+from phasebalance.dataset.building import common_coordinates
+from phasebalance.dataset.files import open_file, write_dataset, write_members
 from phasebalance.dataset.reading import Reader
-from phasebalance.dataset.variables import common_coordinates
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
 from phasebalance.results import parts
@@ -56,7 +57,7 @@ class Output:
         self.path, self.folder, self.study = path, parts.folder_for(path), study
         self.kept, self.unchanged = 0, False
         self._engines = {task.ENGINE}
-        unfinished = parts.read_manifest(self.folder)
+        unfinished = parts.read_manifest(self.folder) if any(self.folder.glob("*-*.npz")) else None
         if unfinished and (changes := study.differences(Study.from_attributes(unfinished))):
             if not overwrite:
                 raise InputError(

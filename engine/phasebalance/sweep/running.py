@@ -14,7 +14,7 @@ import xarray as xr
 
 from phasebalance.claims.catalogue import require_known
 from phasebalance.claims.checking import notes
-from phasebalance.dataset.files import require_writable
+from phasebalance.dataset.atomic import require_writable
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
 from phasebalance.model.inputs import whole

@@ -7,12 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import phasebalance
-from phasebalance.claims.catalogue import CLAIMS
-from phasebalance.claims.tally import Cells, tally
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns
 from phasebalance.results import parts
-from phasebalance.results.summary import Summary
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.engine import integrate
 from phasebalance.study.study import Study
@@ -62,6 +59,15 @@ def compute(study: Study, accuracy: Accuracy, start: int, stop: int) -> Columns:
     if study.file.keep == "members":
         members = integrate(study.members(np.arange(start, stop)), study.settings)
         return stored_parameters(study, members)
+    return _summary(study, accuracy, start, stop)
+
+
+def _summary(study: Study, accuracy: Accuracy, start: int, stop: int) -> Columns:
+    # Imported here, which spares other runs' workers a second of xarray and SciPy.
+    from phasebalance.claims.catalogue import CLAIMS
+    from phasebalance.claims.tally import Cells, tally
+    from phasebalance.results.summary import Summary
+
     cells, total = Cells.for_grid(study.points, study.sampler), None
     for first in range(start, stop, _REDUCED_AT_ONCE):
         index = np.arange(first, min(first + _REDUCED_AT_ONCE, stop))

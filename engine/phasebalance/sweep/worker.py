@@ -1,13 +1,20 @@
-"""A local dask worker, which ends the moment that the process that started it does."""
+"""A local dask worker, which ends when the process that started it does."""
 
 import asyncio
 import os
 import sys
 import threading
+import time
+from contextlib import suppress
+
+import psutil
 
 
-def _follow_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)  # returns when the parent's end of the pipe closes
+def _follow(parent: int) -> None:
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
     os._exit(0)
 
 
@@ -24,5 +31,5 @@ async def _serve(scheduler: str) -> None:
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow, args=[int(sys.argv[2])], daemon=True).start()
     asyncio.run(_serve(sys.argv[1]))
