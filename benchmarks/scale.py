@@ -10,7 +10,7 @@ from pathlib import Path
 
 import phasebalance as pb
 import psutil
-from workloads import population, race
+from workloads import race
 
 STUDY = """
 [agents]
@@ -41,22 +41,24 @@ def watch(folder, words):
 def main(folder):
     Path(folder, "s.toml").write_text(STUDY)
     Path(folder, "summary.toml").write_text('keep = "summary"' + STUDY)
+    Path(folder, "slow.toml").write_text(STUDY.replace("0.5, 5", "0.1, 10"))
     command = partial(watch, folder)
-    kernel = partial(pb.simulate, *population(2 * 10**6, 3), threads=2)
     command("run s.toml -o 1e6.nc --samples 1e6 --workers 2")
-    alone, whole = [], []
-    for _ in range(3):
-        Path(folder, "1e7.nc").unlink(missing_ok=True)
-        alone.append(5 * race({0: kernel}, 2)[0][0])
-        whole.append(command("run s.toml -o 1e7.nc --samples 1e7 --workers 2 --no-check"))
-    print(
-        f"  pb.simulate on two cores: {min(alone):.1f} s, or {min(alone) / min(whole):.0%} of that"
-    )
+    for study in ("slow.toml", "s.toml"):
+        some, alone, whole = pb.run(Path(folder, study), samples=10**6, progress=False), [], []
+        kernel = partial(pb.simulate, some["initial_heading"], some["gain"], threads=2)
+        for _ in range(2):
+            Path(folder, "1e7.nc").unlink(missing_ok=True)
+            alone.append(10 * race({0: kernel}, 2)[0][0])
+            whole.append(command(f"run {study} -o 1e7.nc --samples 1e7 --workers 2 --no-check"))
+        print(
+            f"  pb.simulate on two cores: {min(alone):.1f} s, {min(alone) / min(whole):.0%} of that"
+        )
     command("run s.toml -o 1e7.nc --samples 1e7 --workers 2 --overwrite")
     for words in ("check 1e6.nc", "check 1e7.nc", "report 1e7.nc"):
         command(words)
     one, two = (
-        command(f"run summary.toml -o {n}.nc --samples 3e7 --workers {n} --no-check")
+        command(f"run summary.toml -o {n}.nc --samples 2.5e7 --workers {n} --no-check")
         for n in (1, 2)
     )
     print(f"  two workers give {one / two:.2f} times the throughput of one")

@@ -39,15 +39,17 @@ IMBALANCE = 9  # the same, for the law's largest harmonic
 RESTING = 10  # 1 at an equilibrium that is not balanced
 STATE_FIELDS = 11
 CEILING = 11  # in the lanes only: the largest IMBALANCE for which the series in use is right
-FIRST_AGENT = 12
+FULL_TERMS, NEXT_TERMS = 12, 13  # in the lanes only: as in `Members`
+FIRST_AGENT = 14
 
 # An agent's fields, which lie together for the cache's sake. These last from burst to burst ...
-HEADING, GAIN, X, Y = range(4)  # GAIN is K·h/2N
+HEADING, X, Y = range(3)
+GAIN, LIVE_GAIN = range(3, 5)  # K·h/2N; the same, or 0 at rest
 # ... and these are scratch.
-COS, SIN, STAGE_COS, STAGE_SIN = range(4, 8)  # at the step's start, and at the current stage
-PULL, SUM, TURNED = range(8, 11)  # GAIN, or 0 to stand still; RK4's sum; the burst's whole turn
-SUM_COS, SUM_SIN = range(11, 13)  # RK4's sums for the position, over the burst
-OVERTONES, POWER_COS, POWER_SIN = range(13, 16)
+COS, SIN, STAGE_COS, STAGE_SIN = range(5, 9)  # at the step's start, and at the current stage
+PULL, SUM, TURNED = range(9, 12)  # LIVE_GAIN, or 0 to wait; RK4's sum; the burst's whole turn
+SUM_COS, SUM_SIN = range(12, 14)  # RK4's sums for the position, over the burst
+OVERTONES, POWER_COS, POWER_SIN = range(14, 17)
 AGENT_FIELDS = 17  # odd, so that agents do not fall on the same cache sets
 
 

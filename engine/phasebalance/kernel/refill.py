@@ -11,7 +11,7 @@ from phasebalance.kernel import block as at
 from phasebalance.kernel.block import Block, Floats, Members, scratch
 from phasebalance.kernel.compiling import EntryPoint, inline
 from phasebalance.kernel.form import Form
-from phasebalance.kernel.lanes import WIDTH, rows_of
+from phasebalance.kernel.lanes import WIDTH, Lanes, absolute, everywhere, rows_of, where
 from phasebalance.kernel.rk4 import burst
 from phasebalance.kernel.trig import TURN_RANGE
 
@@ -19,18 +19,17 @@ _EMPTY = -1
 
 
 @inline
-def _ceiling(rows: Floats, lane: int, terms: int) -> float:
+def _ceiling(block: Block, terms: int) -> Lanes:
     """The largest imbalance for which `terms` terms are enough; negative if there is none."""
-    room: float = (TURN_RANGE[terms] - abs(rows[at.SPIN, lane])) * rows[at.REACH, lane]
-    return room * abs(room)
+    room = (TURN_RANGE[terms] - absolute(block.rows[at.SPIN])) * block.rows[at.REACH]
+    return room * absolute(room)
 
 
 @inline
 def _load(block: Block, members: Members, m: int, rows: Floats, lane: int) -> None:
     for field in range(at.STATE_FIELDS):
         rows[field, lane] = members.state[field, m]
-    always = block.terms == members.full_terms[m]
-    rows[at.CEILING, lane] = np.inf if always else _ceiling(rows, lane, block.terms)
+    rows[at.FULL_TERMS, lane] = members.full_terms[m]
     scale = rows[at.STEP, lane] * (0.5 / block.agents)
     for k, row in enumerate(at.agent_rows(block)):
         rows[row + at.HEADING, lane] = members.heading[m, k]
@@ -51,18 +50,17 @@ def _save(block: Block, members: Members, m: int, rows: Floats, lane: int) -> No
 
 
 @inline
-def _next_terms(rows: Floats, lane: int, terms: int, full_terms: int, stop_early: bool) -> int:
-    """The series for this lane's next burst, or 0 if its member has ended."""
-    steps, imbalance = rows[at.STEPS, lane], rows[at.IMBALANCE, lane]
-    stopped = (rows[at.SETTLED_AT, lane] <= steps) | (rows[at.RESTING, lane] > 0)
-    if (steps >= rows[at.LIMIT, lane]) | (stop_early & stopped):
-        return 0
-    if imbalance > rows[at.CEILING, lane]:
-        return full_terms
-    for fewer in range(1, 3):  # the factor keeps a member from changing back and forth
-        if fewer < terms and imbalance < 0.9 * _ceiling(rows, lane, fewer):
-            return fewer
-    return terms
+def _choose_series(block: Block, stop_early: bool) -> None:
+    """Set each lane's NEXT_TERMS: 0 if its member has ended, and FULL_TERMS if it outgrew these."""
+    rows = block.rows
+    steps, imbalance, terms = rows[at.STEPS], rows[at.IMBALANCE], everywhere(block.terms)
+    for fewer in (2, 1):  # the factor keeps a member from changing back and forth
+        enough = imbalance < 0.9 * _ceiling(block, fewer)
+        terms = where(enough, min(fewer, block.terms), terms)
+    terms = where(imbalance <= rows[at.CEILING], terms, rows[at.FULL_TERMS])
+    if stop_early:
+        terms = where((rows[at.SETTLED_AT] <= steps) | (rows[at.RESTING] >= 1.0), 0.0, terms)
+    rows[at.NEXT_TERMS] = where(steps < rows[at.LIMIT], terms, 0.0)
 
 
 @inline
@@ -97,7 +95,7 @@ def advance(
         for lane in range(WIDTH):
             m = seats[lane]
             if m != _EMPTY:
-                needs = _next_terms(rows, lane, terms, members.full_terms[m], stop_early)
+                needs = int(rows[at.NEXT_TERMS, lane])
                 if needs == terms and used < bursts:
                     continue
                 _save(block, members, m, rows, lane)
@@ -109,6 +107,8 @@ def advance(
                 seats[lane], waiting, seated = waiting, waiting + 1, seated + 1
         if seated == 0:
             return waiting, used
+        always = block.rows[at.FULL_TERMS] <= terms
+        block.rows[at.CEILING] = where(always, np.inf, _ceiling(block, terms))
         # The common lengths get copies of their own, with the series unrolled.
         if terms == 1:
             burst(_with_terms(block, 1), tolerance, stop_early)
@@ -118,4 +118,5 @@ def advance(
             burst(_with_terms(block, 6), tolerance, stop_early)
         else:
             burst(block, tolerance, stop_early)
+        _choose_series(block, stop_early)
         used += 1

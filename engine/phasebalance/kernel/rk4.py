@@ -54,7 +54,8 @@ def _stage(
         add_overtones(block, momentum)
     for k in agent_rows(block):
         if number == 1:
-            work[k + at.PULL] = where(moving, work[k + at.PULL], 0.0)
+            work[k + at.PULL] = where(moving, rows[k + at.LIVE_GAIN], 0.0)
+            work[k + at.COS], work[k + at.SIN] = work[k + at.STAGE_COS], work[k + at.STAGE_SIN]
         turn = work[k + at.PULL] * steering(block, k, momentum)  # h k/2, without ω
         total = turn if number == 1 else work[k + at.SUM] + weight * turn
         if block.form.positions:
@@ -70,8 +71,6 @@ def _stage(
             turn = turn + spin
         cos, sin = turned(work[k + at.COS], work[k + at.SIN], turn, terms)
         work[k + at.STAGE_COS], work[k + at.STAGE_SIN] = cos, sin
-        if number == 4:
-            work[k + at.COS], work[k + at.SIN] = cos, sin
         real, imaginary = real + cos, imaginary + sin
     if watched:
         rows[at.MOST_LEFT], rows[at.MOST_RIGHT] = left, right
@@ -96,8 +95,7 @@ def _refresh(block: Block) -> Momentum:
         cos, sin = sincos(rows[k + at.HEADING])
         if block.form.turning:
             cos, sin = rotated(cos, sin, frame)
-        work[k + at.COS] = work[k + at.STAGE_COS] = cos
-        work[k + at.SIN] = work[k + at.STAGE_SIN] = sin
+        work[k + at.STAGE_COS], work[k + at.STAGE_SIN] = cos, sin
         work[k + at.TURNED] = work[k + at.SUM_COS] = work[k + at.SUM_SIN] = zero
         real, imaginary = real + cos, imaginary + sin
     return real, imaginary
@@ -133,7 +131,7 @@ def burst(block: Block, tolerance: float, stop_early: bool) -> None:
     resting = _at_rest(block, momentum, imbalance)
     rows[at.RESTING] = where(resting, 1.0, 0.0)
     for k in agent_rows(block):  # or rounding errors would grow, and leave an equilibrium
-        work[k + at.PULL] = where(resting, 0.0, rows[k + at.GAIN])
+        rows[k + at.LIVE_GAIN] = where(resting, 0.0, rows[k + at.GAIN])
     limit = where(resting, 0.0, rows[at.LIMIT]) if stop_early else rows[at.LIMIT]
     for _ in range(BURST):
         _note_settling(block, imbalance < balanced)
