@@ -61,6 +61,7 @@ def test_every_form_gives_the_same_members(tmp_path, table):
         (CLEAN.replace("gain_2", "gian_2"), "did you mean gain_2"),
         (CLEAN.replace("2_deg", "2"), "heading_2_deg or heading_2_rad"),
         (CLEAN.split("\n")[0], "no rows"),
+        (CLEAN + "Total,-10.5,210,4.5,1", "row 4: 'Total' looks like a row of totals"),
         ("1,2,3\n", "no header"),
         (b"PK\x03\x04\x00\x00 a workbook", "not a text file"),
     ],
@@ -85,6 +86,14 @@ def test_a_table_combines_with_errors_and_axes_and_keeps_its_labels(cli, tmp_pat
     assert {row["trial"] for row in rows} == {"'=A1"}
     gain = dataset.gain.values.reshape(-1, 2)
     assert all(float(row["gain_2"]) == gain[int(row["index"]), 1] < 0 for row in rows)
+
+
+@pytest.mark.parametrize(
+    "table", [CLEAN.replace("Zoë", "Зоя").encode("cp1251"), CLEAN.encode().replace(b"=", b"\xe9")]
+)
+def test_labels_that_may_be_garbled_get_a_warning(tmp_path, table):
+    with pytest.warns(pb.StudyWarning, match="line 2.*save the file as UTF-8"):
+        load(tmp_path, table)
 
 
 def test_a_table_may_not_repeat_the_study(tmp_path):

@@ -2,11 +2,13 @@
 
 import codecs
 import difflib
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
-from phasebalance.errors import InputError
+from phasebalance.errors import InputError, StudyWarning
 
 PLAIN_MINUS = str.maketrans(dict.fromkeys("−–‒‐‑—﹣－", "-"))
 
@@ -35,9 +37,23 @@ def read_text(path: Path, what: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                _doubt_code_page(text, f"the {what} {path}")
             text = text.lstrip("\ufeff").rstrip("\x1a")
             return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"the {what} {path} is not a text file; save it as plain text, in UTF-8")
+
+
+def _doubt_code_page(text: str, name: str) -> None:
+    """Other code pages, and UTF-8 with a stray byte, decode as Windows-1252 too."""
+    if garbled := re.search(r"[^\x00-\x7f]{3,}|[ÂÃ][^\x00-\x7f]", text):
+        line = text.count("\n", 0, garbled.start()) + 1
+        warnings.warn(
+            f"{name} was read as Windows-1252, which gives {garbled[0]!r:.30} in line {line}; "
+            "if that is garbled, save the file as UTF-8",
+            StudyWarning,
+            stacklevel=2,
+        )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

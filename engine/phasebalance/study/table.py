@@ -19,6 +19,7 @@ from phasebalance.text import PLAIN_MINUS
 _PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|average:?|mean:?", re.IGNORECASE)
 _HEADER_WITHIN = 100  # lines
 
 Row = tuple[int, list[str]]
@@ -140,6 +141,11 @@ def parse_table(text: str) -> Table:
         raise InputError(f"table: no rows follow the header in row {first}; list one member a row")
     for name in filter(None, names):
         _check_name(name, names, first)
+    if totals := [cell for cell in body[-1][1] if _TOTAL.fullmatch(cell)]:
+        raise InputError(
+            f"table, row {body[-1][0]}: {totals[0]!r} looks like a row of totals, not a member; "
+            "remove the row, or give it another label"
+        )
     width = max(i for i, name in enumerate(names) if name) + 1
     for number, row in body:
         if any(row[width:]):
