@@ -5,11 +5,17 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import phasebalance as pb
 import psutil
+from phasebalance.study.study import Study
+from phasebalance.sweep.planning import Plan
+from phasebalance.sweep.running import run_study
 from workloads import race
 
 STUDY = """
@@ -38,7 +44,25 @@ def watch(folder, words):
     return seconds
 
 
+def overheads(folder):
+    """What a chunk costs beyond its members, and how fast one process writes the result."""
+    study, out = Study(STUDY, samples=4 * 10**6), Path(folder, "overheads.nc")
+    plan, seconds = Plan.of(study), []
+    for chunks in (100, 2100):
+        few = Study(STUDY, samples=chunks)
+        with mock.patch.object(Plan, "of", return_value=replace(plan, study=few, chunk=1)):
+            began = time.process_time()
+            run_study(few, out, workers=2, overwrite=True, progress=False)
+            seconds.append(time.process_time() - began)
+    print(f"a chunk costs the scheduler and the client {np.diff(seconds)[0] / 2:.1f} ms together")
+    began = time.process_time()
+    run_study(study, out, workers=2, overwrite=True, progress=False)
+    rate = out.stat().st_size / 1e6 / (time.process_time() - began)
+    print(f"the client writes {rate:.0f} MB in a second of its own processor time")
+
+
 def main(folder):
+    overheads(folder)
     Path(folder, "s.toml").write_text(STUDY)
     Path(folder, "summary.toml").write_text('keep = "summary"' + STUDY)
     Path(folder, "slow.toml").write_text(STUDY.replace("0.5, 5", "0.1, 10"))

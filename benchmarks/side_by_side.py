@@ -95,6 +95,27 @@ def growth():
         yield [str(agents), f"{seconds / 256_000 / STEPS * 1e9:.2f}"]
 
 
+def designs():
+    """Designs for a direction, in seconds"""
+    random = np.random.default_rng(0)
+    yield ["", "median", "longest"]
+    for label, agents, spread, count in (
+        ("2 agents", 2, 3, 50),
+        ("3 agents", 3, 3, 50),
+        ("3 agents within 6 degrees", 3, 0.05, 50),
+        ("10 agents", 10, 1.5, 5),
+    ):
+        seconds = []
+        for _ in range(count):
+            headings = random.uniform(-spread, spread, agents)
+            target = pb.simulate(headings, np.exp(random.normal(size=agents)))[
+                "reference_direction"
+            ].item()
+            target = random.uniform(*pb.theory.reachable_set(headings)) if agents <= 3 else target
+            seconds.append(timed(partial(pb.design.for_direction, headings, target))[0])
+        yield [label, f"{np.median(seconds):.2f}", f"{max(seconds):.2f}"]
+
+
 def waiting():
     """Waiting, in a new process"""
     yield ["", "seconds"]
@@ -119,7 +140,9 @@ def waiting():
             yield ["  the same, with the cache warm", f"{race({0: run}, 3)[0][0]:.2f}"]
 
 
-SECTIONS = {section.__name__: section for section in (answer, fixed, tail, growth, waiting)}
+SECTIONS = {
+    section.__name__: section for section in (answer, fixed, tail, growth, designs, waiting)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -225,3 +225,26 @@ def test_tallies_merge_in_any_order():
     whole = of(slice(None))
     for claim, merged in reduce(merge, pieces).items():
         np.testing.assert_equal(vars(merged), vars(whole[claim]))
+
+
+def test_a_loose_tolerance_does_not_hide_violations():
+    verdicts = pb.check(run(WIDE + "[integration]\ntolerance = 0.02"))
+    assert verdicts["reachable-set"].verdict == "inconclusive"
+    assert "only to within" in verdicts["separation"].evidence()
+
+
+def test_members_picked_by_their_values_get_counts_and_no_statistics():
+    dataset = result("two_agent_errors").isel(heading_2=0, gain_error=1)
+    high = dataset.gain[:, 0].drop_vars("agent") > 1
+    for picked in (dataset.where(high), dataset.isel(sample=np.flatnonzero(high))):
+        assert verdict(picked, "perturbation-distribution").verdict == "inconclusive"
+        found = verdict(picked, "reachable-set")
+        assert (found.applicable, found.undecided, found.interval) == (high.sum(), 0, None)
+    with pytest.raises(pb.InputError, match="masked"):
+        pb.replay(dataset.where(high), int(high.argmin("sample")))
+
+
+def test_positive_gains_from_many_starts_do_not_show_any_direction():
+    pair = "samples = 3000\n[agents]\ncount = 2\nheadings_deg = { uniform = [0, 360] }\n"
+    found = verdict(run(pair + "gains = { loguniform = [0.01, 10] }"), "any-direction")
+    assert (found.verdict, found.details["reached"] <= 0.5) == ("inconclusive", True)

@@ -34,6 +34,20 @@ def test_figures_of_a_group_draw_its_values():
         pb.plot.trajectories(pb.simulate([0, 1], 1), ax=ax)
 
 
+def test_figures_of_masked_and_labelled_results():
+    dataset = run(ERRORS)
+    ax = pb.plot.directions(dataset.where(dataset["sample"] < 10), ax=new_axes())
+    assert ax.patches[0].get_data().values.sum() == 60
+    ax = pb.plot.sweep(
+        dataset.assign_coords(gain_error=["a", "b", "c"])
+        .drop_vars("nominal_gain")
+        .rename(gain_error="name"),
+        along="name",
+        ax=new_axes(),
+    )
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b", "c"]
+
+
 def test_the_reachable_set_figure_marks_exactly_the_violators():
     dataset = run(WIDE)
     ax = pb.plot.reachable_set(dataset, ax=new_axes())

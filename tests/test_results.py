@@ -172,10 +172,13 @@ def test_compare_statistically(keep):
 
 
 def test_an_export_is_a_table_that_gives_the_same_members(cli, tmp_path):
-    dataset = run(WIDE, "r.nc", samples=40)
+    gains = "gains = { cases = [[1, 2, 3], [3, 1, 1]] }\ngain_scale = { values = [1, 2] }"
+    dataset = run(ERRORS.replace("gains = 1", gains), "r.nc", samples=2)
     assert cli("export", "r.nc")[0] == 0
     again = run('[agents]\ntable = "r.csv"')
-    np.testing.assert_allclose(again.final_heading, dataset.final_heading, atol=1e-12)
+    np.testing.assert_allclose(
+        again.final_heading, dataset.final_heading.values.reshape(-1, 3), atol=1e-12
+    )
     assert cli("export", "r.nc")[0] == 2
 
 
@@ -225,3 +228,30 @@ def test_what_cannot_fit_is_refused_at_once(tmp_path):
     wide = "[agents]\ncount = 50000\nheadings_rad = { uniform = [0, 1] }\ngains = 1\n"
     with pytest.raises(pb.InputError, match=r"GB of memory.*fewer times"):
         run(wide + "[integration]\ntimes = { linspace = [0, 1, 1000000] }", tmp_path / "r.nc")
+
+
+def test_compare_needs_no_statistics_to_tell_grids_apart():
+    def group(gains, headings="[0, 30, 60]"):
+        return run(f"[agents]\nheadings_deg = {headings}\ngains = {gains}")
+
+    assert "reference_direction: 1 members" in repr(pb.compare(group("[1, 7, 3]"), group(1)))
+    assert not pb.compare(group("{ values = [1, 2] }"), group(1))
+    assert "agents: 2 and 3" in repr(pb.compare(group(1), group(1, "[0, 30]")))
+
+
+def test_compare_sees_positions():
+    still, turning = (
+        run(WIDE + f"positions = 0\nomega = {omega}", samples=300) for omega in (0, 1)
+    )
+    assert "mean centroid" in repr(pb.compare(still, turning))
+
+
+def test_a_report_cannot_replace_a_table(cli):
+    run(WIDE, "r.nc", samples=5)
+    assert cli("report", "r.nc", "-o", "trials.csv")[0] == 2
+
+
+def test_a_parameter_that_is_nan_ends_the_member():
+    dataset = run(WIDE, samples=5)
+    dataset["initial_heading"][0] = np.nan
+    assert pb.replay(dataset, 0).status == 2

@@ -62,6 +62,7 @@ def test_every_form_gives_the_same_members(tmp_path, table):
         (CLEAN.replace("2_deg", "2"), "heading_2_deg or heading_2_rad"),
         (CLEAN.split("\n")[0], "no rows"),
         (CLEAN + "Total,-10.5,210,4.5,1", "row 4: 'Total' looks like a row of totals"),
+        (CLEAN.replace("trial", "omega (rad/s)"), "name it just omega"),
         ("1,2,3\n", "no header"),
         (b"PK\x03\x04\x00\x00 a workbook", "not a text file"),
     ],

@@ -6,6 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from phasebalance.claims.catalogue import CLAIMS
@@ -82,9 +83,18 @@ def _from_summary(summary: xr.Dataset) -> tuple[Judge, Tallies]:
     return Judge(study.settings, errors, member, study.random, grid if by_point else None), tallies
 
 
+def _unfiltered(dataset: xr.Dataset) -> bool:
+    """Whether the samples are as drawn. Picking members by their values biases statistics."""
+    if "sample" not in dataset.variables or dataset["status"].dtype.kind == "f":  # as after `where`
+        return False
+    if "sample" not in dataset.indexes or isinstance(dataset.indexes["sample"], pd.RangeIndex):
+        return True
+    return len(np.unique(np.diff(dataset["sample"].values))) <= 1
+
+
 def _from_members(dataset: xr.Dataset, claims: list[Claim]) -> tuple[Judge, Tallies]:
     reader = Reader(dataset)
-    sampler = dataset.attrs.get("sampler", "none") if "sample" in dataset.variables else "none"
+    sampler = dataset.attrs.get("sampler", "none") if _unfiltered(dataset) else "none"
     grid = None
     if "sample" in reader.dims:
         grid = dataset["status"].isel(sample=0, drop=True)
@@ -102,6 +112,8 @@ def _from_members(dataset: xr.Dataset, claims: list[Claim]) -> tuple[Judge, Tall
                 total = merge(total, pending.popleft().result())
         for future in pending:
             total = merge(total, future.result())
+    if claims and not total:
+        raise InputError("every member of this selection is masked; select some")
     return Judge(reader.settings, errors, cache(reader.member), sampler != "none", grid), total
 
 

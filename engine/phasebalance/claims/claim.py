@@ -12,6 +12,8 @@ from phasebalance.theory.directions import Interval
 
 ForEachMember = Callable[[Batch], Any]
 
+WIDE_TOLERANCE = 1e-4
+
 
 class Hypothesis(NamedTuple):
     text: str  # completes "needs ..."
@@ -82,6 +84,8 @@ class Claim:
                 tolerance = np.broadcast_to(np.asarray(self.tolerance(batch), float), batch.count)
         stuck = self.about_balancing and batch.status == Status.STUCK
         decided = applicable & (batch.settled | stuck)
+        if self.bound:  # within a wide tolerance of the bound, a member may be on either side
+            decided = decided & ~((tolerance > WIDE_TOLERANCE) & (np.abs(margin) <= tolerance))
         violated = decided & ~(margin >= -tolerance)  # so that NaN never passes
         return Assessment(applicable, decided, violated, margin, tolerance, excluded)
 

@@ -65,7 +65,10 @@ class Judge:
         if tally.violations.any():
             return self._try_violators(referee, tally)
         if (share := tally.undecided.sum() / tally.applicable.sum()) > MOST_UNDECIDED:
-            return INCONCLUSIVE, f"{percent(share)} of the members did not settle", None
+            why = "did not settle" + ", or lie within tolerance of the bound" * bool(claim.bound)
+            return INCONCLUSIVE, f"{percent(share)} of the members {why}", None
+        if "p_value" in finding.details and not self.random:
+            return INCONCLUSIVE, "the test needs a whole random sample, not a selection", None
         if finding.rejected:
             if all(referee.agrees(self.member(int(i))) for i in tally.worst_index if i != NOBODY):
                 return REFUTED, "", None

@@ -19,6 +19,12 @@ def _whole_circle(m: Batch) -> Interval:
     return axis - np.pi, axis + np.pi
 
 
+def _circle_about_reachable_set(m: Batch) -> Interval:
+    """So that positive gains fill the same half of it from every start."""
+    middle = np.mean(m.reachable_set, axis=0)
+    return middle - np.pi, middle + np.pi
+
+
 def _sector(m: Batch) -> Interval:
     axis, half = theory.reachable_sector(m.initial_heading)
     return axis - half, axis + half
@@ -49,8 +55,8 @@ def _locus_margin(m: Batch) -> Floats:
 
 CLAIMS = (
     coverage_claim(
-        claimed=_whole_circle,
-        exact=_whole_circle,
+        claimed=_circle_about_reachable_set,
+        exact=_circle_about_reachable_set,
         direction=lambda m: m.reference_direction,
         direction_tolerance=lambda m: m.heading_tolerance,
         id="any-direction",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.claims.claim import WIDE_TOLERANCE
 from phasebalance.text import html_table, listed, percent, text_table
 
 HOLDS, REFUTED, INCONCLUSIVE, NOT_APPLICABLE = "holds", "refuted", "inconclusive", "not-applicable"
@@ -53,9 +54,11 @@ class Verdict:
         if "reached" in self.details:
             return f"reached {percent(self.details['reached'])} of the set"
         if self.verdict == HOLDS:
+            wide = self.unit == "rad" and (self.tolerance or 0) > WIDE_TOLERANCE
+            only = f", but only to within {np.degrees(self.tolerance or 0):.2g} deg" * wide
             if self.excluded_rate is None:
-                return "at these members; not a random sample"
-            return f"rate below {percent(self.excluded_rate)}"
+                return f"at these members{only}; not a random sample"
+            return f"rate below {percent(self.excluded_rate)}{only}"
         within = " ({} to {})".format(*map(percent, self.interval)) if self.interval else ""
         return f"rate {percent(self.rate or 0)}{within}"
 

@@ -116,7 +116,11 @@ def simulate(options: Namespace) -> None:
         from phasebalance.plot.style import new_figure, require_format
         from phasebalance.report.figures import with_paths
 
-        dataset = with_paths(headings, gains, _positions(options), **settings)
+        nominal_gain = dataset.drop_vars(set(dataset.data_vars) - {"nominal_gain"})
+        dataset = nominal_gain.merge(
+            with_paths(headings, gains, _positions(options), **settings),
+            combine_attrs="no_conflicts",
+        )
         _save(dataset, options)
         if options.animate:
             require_format(options.animate, (".gif",))

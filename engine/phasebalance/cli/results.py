@@ -30,12 +30,11 @@ def print_verdicts(dataset: xr.Dataset, as_json: bool = False, everything: bool 
     return complain(checking.unmet_expectations(dataset, verdicts))
 
 
-def _output(options: Namespace, suffix: str) -> Path:
-    out: Path = options.out or options.result.with_suffix(suffix)
-    if out.resolve() == options.result.resolve() or out.suffix in (".nc", ".toml"):
-        raise InputError(
-            f"{out} would pass for a result or a study; end the output's name in {suffix}"
-        )
+def _output(options: Namespace, *suffixes: str) -> Path:
+    """The suffix is required, so that a slip cannot replace a study, a table or a result."""
+    out: Path = options.out or options.result.with_suffix(suffixes[0])
+    if out.resolve() == options.result.resolve() or out.suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {out}; end the output's name in {' or '.join(suffixes)}")
     require_writable(out)
     return out
 
@@ -49,17 +48,17 @@ def report(options: Namespace) -> None:
     from phasebalance.report.page import write_report
 
     with open_unchunked(options.result) as dataset:
-        write_report(dataset, out := _output(options, ".html"))
+        write_report(dataset, out := _output(options, ".html", ".htm"))
     print(f"Wrote {out}")
 
 
 def plot(options: Namespace) -> None:
     from phasebalance import plot as figures
-    from phasebalance.plot.style import save
+    from phasebalance.plot.style import FORMATS, save
     from phasebalance.report.figures import drawn
 
     with open_unchunked(options.result) as dataset:
-        out, draw = _output(options, ".png"), getattr(figures, options.figure.replace("-", "_"))
+        out, draw = _output(options, *FORMATS), getattr(figures, options.figure.replace("-", "_"))
         save(drawn(draw, dataset, dataset.attrs.get("title", "")), out)
     print(f"Wrote {out}")
 

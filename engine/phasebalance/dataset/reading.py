@@ -10,7 +10,7 @@ import xarray as xr
 
 from phasebalance.dataset.variables import VARIABLES, settings_of
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status
+from phasebalance.model.columns import Columns, Status, select, size
 
 _BLOCK_BYTES = 2**24
 _REQUIRED = (
@@ -73,9 +73,10 @@ class Reader:
 
     def member(self, index: int) -> Columns:
         """One member, as an ensemble of one."""
-        return self._read(
-            {d: slice(i, i + 1) for d, i in zip(self.dims, self.place(index), strict=True)}
-        )
+        place = zip(self.dims, self.place(index), strict=True)
+        if not size(member := self._read({dim: slice(i, i + 1) for dim, i in place})):
+            raise InputError(f"member {index} is masked in this selection; use the whole result")
+        return member
 
     def place(self, index: int) -> tuple[int, ...]:
         if "index" in self.dataset.variables and self.dims:
@@ -111,6 +112,9 @@ class Reader:
         corner = [window[dim].start for dim in self.dims]
         first = np.ravel_multi_index(corner, self.shape) if self.dims else 0
         columns.setdefault("index", first + np.arange(count))
+        if columns["status"].dtype.kind == "f":  # `where` has masked some members with NaN
+            columns = select(columns, ~np.isnan(columns["status"]))
+            columns["status"] = columns["status"].astype(np.int8)
         return columns
 
 

@@ -138,4 +138,6 @@ def _best(problem: Problem, candidates: Iterable[Floats]) -> Plan:
         if refusals:
             raise refusals[-1]
     remedy = "" if problem.allow_negative else "; allow_negative=True (--allow-negative) may help"
+    if len(set(problem.headings)) < problem.agents:
+        remedy += ". Two headings are equal, which narrows the choice of gains"
     raise NotFoundError(f"gains not found for this target, though some may exist{remedy}")

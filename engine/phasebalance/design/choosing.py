@@ -81,9 +81,10 @@ def _require_limits(problem: Problem, time: float, peak: float) -> None:
     if problem.point is None and problem.settling_time:
         needed = abs(problem.omega) + (peak - abs(problem.omega)) * time / problem.settling_time
         best += f"; to settle in {problem.settling_time:g} s it needs about {needed:.4g} rad/s"
+    limits = " and ".join(n for n in ("max_turn_rate", "settling_time") if getattr(problem, n))
     if problem.agents > 3 or (problem.point is not None and (problem.agents > 2 or problem.omega)):
-        raise NotFoundError(f"gains not found within max_turn_rate and settling_time: {best}")
-    raise UnreachableError(f"max_turn_rate and settling_time cannot be met: {best}")
+        raise NotFoundError(f"gains not found within {limits}: {best}")
+    raise UnreachableError(f"{limits} cannot be met: {best}")
 
 
 def choose(problem: Problem, gains: Floats, patience: int) -> Plan | None:

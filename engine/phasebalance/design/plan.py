@@ -111,6 +111,9 @@ class Plan:
             ["same arrangement", f"with gain errors up to at least {percent(self.clearance)}"],
         ]
         if risk := self.robustness:
+            ends = np.array(risk.worst_case or (0, 0))
+            given = self.direction if self._problem.direction is None else self._problem.direction
+            ends = np.degrees(ends - given + wrap(given))  # on the turn of the printed direction
             worst = "{:.4f} to {:.4f} deg, in the same arrangement"
             rows += [
                 [
@@ -119,11 +122,12 @@ class Plan:
                 ],
                 [
                     "worst case",
-                    worst.format(*np.degrees(risk.worst_case)) if risk.worst_case else "no bound",
+                    worst.format(*ends) if risk.worst_case else "no bound",
                 ],
                 ["spread", "{:.3g} deg ({:.3g} to {:.3g})".format(*np.degrees(risk.spread))],
                 [f"within {np.degrees(risk.within):.4g} deg", _chance(risk.chance_within)],
                 ["order lost", _chance(risk.chance_order_lost)],
+                ["peak turn rate with errors", f"{risk.peak_turn_rate:.3g} rad/s"],
             ]
         return rows
 

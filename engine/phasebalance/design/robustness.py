@@ -36,6 +36,7 @@ class Robustness:
     within: float
     chance_within: Estimate  # of settling within that angle of the design's direction
     chance_order_lost: Estimate
+    peak_turn_rate: float  # the highest in the sample
 
 
 def corners(agents: int, most: int = 16) -> Floats:
@@ -126,6 +127,7 @@ def assess(problem: Problem, gains: Floats, nominal: Columns) -> Robustness:
         problem.within,
         chance(settled & (np.abs(off) <= problem.within)),
         chance(~ends["order_kept"]),
+        float(ends["peak_turn_rate"].max()),
     )
 
 

@@ -18,6 +18,11 @@ def _along(data: Any, dim: Any, ax: Axes, side: str = "x") -> Any:
     degrees = f"{dim}_deg" in data.coords
     values = data[f"{dim}_deg" if degrees else dim].values
     ax.set(**{f"{side}label": str(dim).replace("_", " ") + " (degrees)" * degrees})
+    if values.dtype.kind not in "iuf":  # labels, which show as typed
+        getattr(ax, f"set_{side}ticks")(
+            range(len(values)), list(map(str, values)), parse_math=False
+        )
+        return np.arange(len(values))
     if values.min() > 0 and values.max() > 10 * np.median(values) / 3 and values.dtype.kind == "f":
         ax.set(**{f"{side}scale": "log"})
     return values

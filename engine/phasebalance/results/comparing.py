@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from phasebalance.claims.statistics import FALSE_ALARM
-from phasebalance.dataset.reading import Reader, is_summary
+from phasebalance.dataset.reading import Reader, is_summary, status_counts
 from phasebalance.errors import InputError
-from phasebalance.model.columns import PARAMETERS, Status, size
+from phasebalance.model.columns import PARAMETERS, size
 from phasebalance.model.inputs import number
 from phasebalance.model.settings import largest_gain
+from phasebalance.results.homogeneity import centroid_tests, differences, place_name
 from phasebalance.results.reducing import summarised
 from phasebalance.study.study import Study
 
 _SHOWN = 10
+_FEWEST = 30  # members, for a statistical comparison
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,21 @@ def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -
     """
     if number("tolerance", tolerance) < 0:
         raise InputError(f"tolerance cannot be negative; got {tolerance}")
-    same = _same_study(first, second)
-    if same and not is_summary(first) and not is_summary(second):
-        if "sample" in first.dims and "sample" in second.dims:
-            first, second = xr.align(
-                first, second, exclude=set(first.dims) - {"sample"}, copy=False
-            )
-        if first.sizes == second.sizes and first["status"].size:
+    same, results = _same_study(first, second), (first, second)
+    if len(sizes := {_agents(result) for result in results}) > 1:
+        return Comparison("by their groups", ["agents: {} and {}".format(*sorted(sizes))])
+    if not any(map(is_summary, results)):
+        if same and "sample" in first.dims and "sample" in second.dims:
+            others = set(first.dims) - {"sample"}
+            first, second = xr.align(first, second, exclude=others, copy=False)
+        alike = first.sizes == second.sizes and first["status"].size
+        if alike and (same or not all(map(_is_sample, results))):
             method = f"member by member ({first['status'].size:,} members)"
             return Comparison(method, _by_member(Reader(first), Reader(second), tolerance))
+        first, second = results
+    if not same and not all(map(_is_sample, results)):
+        reason = f"their members differ, and one is no random sample of {_FEWEST} or more"
+        return Comparison("by their members", [reason])
     first, second = summarised(first), summarised(second)
     if (
         same
@@ -65,7 +71,16 @@ def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -
         return Comparison("summary by summary", list(_by_summary(first, second, tolerance)))
     by_point = _same_grid(first, second) and first["order_lost"].ndim > 0
     method = "statistically, " + ("at each grid point" if by_point else "over all members")
-    return Comparison(method, _statistically(first, second, by_point))
+    return Comparison(method, differences(first, second, by_point, centroid_tests(*results)))
+
+
+def _agents(dataset: xr.Dataset) -> int:
+    return dataset.sizes.get("agent") or Study.from_attributes(dataset.attrs).agents
+
+
+def _is_sample(dataset: xr.Dataset) -> bool:
+    """A large array given to `simulate` is taken to be one."""
+    return dataset.attrs.get("sampler") != "none" and sum(status_counts(dataset)) >= _FEWEST
 
 
 def _same_study(first: xr.Dataset, second: xr.Dataset) -> bool:
@@ -85,14 +100,6 @@ def _same_grid(first: xr.Dataset, second: xr.Dataset) -> bool:
     return a.dims == b.dims and a.shape == b.shape and all(np.allclose(a[d], b[d]) for d in a.dims)
 
 
-def _place(array: xr.DataArray, dims: Any, place: Any) -> str:
-    shown = [f"{dim}_deg" if f"{dim}_deg" in array.coords else dim for dim in dims]
-    told = ", ".join(
-        f"{name} = {array[name][i].item():.6g}" for name, i in zip(shown, place, strict=True)
-    )
-    return f" at {told}" if told else ""
-
-
 def _apart(a: Any, b: Any, tolerance: float, slack: Any = 0.0) -> Any:
     a, b = np.asarray(a, float), np.asarray(b, float)
     with np.errstate(invalid="ignore"):
@@ -106,6 +113,10 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
     counts: dict[str, int] = {}
     examples: dict[str, str] = {}
     for a, b in zip(first.blocks(), second.blocks(), strict=True):
+        if not np.array_equal(a["index"], b["index"]):
+            return ["they mask different members"]
+        if not size(a):
+            continue
         step, _ = first.settings.steps(a, np.nan_to_num(largest_gain(a["gain"])))
         for name in sorted(a.keys() & b.keys()):
             ours, theirs = a[name].reshape(size(a), -1), b[name].reshape(size(a), -1)
@@ -118,7 +129,7 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
                 counts[name] = counts.get(name, 0) + int(apart.any(axis=1).sum())
                 m, k = np.argwhere(apart)[0]
                 index = int(a["index"][m])
-                where = _place(first.dataset["status"], first.dims, first.place(index))
+                where = place_name(first.dataset["status"], first.dims, first.place(index))
                 examples.setdefault(
                     name, f"#{index}{where}: {ours[m, k]:.9g} and {theirs[m, k]:.9g}"
                 )
@@ -133,71 +144,5 @@ def _by_summary(first: xr.Dataset, second: xr.Dataset, tolerance: float) -> Iter
             if len(apart):
                 i = tuple(apart[0])
                 values = f"{a[i].item():.9g} and {second[name][i].item():.9g}"
-                where = _place(a, grid, i[: len(grid)])
+                where = place_name(a, grid, i[: len(grid)])
                 yield f"{name}: {len(apart):,} values, first{where}: {values}"
-
-
-def _statistically(first: xr.Dataset, second: xr.Dataset, by_point: bool) -> list[str]:
-    """Bonferroni's correction, over every test at every grid point."""
-    tests = _tests(*(_samples(summary, by_point) for summary in (first, second)))
-    level = FALSE_ALARM / sum(p.size for p, _, _ in tests.values())
-    grid = first["order_lost"]
-    found = []
-    for name, (p, ours, theirs) in tests.items():
-        for i in np.flatnonzero(p < level):
-            where = _place(grid, grid.dims, np.unravel_index(i, grid.shape)) if by_point else ""
-            found.append(
-                (p[i], f"{name}{where}: {ours[i]:.4g} and {theirs[i]:.4g} (p = {p[i]:.1g})")
-            )
-    return [text for _, text in sorted(found)]
-
-
-def _samples(summary: xr.Dataset, by_point: bool) -> dict[str, Any]:
-    """Counts and sums, with a row for each grid point or one for all."""
-    points = summary["order_lost"].size
-    rows = {n: summary[n].values.reshape(points, -1) for n in ("count", "order_lost", "histogram")}
-    for name in ("reference_direction", "settling_time"):
-        mean, variance = (
-            np.nan_to_num(summary[f"{name}_{m}"].values.ravel()) for m in ("mean", "variance")
-        )
-        rows[name] = np.stack([mean, variance + mean**2], axis=1) * rows["count"][:, :1]
-    return (
-        rows if by_point else {name: row.sum(axis=0, keepdims=True) for name, row in rows.items()}
-    )
-
-
-def _tests(a: dict[str, Any], b: dict[str, Any]) -> dict[str, tuple[Any, Any, Any]]:
-    """For each thing compared: p-values, and its value in the two results."""
-    from scipy.stats import hypergeom
-
-    def shares(hits: Any, others: Any, total: Any, other_total: Any) -> tuple[Any, Any, Any]:
-        drawn = hypergeom(total + other_total, hits + others, total)  # Fisher's exact test
-        p = 2 * np.minimum(drawn.cdf(hits), drawn.sf(hits - 1))
-        return p, hits / total, others / other_total
-
-    def means(name: str, slack: float) -> tuple[Any, Any, Any]:
-        (x, xx), (y, yy) = a[name].T / n, b[name].T / m
-        error = np.sqrt(np.maximum(xx - x * x, 0) / (n - 1) + np.maximum(yy - y * y, 0) / (m - 1))
-        score = np.maximum(np.abs(x - y) - slack * (1 + np.abs(x)), 0) / error
-        return 2 * special.stdtr(np.minimum(n, m) - 1, -score), x, y
-
-    n, m = a["count"][:, Status.SETTLED], b["count"][:, Status.SETTLED]
-    totals = a["count"].sum(axis=1), b["count"].sum(axis=1)
-    bins = min(a["histogram"].shape[1], b["histogram"].shape[1])
-    with np.errstate(all="ignore"):
-        f, g = (
-            h["histogram"].reshape(len(n), bins, -1).sum(2).cumsum(1).T / k
-            for h, k in ((a, n), (b, m))
-        )
-        widest = np.abs(f - g).argmax(axis=0), np.arange(len(n))
-        smirnov = special.kolmogorov(np.abs(f - g)[widest] * np.sqrt(n * (m / (n + m))))
-        return {
-            "share settled": shares(n, m, *totals),
-            "share stuck": shares(
-                a["count"][:, Status.STUCK], b["count"][:, Status.STUCK], *totals
-            ),
-            "share that lost order": shares(a["order_lost"][:, 0], b["order_lost"][:, 0], n, m),
-            "distribution function of the direction": (smirnov, f[widest], g[widest]),
-            "mean direction": means("reference_direction", 1e-6),
-            "mean settling time": means("settling_time", 0.02),  # times come in whole steps
-        }

@@ -59,6 +59,7 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
     names = [str(n) for n, c in dataset.coords.items() if c.ndim == 1]
     if name not in names:
         raise InputError(f"--select: there is no coordinate {name!r}; {suggestion(name, names)}")
+    name += "_deg" * (f"{name}_deg" in names)  # the command line speaks degrees
     values = dataset[name].values
     if values.dtype.kind in "OUT":
         chosen, known = values == wanted, ", ".join(map(str, values[:8]))

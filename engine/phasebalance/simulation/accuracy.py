@@ -22,7 +22,7 @@ class Accuracy:
     slot_change_rate: float = 0.0  # the share that settled elsewhere
     heading_error: float = 0.0  # of final headings
     time_error: float = 0.0  # of settling times
-    relative_time_error: float = 0.0
+    relative_time_error: float = 0.0  # of 99 in 100, since a member near a border has no bound
     position_error: float = 0.0  # of the centroid's limit, or of recorded and final positions
     scaled_position_error: float = 0.0  # times max|K|, as lengths scale with its inverse
     path_error: float = 0.0  # of recorded headings
@@ -75,8 +75,8 @@ def estimate(members: Columns, settings: Settings) -> Accuracy:
     elsewhere = ended & (apart("final_heading") > _ANOTHER_OUTCOME)
     alike = (ended | (settings.duration is not None)) & ~elsewhere
 
-    def worst(errors: Floats) -> float:
-        return float(np.nan_to_num(errors[alike]).max(initial=0.0) * _RICHARDSON)
+    def worst(errors: Floats, share: float = 1.0) -> float:
+        return float(np.quantile([0, *np.nan_to_num(errors[alike])], share) * _RICHARDSON)
 
     # Agents never stop, so their own final positions compare only at a fixed duration.
     finals = ("final_x", "final_y") if settings.duration else ()
@@ -90,7 +90,7 @@ def estimate(members: Columns, settings: Settings) -> Accuracy:
         slot_change_rate=float(elsewhere.mean()),
         heading_error=worst(apart("final_heading")),
         time_error=worst(time),
-        relative_time_error=worst(time / np.fmax(whole["settling_time"], 10 * step)),
+        relative_time_error=worst(time / np.fmax(whole["settling_time"], 10 * step), 0.99),
         position_error=worst(position),
         scaled_position_error=worst(position * top),
         path_error=worst(apart("heading")),

@@ -84,6 +84,7 @@ class Population(Sources):
             ends = np.array([source.ends() for source in sources])
             numbers(key, ends, LARGEST_HEADING if name == "heading" else 1e50)
             if name == "gain_error":
+                key += " (at six standard deviations)" * (sources[0].kind == "normal")
                 for end in ends.flat:
                     relative_error(key, end)
         radians = [s.numbers for s in self.each_agent["heading"] if s.factor == 1.0]

@@ -200,6 +200,8 @@ def _problem(error: Any) -> str:
     else:
         message = error["msg"].replace(" after validation", "").replace("Input s", "s")
         message += f"; got {error['input']!r:.60}"
+        if isinstance(error["input"], list) and ".values[" in key:
+            message += "; to sweep whole lists, write cases in place of values"
     return f"{key}: {message}" if key else message
 
 

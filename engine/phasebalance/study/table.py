@@ -20,6 +20,7 @@ _PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|average:?|mean:?", re.IGNORECASE)
+_APPLIED = ("gain_error", "gain_scale", "gain_case")
 _HEADER_WITHIN = 100  # lines
 
 Row = tuple[int, list[str]]
@@ -72,8 +73,10 @@ def _check_name(name: str, names: list[str], row: int) -> None:
         raise InputError(f"{where}: two columns have this name; rename or remove one")
     if re.fullmatch(r"heading_\d+", name):
         raise InputError(f"{where}: give the unit, as {name}_deg or {name}_rad")
-    if _PARAMETER.fullmatch(name):
+    if _PARAMETER.fullmatch(name) or name.startswith(("applied_", "swept_")):
         return
+    if (start := _PARAMETER.match(name)) and start[0] not in names and name[start.end()] == "_":
+        raise InputError(f"{where}: name it just {start[0]}, or if it is a label, something else")
     agent = re.search(r"\d+", name)
     known = ["omega", "gain_error", "gain_scale"]
     known += [f"gain_{agent[0]}", f"heading_{agent[0]}_deg"] if agent else []
@@ -139,6 +142,9 @@ def parse_table(text: str) -> Table:
     names = [_name(cell) for cell in header[1]]
     if not body:
         raise InputError(f"table: no rows follow the header in row {first}; list one member a row")
+    # In an exported result the gains have their scale and their errors already.
+    exported = "final_heading_1_deg" in names
+    names = [f"applied_{n}" if exported and n in _APPLIED else n for n in names]
     for name in filter(None, names):
         _check_name(name, names, first)
     if totals := [cell for cell in body[-1][1] if _TOTAL.fullmatch(cell)]:
