@@ -60,9 +60,8 @@ def _choose_series(block: Block, stop_early: bool) -> None:
     terms = where(imbalance <= rows[at.CEILING], terms, rows[at.FULL_TERMS])
     if stop_early:
         terms = where((rows[at.SETTLED_AT] <= steps) | (rows[at.RESTING] >= 1.0), 0.0, terms)
-    rows[at.NEXT_TERMS] = where(
-        (steps < rows[at.LIMIT]) & (imbalance >= 0.0), terms, 0.0
-    )  # NaN ends too
+    going = (steps < rows[at.LIMIT]) & (imbalance >= 0.0)  # so that NaN ends too
+    rows[at.NEXT_TERMS] = where(going, terms, 0.0)
 
 
 @inline

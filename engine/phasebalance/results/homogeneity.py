@@ -32,12 +32,10 @@ def differences(
     found = []
     for name, (p, ours, theirs) in tests.items():
         for i in np.flatnonzero(p < level):
-            where = place_name(grid, grid.dims, np.unravel_index(i, grid.shape)) * (
-                by_point and name not in pooled
-            )
-            found.append(
-                (p[i], f"{name}{where}: {ours[i]:.4g} and {theirs[i]:.4g} (p = {p[i]:.1g})")
-            )
+            local = by_point and name not in pooled
+            where = place_name(grid, grid.dims, np.unravel_index(i, grid.shape)) if local else ""
+            values = f"{ours[i]:.4g} and {theirs[i]:.4g} (p = {p[i]:.1g})"
+            found.append((p[i], f"{name}{where}: {values}"))
     return [text for _, text in sorted(found)]
 
 

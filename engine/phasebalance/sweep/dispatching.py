@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from itertools import islice
 from queue import Empty, SimpleQueue
@@ -53,7 +53,7 @@ def _result(future: Any) -> Columns | None:
 
 def dispatch(
     cluster: Cluster, study: Study, job: task.Job, chunks: Iterator[Part]
-) -> Iterator[tuple[Part, Columns | None]]:
+) -> Generator[tuple[Part, Columns | None], None, None]:
     """Each chunk as it ends, with its arrays unless the worker saved them."""
     client = cluster.client
     running: dict[Any, Part] = {}

@@ -4,7 +4,7 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
@@ -139,16 +139,16 @@ def _in_order(
     done: list[parts.Part],
     cluster: Cluster | None,
     bar: Any,
-) -> Any:
+) -> Generator[Columns, None, None]:
     """The chunks' arrays by rising index, so that the result is written while workers compute."""
     study, missing = plan.study, plan.missing(output.kept, done)
-    ending: Iterator[tuple[parts.Part, Columns | None]] = (
+    ending: Generator[tuple[parts.Part, Columns | None], None, None] = (
         dispatch(cluster, study, job, missing)
         if cluster
         else ((part, task.run_chunk(study, job, part)) for part in missing)
     )
     ready, start = {part.start: part for part in done}, output.kept
-    with closing(ending):  # type: ignore[type-var]
+    with closing(ending):
         while start < study.count:
             while start not in ready:
                 part, arrays = next(ending)
