@@ -52,7 +52,9 @@ class _Workers:
             if process.poll() is not None:
                 self._restarts -= 1
                 if self._restarts < 0:
-                    raise ChildProcessError("the workers keep dying; is there memory for so many?")
+                    raise ChildProcessError(
+                        "the workers keep dying; memory may be short for so many"
+                    )
                 self._processes[i] = self._start()
 
     def stop(self) -> None:

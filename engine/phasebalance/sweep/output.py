@@ -146,7 +146,7 @@ class Output:
             except RuntimeError as error:
                 if "NetCDF" not in str(error):
                     raise
-                raise OSError(f"cannot write {self.path} ({error}); is the disk full?") from None
+                raise OSError(f"cannot write {self.path} ({error}); the disk may be full") from None
         self.discard_parts()
 
     def discard_parts(self) -> None:
