@@ -133,7 +133,8 @@ def test_an_unfinished_run_opens_as_partial_and_refuses_another_study(
     verdicts = json.loads(cli("check", "r.nc", "--json")[1])
     assert verdicts["partial"]
     assert verdicts["claims"][0]["applicable"] == partial.sizes["member"]
-    assert cli("report", "r.nc")[0] == cli("export", "r.nc", "--select", "sample=3")[0] == 0
+    done = f"sample={partial['sample'].values[0] + 3}"  # chunks end in any order
+    assert cli("report", "r.nc")[0] == cli("export", "r.nc", "--select", done)[0] == 0
     assert "PARTIAL" in (bench.folder / "r.html").read_text("utf-8")
     (bench.folder / "s.toml").write_text(LONG.replace("60]", "61]"))
     code, _, errors = cli("run", "s.toml", "-o", "r.nc")
