@@ -87,6 +87,7 @@ class Plan:
     def plot(self, ax: Any = None) -> Any:
         """The paths to a point, or else the headings on their way to a direction."""
         from phasebalance import plot
+        from phasebalance.plot.style import legend_above
 
         if (point := self._problem.point) is not None:
             ax = plot.trajectories(self.simulate(), ax=ax)
@@ -94,7 +95,7 @@ class Plan:
         else:
             ax = plot.headings(self.simulate(), ax=ax)
             ax.axhline(np.degrees(self.direction), color="k", linestyle=":", label="target")
-        ax.legend()
+        legend_above(ax, 5)
         return ax
 
     def _rows(self) -> list[list[str]]:
