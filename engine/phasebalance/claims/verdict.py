@@ -15,6 +15,11 @@ from phasebalance.text import html_table, listed, percent, text_table
 HOLDS, REFUTED, INCONCLUSIVE, NOT_APPLICABLE = "holds", "refuted", "inconclusive", "not-applicable"
 
 
+def amount(size: float, unit: str) -> str:
+    """The size of a violation, with angles in degrees."""
+    return f"{np.degrees(size):.4g} deg" if unit == "rad" else f"{size:.4g} {unit}"
+
+
 @dataclass(frozen=True)
 class Verdict:
     """What a result says of one claim. Intervals are at 95 %, and need random samples."""
@@ -78,8 +83,7 @@ class Verdict:
             where = ", on average over the grid" if by_point else ""
             lines.append(f"The sample fills {percent(self.fill)} of the bound's width{where}.")
         if example := self.counterexample:
-            size = -example["margin"]
-            by = f"{np.degrees(size):.4g} deg" if self.unit == "rad" else f"{size:.4g} {self.unit}"
+            by = amount(-example["margin"], self.unit)
             fault = "can never reach {} of the set" if "reached" in self.details else "miss by {}"
             lines.append(
                 f"Headings {listed(example['headings_deg'])} deg with gains "

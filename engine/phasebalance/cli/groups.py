@@ -13,6 +13,7 @@ from phasebalance import theory
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.catalogue import CLAIMS
 from phasebalance.claims.counterexample import describe
+from phasebalance.claims.verdict import amount
 from phasebalance.dataset.atomic import replacing, require_writable
 from phasebalance.dataset.files import open_file, write_dataset
 from phasebalance.dataset.reading import Reader
@@ -73,7 +74,7 @@ def _print_group(dataset: xr.Dataset, as_json: bool) -> None:
         rows.append([name.replace("_deg", " (deg)").replace("_", " "), words.get(value, value)])
     for name, size in violations.items():
         claim = CLAIMS[name]
-        by = f"{np.degrees(size):.4g} deg" if claim.unit == "rad" else f"{size:.4g} {claim.unit}"
+        by = amount(size, claim.unit)
         rows.append(["violates", f"{name} ({claim.citation or 'beyond the paper'}), by {by}"])
     print(text_table(rows))
 

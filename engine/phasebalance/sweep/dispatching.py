@@ -55,6 +55,8 @@ def dispatch(
     cluster: Cluster, study: Study, job: task.Job, chunks: Iterator[Part]
 ) -> Generator[tuple[Part, Columns | None], None, None]:
     """Each chunk as it ends, with its arrays unless the worker saved them."""
+    from distributed.comm.core import CommClosedError
+
     client = cluster.client
     running: dict[Any, Part] = {}
     ended: SimpleQueue[Any] = SimpleQueue()
@@ -86,11 +88,7 @@ def dispatch(
                 continue
             yield running.pop(future), _result(future)
     except (CancelledError, OSError, RuntimeError) as error:
-        if (
-            isinstance(error, CancelledError)
-            or client.status != "running"
-            or "Comm" in type(error).__name__
-        ):
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
             raise ConnectionError("the scheduler went away, or cancelled the run") from None
         raise
     finally:
