@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -10,6 +11,7 @@ from phasebalance.errors import InputError
 
 PLAIN_MINUS = str.maketrans(dict.fromkeys("−–‒‐‑—﹣－", "-"))
 _LONGEST_NAME = 255  # on the common file systems
+_URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")  # C: is a drive
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -17,6 +19,14 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     if "\0" in os.fspath(path):
         raise InputError(f"the path {os.fspath(path)!r:.80} has a null character; remove it")
     typed = Path(path)
+    # A Path has already lost one of the two slashes.
+    if len(typed.parts) > 1 and _URL_SCHEME.fullmatch(typed.parts[0]):
+        is_folder = "://" not in os.fspath(path) and Path(typed.parts[0]).is_dir()
+        if not is_folder:
+            raise InputError(
+                f"{os.fspath(path):.200} is a URL, and only local files can be read or written; "
+                "give a path on this machine, and copy the file from or to there"
+            )
     if any(len(name) > _LONGEST_NAME for name in typed.parts):
         raise InputError(
             f"the path {typed!s:.60}... has a name of over {_LONGEST_NAME} characters; shorten it"
@@ -40,6 +50,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def listed(values: Iterable[float], digits: int = 6, separator: str = ", ") -> str:
     return separator.join(f"{value + 0.0:.{digits}g}" for value in values)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(names: Sequence[object], most: int = 5) -> str:
+    """The first few, for a message."""
+    shown = ", ".join(f"{name!s:.40}" for name in names[:most])
+    return f"{shown}, ..." if len(names) > most else shown
 
 
 def percent(share: float) -> str:

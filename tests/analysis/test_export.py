@@ -28,3 +28,14 @@ def test_exports_of_summaries_and_trajectories(cli):
     np.testing.assert_allclose(
         pd.read_csv("r.csv")["recorded_x_2"], full.x.sel(time=1, agent=2).values.ravel()
     )
+
+
+def test_a_label_with_a_variables_name_is_kept_beside_it(cli, tmp_path):
+    labels = ["final_heading_2_deg", "reference_direction_deg", "settling_time", "tilt", "tilt_deg"]
+    header = ",".join(["heading_1_deg", "heading_2_deg", "gain_1", "gain_2", *labels])
+    (tmp_path / "t.csv").write_text(f"{header}\n0,90,1,1,a,b,c,d,e\n")
+    run('[agents]\ntable = "t.csv"', "r.nc")
+    assert cli("export", "r.nc")[0] == 0
+    row = pd.read_csv("r.csv").iloc[0]
+    assert [row.get(f"table_{name}", row[name]) for name in labels] == list("abcde")
+    np.testing.assert_allclose([row.reference_direction_deg, row.final_heading_2_deg], [-45, 135])

@@ -153,6 +153,7 @@ TWIST = 2 * np.pi * np.arange(12) / 12 + 0.1 * np.sin(np.arange(12) ** 2)
         ([0, 1, 2], {"noise": 0.1, "duration": 5}, 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the graph (is disconnected|has a degree)")
 def test_how_it_ends(headings, options, status):
     group = pb.simulate(headings, 1, max_steps=20_000, **options)
     assert group.status == status

@@ -13,6 +13,7 @@ import xarray as xr
 from helpers import SUMMARY, assert_same_bits, run
 from phasebalance.model.graph import as_graph
 from phasebalance.study.study import Study
+from phasebalance.sweep.runner import load_study
 
 SIX = """
 seed = 3
@@ -54,6 +55,7 @@ def graphs(entry, top=SIX):
     ("entry", "expected"),
     [
         ('"ring"', nx.cycle_graph(6)),
+        ('"directed_ring"', nx.cycle_graph(6, nx.DiGraph).reverse()),
         ('"path"', nx.path_graph(6)),
         ('"star"', nx.star_graph(5)),
         ("{ ring = 2 }", nx.circulant_graph(6, [1, 2])),
@@ -75,6 +77,30 @@ def test_random_graphs_follow_from_the_seed_and_stay_when_others_are_added():
     assert len(set(drawn)) > 35
     assert graphs(f'{{ cases = ["ring", {family.replace("40", "41")}] }}')[1:41] == drawn
     assert graphs(family, SIX.replace("seed = 3", "seed = 4")) != drawn
+
+
+def test_a_ring_does_not_pass_for_a_directed_one():
+    with pytest.warns(pb.StudyWarning, match='ring stays undirected.*"directed_ring"'):
+        assert graphs('"ring"\ndirected = true') == graphs('"ring"')
+
+
+def test_a_family_can_be_drawn_until_it_is_connected():
+    family = "{ erdos_renyi = 0.3, copies = 20 }"
+    plain, connected = graphs(family), graphs(family.replace(" }", ", connected = true }"))
+    assert all(graph.is_connected for graph in connected)
+    kept = [one == other for one, other in zip(plain, connected, strict=True)]
+    assert kept == [graph.is_connected for graph in plain]
+    assert 0 < sum(kept) < 20
+    with pytest.warns(pb.StudyWarning, match=f"in {20 - sum(kept)} of its 20.*connected = true"):
+        load_study(f"{SIX}[network]\ngraph = {family}\n")
+
+
+def test_a_doubtful_graph_in_memory_gets_a_warning():
+    given = {"law": "sync", "duration": 0.1, "normalise": "degree"}
+    with pytest.warns(pb.StudyWarning, match="2 components"):
+        pb.simulate([0, 1, 2, 3], 1, graph=nx.Graph([(0, 1), (2, 3)]), **given)
+    with pytest.warns(pb.StudyWarning, match=r"at or below zero at 2 agents \(1, 2\)"):
+        pb.simulate([0, 1, 2], 1, graph=[[0, -1, 0], [-1, 0, 1], [0, 1, 0]], **given)
 
 
 def test_what_is_as_for_ideal_vehicles_costs_nothing():
@@ -113,6 +139,12 @@ def test_noise_alone_makes_a_study_random():
         ('[network]\ngraph = "gone.csv"', "cannot read the graph"),
         ('[network]\ngraph = { cases = ["ring", "ring"] }', "repeat"),
         ("[network]\ngraph = { ring = 1, copies = 2 }", "random family"),
+        ("[network]\ngraph = { ring = 1, connected = true }", "random family"),
+        ("[network]\nconnected = true", "belongs in a random family"),
+        ("[network]\ngraph = { erdos_renyi = 0, connected = true }", "none of 1,000"),
+        ("[network]\ncolumns = { source = 1 }", "both source and target"),
+        ("[network]\ncolumns = { weight = true }", "title in quotes"),
+        ('[network]\ngraph = "s3://bucket/g.csv"', "is a URL"),
         ("[network]\ngraph = { barabasi_albert = 6 }", "no such"),
         ("[network]\ngraph = { erdos_renyi = 30 }", "erdos_renyi"),
         ('[network]\ngraph = "star"\nnormalise = "none"\n[integration]\nstep = 1', "too large"),

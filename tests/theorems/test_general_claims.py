@@ -147,6 +147,7 @@ def is_the_papers_model(options):
 
 
 @pytest.mark.parametrize("seed", range(STUDIES))
+@pytest.mark.filterwarnings("ignore:the graph (is disconnected|has a degree)")
 def test_a_drawn_study_violates_no_claim_of_the_general_law(seed):
     """Stricter than the product, which first has an independent integrator confirm a violation."""
     options = draw(np.random.default_rng(seed))

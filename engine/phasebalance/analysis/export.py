@@ -10,7 +10,7 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status
-from phasebalance.model.variables import NODE_LABEL, VARIABLES, is_summary
+from phasebalance.model.variables import NODE_LABEL, VARIABLES, is_summary, is_table_label
 from phasebalance.storage.members import block_shape, member_dims, windows
 from phasebalance.storage.standard_form import (
     require_variables,
@@ -55,7 +55,7 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
     count = 0
     for window in windows(dataset, {dim: sizes[dim] for dim in rows}):
         block = dataset.isel(window)
-        columns = dict(_columns(block, rows))
+        columns = _columns(block, rows)
         if not is_summary(dataset) and "index" not in columns:
             grid = np.ix_(*(places[dim][window[dim]] for dim in rows))
             index = np.ravel_multi_index(grid, [whole.sizes[dim] for dim in rows]) if rows else 0
@@ -81,7 +81,7 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
     names = [str(label) for label, coordinate in dataset.coords.items() if coordinate.ndim == 1]
     if name not in names:
         raise InputError(f"--select: there is no coordinate {name!r}; {suggestion(name, names)}")
-    if f"{name}_deg" in names:  # the command line speaks degrees
+    if _has_degrees(dataset, name):  # the command line speaks degrees
         name += "_deg"
     if f"{name}_name" in names and wanted in dataset[f"{name}_name"].values:
         name += "_name"
@@ -104,35 +104,48 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
     return dataset[name].dims[0], np.flatnonzero(chosen)
 
 
-def _columns(block: xr.Dataset, rows: Any) -> Iterator[tuple[str, Any]]:
+def _columns(block: xr.Dataset, rows: Any) -> dict[str, Any]:
+    """By title. A table's label gives way to a variable that has the same."""
+    names = [str(name) for name in (*block.coords, *block.data_vars)]
+    names.sort(key=lambda name: name == NODE_LABEL)  # last, as they are alike in every row
+    found = {name: dict(_columns_of(block, rows, name)) for name in names}
+    labels = {name for name in names if is_table_label(block, name)}
+    taken = {title for name in found.keys() - labels for title in found[name]}
+    columns = {}
+    for name in names:
+        for title, cells in found[name].items():
+            while title in columns or (name in labels and title in taken):
+                title = f"table_{title}"
+            columns[title] = cells
+    return columns
+
+
+def _columns_of(block: xr.Dataset, rows: Any, name: str) -> Iterator[tuple[str, Any]]:
     shape = {dim: block.sizes[dim] for dim in rows}
-    for name in map(str, (*block.coords, *block.data_vars)):
-        variable = block.variables[name].to_base_variable()
-        across = [dim for dim in variable.dims if dim not in rows]
-        if across not in ([], ["agent"], ["status"]) or name in across or _is_spare(block, name):
-            continue
-        values = (
-            variable.compute(scheduler="sync")
-            .set_dims(shape | {dim: block.sizes[dim] for dim in across})
-            .values
-        )
-        if values.dtype.kind == "m":
-            values = values / np.timedelta64(1, "s")
-        label, unit = _AS_IN_TABLES.get(name, name), ""
-        # A swept heading or gain is among the agents' own columns too.
-        if re.fullmatch(r"(heading|gain|x|y|detuning|speeds)_\d+(_deg)?", name):
-            label = f"swept_{name}"
-        if (units := _units(name, variable)) in ("rad", "rad2"):
-            power = units.removeprefix("rad")
-            values, unit = values * np.degrees(1) ** int(power or 1), f"_deg{power}"
-        if not across:
-            yield label + unit, _cells(name, values.ravel())
-            continue
-        which = (
-            block["agent"].values if across == ["agent"] else _STATUS_NAMES[block["status"].values]
-        )
-        for place, each in enumerate(which):
-            yield f"{label}_{each}{unit}", values[..., place].ravel()
+    variable = block.variables[name].to_base_variable()
+    across = [dim for dim in variable.dims if dim not in rows]
+    if across not in ([], ["agent"], ["status"]) or name in across or _is_spare(block, name):
+        return
+    values = (
+        variable.compute(scheduler="sync")
+        .set_dims(shape | {dim: block.sizes[dim] for dim in across})
+        .values
+    )
+    if values.dtype.kind == "m":
+        values = values / np.timedelta64(1, "s")
+    label, unit = _AS_IN_TABLES.get(name, name), ""
+    # A swept heading or gain is among the agents' own columns too.
+    if re.fullmatch(r"(heading|gain|x|y|detuning|speeds)_\d+(_deg)?", name):
+        label = f"swept_{name}"
+    if (units := _units(name, variable)) in ("rad", "rad2"):
+        power = units.removeprefix("rad")
+        values, unit = values * np.degrees(1) ** int(power or 1), f"_deg{power}"
+    if not across:
+        yield label + unit, _cells(name, values.ravel())
+        return
+    which = block["agent"].values if across == ["agent"] else _STATUS_NAMES[block["status"].values]
+    for place, each in enumerate(which):
+        yield f"{label}_{each}{unit}", _cells(name, values[..., place].ravel())
 
 
 def _units(name: str, variable: xr.Variable) -> str:
@@ -143,7 +156,12 @@ def _units(name: str, variable: xr.Variable) -> str:
 def _is_spare(block: xr.Dataset, name: str) -> bool:
     """Whether other columns, or the study, say the same."""
     stacked = name in block.dims and isinstance(block.indexes.get(name), pd.MultiIndex)
-    return bool(stacked or f"{name}_deg" in block.coords or name == NODE_LABEL)
+    return bool(stacked or _has_degrees(block, name))
+
+
+def _has_degrees(dataset: xr.Dataset, name: str) -> bool:
+    """Whether it is an axis of angles, which a coordinate gives in degrees too."""
+    return f"{name}_deg" in dataset.coords and not is_table_label(dataset, f"{name}_deg")
 
 
 def _status_names(values: Any) -> Any:

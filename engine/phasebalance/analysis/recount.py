@@ -7,8 +7,9 @@ from itertools import islice
 import numpy as np
 from tqdm import tqdm
 
+from phasebalance.machine import cores
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.simulation.integration import cores, integrate
+from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.tally import Cells, Tallies, merge, tally

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.analysis.provenance import whole_summary
+from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, concatenate, select
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.accuracy import sample_size
-from phasebalance.simulation.integration import cores, integrate
+from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.storage.summary import Summary, with_circular_mean

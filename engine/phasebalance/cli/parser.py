@@ -174,13 +174,19 @@ def _result_commands(add: Any) -> None:
 
 def _law_options(command: Any) -> None:
     graph = command.add_mutually_exclusive_group()
-    graph.add_argument("--graph", help="ring, path, star, complete, or a file")
+    graph.add_argument("--graph", help="ring, directed_ring, path, star, complete, or a file")
     _list(graph, "--edges", help="directed, as sender,listener,weight,... with agents from 1")
     command.add_argument(
         "--directed", action=argparse.BooleanOptionalAction, help="for a file that lists edges"
     )
     command.add_argument("--rows", choices=("senders", "listeners"), help="of a matrix in a file")
     command.add_argument("--graph-format", choices=("edges", "matrix"), help="of a text file")
+    command.add_argument(
+        "--columns", nargs="+", metavar="ROLE=TITLE", help="of a file: source, target or weight"
+    )
+    command.add_argument("--order", choices=("sorted", "natural", "file"), help="of a file's nodes")
+    command.add_argument("--parallel", choices=("add", "once"), help="for edges listed again")
+    command.add_argument("--part", help="of a file that holds several sheets, matrices or graphs")
     command.add_argument("--normalise", help="agents, degree or none")
     _list(command, "--detuning", help="in rad/s: one for each agent, or one for all")
     _list(command, "--speeds", help="one for each agent, or one for all")

@@ -17,8 +17,9 @@ def new(options: Namespace) -> None:
 def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
     from phasebalance.cli.scheduler_options import client_of
+    from phasebalance.machine import default_workers
+    from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
-    from phasebalance.simulation.integration import cores
     from phasebalance.storage.runs import open_unchunked
     from phasebalance.sweep.plan import Plan, require_room
     from phasebalance.sweep.runner import load_study, run_study, warn_of_notes
@@ -29,7 +30,9 @@ def run(options: Namespace) -> int:
         raise InputError(f"{out} is the study file itself; name another output")
     if options.dry_run:
         require_room(study, out)
-        workers = cores() if options.workers is None else whole("workers", options.workers)
+        workers = (
+            default_workers() if options.workers is None else whole("workers", options.workers)
+        )
         print(Plan.of(study).forecast(workers))
         return 0
     with client_of(options) as client:
@@ -38,7 +41,8 @@ def run(options: Namespace) -> int:
         )
     with open_unchunked(out) as dataset:
         members = study.points * int(dataset.attrs["samples"])  # [stop] may have ended it early
-        print(f"{dataset.attrs['title']}: {members:,} members in {out}\n", flush=True)
+        title = f"{dataset.attrs['title']}: {members:,} members in {out}"
+        print(title, *descriptions(study.graphs), "", sep="\n", flush=True)
         if options.no_check:
             warn_of_notes(dataset, census)
             return 0

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from phasebalance.errors import InputError
+from phasebalance.machine import cores
 from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
-from phasebalance.simulation.integration import cores
 from phasebalance.storage.fingerprint import FINGERPRINT
 
 Answer = TypeVar("Answer")

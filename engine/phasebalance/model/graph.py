@@ -1,11 +1,10 @@
 """Who hears whom: a weighted, directed graph, from any of the forms that it takes in memory."""
 
 import hashlib
-import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +14,16 @@ from phasebalance.model import labelled
 from phasebalance.model.columns import Floats, Integers
 from phasebalance.model.inputs import numbers
 from phasebalance.model.limits import require_feasible_graph
+from phasebalance.model.node_order import in_order
+
+
+class Origin(NamedTuple):
+    """How a graph was read, to tell its user."""
+
+    form: str = ""  # of its file, such as "a matrix with labels"
+    weights: str = ""  # where they came from, such as "the column X"
+    is_drawn: bool = False  # from a random family
+    order_may_surprise: bool = False  # nobody chose it, and it has uav10 before uav2
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +38,7 @@ class Graph:
     senders: Integers
     weights: Floats
     labels: tuple[str, ...] = ()  # one for each node, or none
+    origin: Origin = Origin()  # noqa: RUF009  (a tuple)
 
     @cached_property
     def degrees(self) -> Floats:
@@ -45,11 +55,15 @@ class Graph:
         )
 
     @cached_property
-    def is_connected(self) -> bool:
-        """Whether it is in one piece, whichever way its edges point."""
+    def components(self) -> int:
+        """The number of its pieces, whichever way its edges point."""
         from scipy.sparse.csgraph import connected_components
 
-        return bool(connected_components(self.matrix(), directed=False, return_labels=False) == 1)
+        return int(connected_components(self.matrix(), directed=False, return_labels=False))
+
+    @property
+    def is_connected(self) -> bool:
+        return self.components == 1
 
     @cached_property
     def is_complete(self) -> bool:
@@ -115,26 +129,27 @@ def both_ways(
     return from_edges(nodes, senders, listeners, np.tile(half.weights, 2), labels)
 
 
-def in_sorted_order(nodes: Iterable[Any]) -> list[Any]:
-    """The order in which nodes become agents. Numbers count as numbers, also if they are text."""
-    nodes = list(nodes)
-    try:
-        if all(math.isfinite(float(node)) for node in nodes):
-            return sorted(nodes, key=lambda node: (float(node), str(node)))
-    except (TypeError, ValueError, OverflowError):
-        pass
-    try:
-        return sorted(nodes)
-    except TypeError:
-        return sorted(nodes, key=str)
+def reordered(graph: Graph, order: str | None) -> Graph:
+    """For a graph whose nodes have an order of their own, which stays unless another is named."""
+    labels = in_order(graph.labels, order or "file")
+    if tuple(labels) == graph.labels:
+        return graph
+    number_of = {label: number for number, label in enumerate(labels)}
+    if len(number_of) < len(labels):
+        raise InputError("two nodes have the same label, so they cannot be sorted; remove order")
+    numbers = np.array([number_of[label] for label in graph.labels])
+    ends = numbers[graph.senders], numbers[graph.listeners]
+    return replace(from_edges(graph.nodes, *ends, graph.weights, labels), origin=graph.origin)
 
 
-def as_graph(given: Any) -> Graph:
+def as_graph(given: Any, order: str | None = None) -> Graph:
     """From a networkx graph, or a dense or sparse matrix with [j, k] for the edge from j to k."""
-    if isinstance(given, Graph):
-        return given
     if hasattr(given, "is_directed") and hasattr(given, "adj"):
-        return _from_networkx(given)
+        return _from_networkx(given, order)
+    return reordered(given if isinstance(given, Graph) else _from_matrix(given), order)
+
+
+def _from_matrix(given: Any) -> Graph:
     if hasattr(given, "tocoo"):
         _require_square(given.shape)
         entries = given.tocoo()
@@ -147,15 +162,16 @@ def as_graph(given: Any) -> Graph:
     return _from_dense(given)
 
 
-def _from_networkx(network: Any) -> Graph:
-    nodes = in_sorted_order(network.nodes)
+def _from_networkx(network: Any, order: str | None) -> Graph:
+    nodes = in_order(network.nodes, order)
     number_of = {node: number for number, node in enumerate(nodes)}
     edges = list(network.edges(data="weight", default=1.0))
     senders = [number_of[sender] for sender, _, _ in edges]
     listeners = [number_of[listener] for _, listener, _ in edges]
     weights = [weight for _, _, weight in edges]
     build = from_edges if network.is_directed() else both_ways
-    return build(len(nodes), senders, listeners, weights, nodes)
+    origin = Origin(order_may_surprise=order is None and nodes != in_order(nodes, "natural"))
+    return replace(build(len(nodes), senders, listeners, weights, nodes), origin=origin)
 
 
 def _from_dense(given: Any) -> Graph:

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model.graph import Graph, both_ways, from_edges
+from phasebalance.model.graph import Graph, Origin, both_ways, from_edges
 
 
 def graphs_as_text(graphs: Iterable[Graph]) -> str:
@@ -29,6 +30,8 @@ def _plain(graph: Graph) -> dict[str, Any]:
         plain["weights"] = graph.weights[listed].tolist()
     if graph.labels:
         plain["labels"] = graph.labels
+    if graph.origin.form:
+        plain["read_as"], plain["weights_from"] = graph.origin.form, graph.origin.weights
     return plain
 
 
@@ -49,4 +52,5 @@ def _graph(plain: dict[str, Any]) -> Graph:
     build = from_edges if plain["directed"] else both_ways
     senders, listeners = ends
     weights, labels = plain.get("weights", 1.0), plain.get("labels", ())
-    return build(plain["nodes"], senders, listeners, weights, labels)
+    origin = Origin(str(plain.get("read_as", "")), str(plain.get("weights_from", "")))
+    return replace(build(plain["nodes"], senders, listeners, weights, labels), origin=origin)

@@ -81,7 +81,10 @@ def in_order_of(wanted: Any, values: Any, axis: int) -> Any:
         return values
     if not (own.is_unique and wanted.is_unique) or set(own) != set(wanted):
         return values
-    places = own.get_indexer(wanted)
+    return taken(values, own.get_indexer(wanted), axis)
+
+
+def taken(values: Any, places: Any, axis: int) -> Any:
     if _is_pandas(values):
         return values.take(places, axis=axis % values.ndim)
     return values.isel({values.dims[axis]: places})

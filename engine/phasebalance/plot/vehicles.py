@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 
 from phasebalance.analysis.reduction import some_members, summarised
 from phasebalance.errors import InputError
+from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Integers, select, wrap
 from phasebalance.model.variables import settings_of
 from phasebalance.palette import BLUE, RED, SKY, legend_above
 from phasebalance.plot.style import axes
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.simulation.integration import cores, integrate
+from phasebalance.simulation.integration import integrate
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.statistics import binomial_interval

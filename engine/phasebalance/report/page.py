@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 
 from phasebalance import __version__, plot
 from phasebalance.analysis.check import check
+from phasebalance.model.graph import Graph
+from phasebalance.model.graph_facts import descriptions, doubts
 from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import settings_of
@@ -22,6 +24,7 @@ from phasebalance.report.figures import result_figures, with_paths
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
+from phasebalance.study.study import Study
 from phasebalance.verdicts.verdict import (
     HOLDS,
     INCONCLUSIVE,
@@ -90,6 +93,12 @@ def _shown_study(dataset: xr.Dataset) -> str:
     return study
 
 
+def _named_graphs(dataset: xr.Dataset, settings: Settings) -> dict[str, Graph]:
+    if settings.graphs and "study" in dataset.attrs:
+        return Study.from_attributes(dataset.attrs).graphs
+    return {f"graph {number}": graph for number, graph in enumerate(settings.graphs, 1)}
+
+
 def _template() -> jinja2.Template:
     text = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(text)
@@ -100,17 +109,20 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
     verdicts = check(dataset)
     order = (REFUTED, INCONCLUSIVE, HOLDS)
     applicable = sorted(verdicts.applicable(), key=lambda verdict: order.index(verdict.verdict))
+    settings = settings_of(dataset)
+    graphs = _named_graphs(dataset, settings)
     page = _template().render(
         attributes=dataset.attrs,
         version=__version__,
         headline=headline(applicable),
-        notes=verdicts.notes,
+        notes=[*verdicts.notes, *doubts(graphs, settings.normalise)],
+        graphs=descriptions(graphs),
         verdicts=[(verdict, _in_words(verdict)) for verdict in applicable],
         others=[verdict for verdict in verdicts.values() if verdict.verdict == NOT_APPLICABLE],
         figures=[
             (caption, _image(figure)) for caption, figure in result_figures(dataset, verdicts)
         ],
-        counterexamples=list(_counterexamples(applicable, settings_of(dataset))),
+        counterexamples=list(_counterexamples(applicable, settings)),
         accuracy=Accuracy.from_attributes(dataset.attrs),
         counts=status_counts(dataset),
         study=_shown_study(dataset),

@@ -1,5 +1,6 @@
 """`pb.simulate`."""
 
+import warnings
 from collections.abc import Sequence
 from operator import length_hint
 from typing import Any
@@ -8,15 +9,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from phasebalance.errors import InputError
+from phasebalance.errors import InputError, StudyWarning
+from phasebalance.machine import cores
 from phasebalance.model import limits
+from phasebalance.model.by_label import in_agent_order
 from phasebalance.model.dataset import member_dataset
-from phasebalance.model.graph import as_graph
+from phasebalance.model.graph import Graph, as_graph
+from phasebalance.model.graph_facts import doubts
 from phasebalance.model.inputs import ensemble, whole
 from phasebalance.model.laws import checked_law
 from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import Settings, checked_measures
-from phasebalance.simulation.integration import cores, integrate
+from phasebalance.simulation.integration import integrate
 
 
 def simulate(
@@ -42,6 +46,7 @@ def simulate(
     noise: ArrayLike = 0.0,
     seed: int = 0,
     measure: Sequence[str] = (),
+    order: str | None = None,
 ) -> xr.Dataset:
     """Integrate groups of agents until they meet their law's goal, or end short of it.
 
@@ -75,7 +80,8 @@ def simulate(
         asked for, and members near a border are run again, finer.
     graph
         Who hears whom: a networkx graph, or a dense or sparse matrix with `graph[j, k]` for the
-        edge from j to k. By default everyone hears everyone.
+        edge from j to k. By default everyone hears everyone. Agents' values in a dict, a Series or
+        a DataArray go to its nodes by label.
     normalise
         What divides an agent's steering: "agents" for N, "degree" for the weight of all that it
         hears, or "none".
@@ -90,6 +96,9 @@ def simulate(
         With a member's place in the arrays, it fixes that member's noise.
     measure
         List "closest_approach" for the least distance between two agents. It needs `positions`.
+    order
+        How the graph's nodes become agents: "sorted"; "natural", with uav2 before uav10; or "file",
+        as the graph lists them. By default a networkx graph is sorted, and a matrix is not.
 
     Returns
     -------
@@ -106,14 +115,15 @@ def simulate(
         times=times,
         method=method,
         accuracy=accuracy,
-        graphs=() if graph is None else (as_graph(graph),),
+        graphs=() if graph is None else (as_graph(graph, order),),
         normalise=normalise,
         measure=checked_measures(measure),
     )
-    vehicles = _asked_for(
-        detuning=detuning, speeds=speeds, max_turn_rate=max_turn_rate, noise=noise
-    )
-    given = ensemble(headings, gains, omega, positions, **vehicles)
+    each_agent: dict[str, Any] = {"headings": headings, "gains": gains, "positions": positions}
+    each_agent |= _asked_for(detuning=detuning, speeds=speeds)
+    each_agent = in_agent_order(next(iter(settings.graphs), None), each_agent)
+    common = _asked_for(max_turn_rate=max_turn_rate, noise=noise)
+    given = ensemble(omega=omega, **each_agent, **common)
     # Copies, or a later change to the caller's arrays would change the dataset.
     members = {name: np.array(values, order="C") for name, values in given.items()}
     if "noise" in members:
@@ -121,8 +131,16 @@ def simulate(
     settings.require_runnable(members)
     agents = members["gain"].shape[1]
     limits.require_feasible_group(agents, len(settings.weights(agents)), len(settings.times or ()))
+    warn_of_graph(graph, settings)
     threads = cores() if threads is None else whole("threads", threads)
     return member_dataset(integrate(members, settings, threads), settings)
+
+
+def warn_of_graph(given: Any, settings: Settings) -> None:
+    """Not of a `Graph`, which comes from a study or a file, and was spoken of then."""
+    if given is not None and not isinstance(given, Graph):
+        for doubt in doubts({"the graph": settings.graphs[0]}, settings.normalise):
+            warnings.warn(doubt, StudyWarning, stacklevel=3)
 
 
 def _asked_for(**vehicles: Any) -> dict[str, Any]:

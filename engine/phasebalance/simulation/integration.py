@@ -1,12 +1,12 @@
 """Integrates any number of members: a slice at a time, on several threads."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 
 import numpy as np
 
 from phasebalance.errors import InputError
+from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, concatenate, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.error_control import controlled_outcomes
@@ -14,13 +14,6 @@ from phasebalance.simulation.general_law import kinds_of
 from phasebalance.simulation.scheme import Scheme
 
 _SLICE = 2**16  # members
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def integrate(
@@ -73,11 +66,8 @@ def require_memory(count: int, agents: int, settings: Settings, positions: bool)
     """Refuse trajectories that cannot fit."""
     times = len(settings.times or ())
     needed = 8 * count * times * agents * (3 if positions else 1) * 2  # and a copy while joining
-    if needed > 2**28:
-        import psutil
-
-        if needed > (free := psutil.virtual_memory().available):
-            raise InputError(
-                f"trajectories of {count:,} members at {times:,} times need {needed / 1e9:.3g} GB "
-                f"of memory, and {free / 1e9:.3g} GB is free; give fewer times or fewer members"
-            )
+    if needed > 2**28 and needed > (free := free_memory()):
+        raise InputError(
+            f"trajectories of {count:,} members at {times:,} times need {needed / 1e9:.3g} GB "
+            f"of memory, and {free / 1e9:.3g} GB is free; give fewer times or fewer members"
+        )

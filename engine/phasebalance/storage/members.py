@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
+from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Status, select, size
 from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.variables import CONSTANTS, VARIABLES, is_summary, settings_of
 from phasebalance.progress import reading_bar
-from phasebalance.simulation.integration import cores
 from phasebalance.storage import format_1
 from phasebalance.storage.standard_form import restored
 

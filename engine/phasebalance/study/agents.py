@@ -8,7 +8,7 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model.inputs import LARGEST_HEADING, numbers, relative_error
-from phasebalance.model.variables import VARIABLES
+from phasebalance.model.variables import NODE_LABEL, VARIABLES
 from phasebalance.study.schema import Agents, Varying
 from phasebalance.study.sources import Axis, Source, Sources
 from phasebalance.study.table import Table, optional_parameter
@@ -39,8 +39,9 @@ class Population(Sources):
         require_group: Callable[[int], None] | None,
         graph_names: list[str],
         nodes: dict[str, int],
+        file_values: dict[str, list[float]],
     ) -> None:
-        super().__init__()
+        super().__init__(file_values)
         self.notes: list[str] = []
         entries = _entries(section)
         listed = self._from_table(table) if table else {}
@@ -53,7 +54,10 @@ class Population(Sources):
                 raise InputError(f"agents: the {name}s are missing; add a line such as {fix}")
         if ("x" in listed) != ("y" in listed):
             raise InputError("table: positions need both x_1, x_2, ... and y_1, y_2, ...")
-        self.agents = _agent_count(section, entries, listed, nodes)
+        lengths = _lengths(entries, listed)
+        self.by_place = list(lengths)  # what is listed for each agent, with no labels
+        lengths |= nodes | {name: len(values) for name, values in file_values.items()}
+        self.agents = _agent_count(section, entries, lengths)
         if require_group:  # before each agent gets its sources, which takes a while for very many
             require_group(self.agents)
         self.each_agent = {name: listed[name] for name in _UNITS if name in listed}
@@ -114,6 +118,7 @@ class Population(Sources):
     def _carry_labels(self, table: Table) -> None:
         free = {"detuning", "speeds", "max_turn_rate", "noise"} - self._sources().keys()
         taken = {*VARIABLES, "agent", "sample", "time", "member", "claim", "bin", "rank"} - free
+        taken.add(NODE_LABEL)
         taken |= {name for axis in self.axes for name in (axis.name, *axis.labels)}
         for column, values in table.labels.items():
             name = unicodedata.normalize("NFKD", column).encode("ascii", "ignore").decode()[:100]
@@ -180,14 +185,9 @@ def _entries(section: Agents) -> dict[str, _Entry]:
     return entries
 
 
-def _agent_count(
-    section: Agents,
-    entries: dict[str, _Entry],
-    listed: dict[str, list[Source]],
-    nodes: dict[str, int],
-) -> int:
-    counts = {"agents.count": section.count} if section.count else {}
-    counts |= {
+def _lengths(entries: dict[str, _Entry], listed: dict[str, list[Source]]) -> dict[str, int]:
+    """Of each list that has a number for each agent."""
+    counts = {
         f"the table's {name}": len(sources)
         for name, sources in listed.items()
         if name not in SCALARS
@@ -198,7 +198,11 @@ def _agent_count(
             counts[key] = len(single.numbers[0])
         elif isinstance(single, list):
             counts[key] = len(single)
-    counts |= nodes
+    return counts
+
+
+def _agent_count(section: Agents, entries: dict[str, _Entry], lengths: dict[str, int]) -> int:
+    counts = ({"agents.count": section.count} if section.count else {}) | lengths
     told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
     if len(set(counts.values())) > 1:
         raise InputError(f"the numbers of agents differ: {told}; make them the same")

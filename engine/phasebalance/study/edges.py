@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.model.graph import Graph, both_ways, from_edges, in_sorted_order
+from phasebalance.model.graph import Graph, both_ways, from_edges
 from phasebalance.model.inputs import numbers
+from phasebalance.model.node_order import in_order
 
 
 def warn(name: str, message: str) -> None:
@@ -24,7 +25,7 @@ def listed_graph(
 ) -> Graph:
     """From the labels of each edge's sender and listener. `nodes` may add some that have none."""
     first, second = ends
-    labels = in_sorted_order({*nodes, *first, *second})
+    labels = in_order({*nodes, *first, *second}, None)
     number_of = {label: number for number, label in enumerate(labels)}
     senders, listeners = (np.array([number_of[node] for node in end], np.int64) for end in ends)
     if not directed:

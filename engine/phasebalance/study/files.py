@@ -7,6 +7,7 @@ from pathlib import Path
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.limits import LARGEST_STUDY_FILE, LARGEST_TABLE
+from phasebalance.study.cells import Row, rows_of
 from phasebalance.study.workbook import sheet_as_csv
 
 _MARKS = (
@@ -45,6 +46,14 @@ def read_table(path: Path, encoding: str | None, sheet: str | None) -> str:
     else:
         text = _as_named(data, name, encoding)
     return _plain_lines(text, name)
+
+
+def read_rows(path: Path, name: str, sheet: str | None, title: str) -> list[Row]:
+    """The cells of a text file, or of the workbook's sheet that has a column of this title."""
+    data = read_bytes(path, name, LARGEST_TABLE)
+    if data.startswith(_ZIP):
+        return rows_of(sheet_as_csv(data, name, sheet))
+    return rows_of(as_text(data, name))
 
 
 def read_bytes(path: Path, name: str, largest: int) -> bytes:

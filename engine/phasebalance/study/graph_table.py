@@ -10,9 +10,9 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.graph import Graph
+from phasebalance.study.cells import Row
 from phasebalance.study.edges import listed_graph, matrix_graph, warn
 from phasebalance.study.schema import Network
-from phasebalance.study.table import Row
 from phasebalance.text import PLAIN_MINUS
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)

@@ -1,6 +1,7 @@
 """Turns the [network] section into graphs: named ones, random families and files."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,12 +9,16 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model import limits
-from phasebalance.model.graph import Graph, as_graph, both_ways
+from phasebalance.model.graph import Graph, Origin, as_graph, both_ways, from_edges
+from phasebalance.model.graph_facts import doubt_of_order
 from phasebalance.study.graph_files import read_graph
 from phasebalance.study.schema import Family, Network
 from phasebalance.text import listed, suggestion, user_path
 
-SHAPES = ("ring", "path", "star", "complete")
+SHAPES = ("ring", "directed_ring", "path", "star", "complete")
+_MOST_TRIES = 1000  # for a connected graph
+_MOST_TRIED_EDGES = 10**7
+_FOR_FILES = ("columns", "order", "parallel", "part")
 
 
 class Wanted(NamedTuple):
@@ -28,16 +33,22 @@ class Wanted(NamedTuple):
             return self.entry
         family = self.entry
         name = f"{family.kind} {listed(np.ravel(family.parameters), 12)}"
+        if family.connected:
+            name = f"connected {name}"
         return f"{name} #{self.copy + 1}" if family.copies else name
+
+
+def _entries(network: Network) -> list[str | Family]:
+    cases = network.graph.cases if isinstance(network.graph, Family) else None
+    return cases or [network.graph]
 
 
 def wanted_graphs(network: Network) -> list[Wanted]:
     """None where everyone hears everyone, which is far quicker without a graph."""
     if network.graph == "complete":
         return []
-    cases = network.graph.cases if isinstance(network.graph, Family) else None
     wanted = []
-    for entry in cases or [network.graph]:
+    for entry in _entries(network):
         copies = entry.copies if isinstance(entry, Family) else None
         wanted += [Wanted(entry, copy) for copy in range(copies or 1)]
         if len(wanted) > limits.MOST_GRAPHS:
@@ -63,6 +74,22 @@ def graphs_in_files(network: Network, folder: Path) -> dict[str, Graph]:
     return graphs
 
 
+def notes_on_network(network: Network, files: dict[str, Graph], by_place: list[str]) -> list[str]:
+    """Of keys that do nothing, and of lists that may go to other agents than their author means."""
+    notes = [doubt_of_order(graph, by_place) for graph in files.values()]
+    undirected = [entry for entry in _entries(network) if entry not in (*files, "directed_ring")]
+    if network.directed and undirected:
+        notes.append(
+            f"network.directed is for files, and {Wanted(undirected[0]).name} stays undirected; "
+            'for a ring in which each agent hears only the next, write graph = "directed_ring"'
+        )
+    if not files:
+        for key in _FOR_FILES:
+            if key in network.model_fields_set:
+                notes.append(f"network.{key} is ignored, because no graph is read from a file")
+    return [note for note in dict.fromkeys(notes) if note]
+
+
 def build_graphs(
     wanted: list[Wanted], files: dict[str, Graph], agents: int, seed: int
 ) -> tuple[Graph, ...]:
@@ -75,6 +102,8 @@ def build_graphs(
             graphs.append(files.get(each.entry) or _shape(each.entry, agents))
         elif each.entry.ring:
             graphs.append(_ring(agents, each.entry.ring))
+        elif each.entry.connected:
+            graphs.append(_connected(each.entry, agents, _own_seed(seed, each)))
         else:
             graphs.append(_drawn(each.entry, agents, _own_seed(seed, each)))
     return tuple(graphs)
@@ -83,7 +112,7 @@ def build_graphs(
 def _expected_edges(entry: str | Family, files: dict[str, Graph], agents: int) -> float:
     """Counted each way, and known before any is made."""
     if isinstance(entry, str):
-        degree: float = agents - 1 if entry == "complete" else 2
+        degree: float = {"complete": agents - 1, "directed_ring": 1}.get(entry, 2)
         return len(files[entry].weights) if entry in files else agents * degree
     if entry.watts_strogatz:
         reach, _ = entry.watts_strogatz
@@ -96,6 +125,9 @@ def _expected_edges(entry: str | Family, files: dict[str, Graph], agents: int) -
 
 def _shape(name: str, agents: int) -> Graph:
     others = np.arange(1, agents)
+    if name == "directed_ring":
+        listeners = np.arange(agents)
+        return from_edges(agents, (listeners + 1) % agents, listeners)
     if name == "path":
         return both_ways(agents, others - 1, others)
     if name == "star":
@@ -118,6 +150,19 @@ def _own_seed(seed: int, wanted: Wanted) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest())
 
 
+def _connected(family: Family, agents: int, seed: int) -> Graph:
+    """The first connected one of a row of draws. So each is as likely as in the family itself."""
+    size = agents + _expected_edges(family, {}, agents)
+    tries = int(np.clip(_MOST_TRIED_EDGES / size, 3, _MOST_TRIES))
+    for attempt in range(tries):
+        if (graph := _drawn(family, agents, seed + attempt)).is_connected:
+            return graph
+    raise InputError(
+        f"network.graph: none of {tries:,} {family.kind} graphs for {agents:,} agents was "
+        "connected; give it more edges, or remove connected"
+    )
+
+
 def _drawn(family: Family, agents: int, seed: int) -> Graph:
     import networkx as nx
 
@@ -137,7 +182,7 @@ def _drawn(family: Family, agents: int, seed: int) -> Graph:
             "change its number, or that of the agents"
         ) from None
     graph = as_graph(network)
-    return Graph(graph.nodes, graph.listeners, graph.senders, graph.weights)
+    return replace(graph, labels=(), origin=Origin(is_drawn=True))
 
 
 def _regular(agents: int, degree: int, seed: int) -> object:

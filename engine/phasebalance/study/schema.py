@@ -113,8 +113,27 @@ def _check_parameters(kind: str, first: float, second: float, count: float = 1) 
         raise ValueError("cauchy is [centre, half-width]; the second cannot be negative")
 
 
+class FromFile(_Section):
+    """Each agent's value, from a column of a table."""
+
+    file: str
+    column: str
+    by: str | None = None  # the column of the nodes' labels
+    sheet: str | None = None
+
+    @property
+    def name(self) -> str:
+        place = self.file if self.sheet is None else f"{self.file}, sheet {self.sheet}"
+        return f"{self.column} in {place}" + (f", by {self.by}" if self.by else "")
+
+
 def _shape(value: Any) -> str:
     return "<table>" if isinstance(value, dict | Varying) else "<number>"
+
+
+def _shape_or_file(value: Any) -> str:
+    names_file = isinstance(value, dict) and value.keys() & FromFile.model_fields.keys()
+    return "<file>" if names_file or isinstance(value, FromFile) else "<quantity>"
 
 
 def _shape_or_list(value: Any) -> str:
@@ -124,11 +143,15 @@ def _shape_or_list(value: Any) -> str:
 Quantity = Annotated[
     Annotated[float, Tag("<number>")] | Annotated[Varying, Tag("<table>")], Discriminator(_shape)
 ]
+OwnQuantity = Annotated[
+    Annotated[Quantity, Tag("<quantity>")] | Annotated[FromFile, Tag("<file>")],
+    Discriminator(_shape_or_file),
+]
 ForEach = Annotated[
-    Annotated[list[Quantity], Tag("<list>")] | Annotated[Quantity, Tag("<one>")],
+    Annotated[list[OwnQuantity], Tag("<list>")] | Annotated[OwnQuantity, Tag("<one>")],
     Discriminator(_shape_or_list),
 ]
-Point = Annotated[list[Quantity], Field(min_length=2, max_length=2)]
+Point = Annotated[list[OwnQuantity], Field(min_length=2, max_length=2)]
 
 
 class Agents(_Section):
@@ -174,6 +197,7 @@ def _name_or_table(value: Any) -> str:
     return "<table>" if isinstance(value, dict | Family) else "<name>"
 
 
+_FOR_RANDOM = {"copies", "connected"}
 Count = Annotated[Whole, Field(ge=1, le=MOST_NODES)]
 GraphEntry = Annotated[
     Annotated[str, Tag("<name>")] | Annotated["Family", Tag("<table>")],
@@ -191,10 +215,11 @@ class Family(_Section):
     random_regular: Count | None = None
     cases: Annotated[list[GraphEntry], Field(min_length=1)] | None = None
     copies: Annotated[Whole, Field(ge=1, le=MOST_GRAPHS)] | None = None
+    connected: bool = False
 
     @property
     def kind(self) -> str:
-        return min(self.model_fields_set - {"copies"})
+        return min(self.model_fields_set - _FOR_RANDOM)
 
     @property
     def parameters(self) -> Any:
@@ -202,11 +227,12 @@ class Family(_Section):
 
     @model_validator(mode="after")
     def _sensible(self) -> "Family":
-        if len(self.model_fields_set - {"copies"}) != 1:
-            kinds = [kind for kind in type(self).model_fields if kind != "copies"]
+        if len(self.model_fields_set - _FOR_RANDOM) != 1:
+            kinds = [kind for kind in type(self).model_fields if kind not in _FOR_RANDOM]
             raise ValueError(f"give exactly one of {', '.join(kinds)}")
-        if self.copies and self.kind in ("ring", "cases"):
-            raise ValueError("copies is for a random family; move it into one, or remove it")
+        for key in sorted(self.model_fields_set & _FOR_RANDOM):
+            if self.kind in ("ring", "cases"):
+                raise ValueError(f"{key} is for a random family; move it into one, or remove it")
         if any(isinstance(case, Family) and case.cases for case in self.cases or ()):
             raise ValueError("cases cannot hold further cases; list all graphs in one")
         reach, chance = self.watts_strogatz or (1, 0)
@@ -217,12 +243,39 @@ class Family(_Section):
         return self
 
 
+class EdgeColumns(_Section):
+    """Each is a title, or a place from 1. `weight` may name an attribute, or be false for none."""
+
+    source: str | int | None = None
+    target: str | int | None = None
+    weight: str | int | bool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_or_places(cls, given: Any) -> Any:
+        for key, value in given.items() if isinstance(given, dict) else ():
+            is_place = type(value) is int and value >= 1
+            if not (isinstance(value, str) or is_place or (key == "weight" and value is False)):
+                raise ValueError(f"give {key:.60} as a title in quotes, or as a place from 1")
+        return given
+
+    @model_validator(mode="after")
+    def _both_ends(self) -> "EdgeColumns":
+        if (self.source is None) != (self.target is None):
+            raise ValueError("name both source and target, or neither")
+        return self
+
+
 class Network(_Section):
     graph: GraphEntry = "complete"
     normalise: Literal["agents", "degree", "none"] = "agents"
     directed: bool | None = None
     rows: Literal["senders", "listeners"] | None = None
     format: Literal["edges", "matrix"] | None = None
+    columns: EdgeColumns = Field(default_factory=EdgeColumns)
+    order: Literal["sorted", "natural", "file"] | None = None
+    parallel: Literal["add", "once"] | None = None
+    part: str | None = None  # of a file that holds several: a sheet, a variable, a file or a graph
 
 
 class Integration(_Section):
@@ -295,6 +348,10 @@ class StudyFile(_Section):
 def _fix(key: str, section: type[_Section]) -> str:
     if key.lower() in ("headings", "heading"):
         return "give the unit, as headings_deg or headings_rad"
+    if key in _FOR_RANDOM:
+        return "it belongs in a random family: graph = { erdos_renyi = 0.3, connected = true }"
+    if key in FromFile.model_fields and section is Varying:
+        return "a file gives each agent one number of its own, and so cannot serve here"
     homes: dict[str, type[_Section]] = {
         "at the top": StudyFile,
         "under [agents]": Agents,

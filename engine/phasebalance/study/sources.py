@@ -1,4 +1,4 @@
-"""Where each of a member's numbers comes from: a constant, an axis of the grid, or a draw."""
+"""Where each of a member's numbers comes from: a constant, a file, an axis, or a draw."""
 
 from dataclasses import dataclass, field
 from math import prod
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, Integers
 from phasebalance.model.limits import MOST_DIMENSIONS, MOST_MEMBERS
-from phasebalance.study.schema import Varying
+from phasebalance.study.schema import FromFile, Varying
 
 # A member's step follows its fastest agent, so Cauchy's tails must end somewhere.
 _CAUCHY_REACH = 1e4  # half-widths; 6 draws in 100,000 lie beyond, and are put there
@@ -78,7 +78,9 @@ class Source:
 class Sources:
     """Makes sources from a study's entries, and collects the axes and draws that they need."""
 
-    def __init__(self) -> None:
+    def __init__(self, file_values: dict[str, list[float]]) -> None:
+        """`file_values` are those of the entries that name a file, in the agents' order."""
+        self.file_values = file_values
         self.axes: list[Axis] = []
         self.draws = 0
 
@@ -124,13 +126,19 @@ class Sources:
         axis = Axis(name, values * factor, long_name, units, labels)
         return Source("axis", values, self.add_axis(axis), factor)
 
+    def _of_agent(self, entry: float | Varying | FromFile, agent: int) -> float | Varying:
+        return self.file_values[entry.name][agent - 1] if isinstance(entry, FromFile) else entry
+
     def each(self, key: str, entry: Any, name: str, units: str, agents: int) -> list[Source]:
         """The sources of a number that every agent has."""
-        if isinstance(entry, list) and len(entry) > 1:
+        entry = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
+        if isinstance(entry, FromFile):
+            entry = [entry] * agents
+        if isinstance(entry, list):
             return [
-                self.one(key, own, f"{name}_{agent}", units) for agent, own in enumerate(entry, 1)
+                self.one(key, self._of_agent(own, agent), f"{name}_{agent}", units)
+                for agent, own in enumerate(entry, 1)
             ]
-        entry = entry[0] if isinstance(entry, list) else entry
         if isinstance(entry, Varying) and entry.kind == "cases":
             cases = np.array(entry.numbers)
             numbers = np.arange(len(cases), dtype=np.int32)

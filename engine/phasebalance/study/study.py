@@ -27,9 +27,15 @@ from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import Settings, checked_measures, largest_gain
 from phasebalance.model.variables import common_attributes
 from phasebalance.study import samplers
+from phasebalance.study.agent_files import file_values
 from phasebalance.study.agents import Population
 from phasebalance.study.files import read_study, read_table
-from phasebalance.study.network import build_graphs, graphs_in_files, wanted_graphs
+from phasebalance.study.network import (
+    build_graphs,
+    graphs_in_files,
+    notes_on_network,
+    wanted_graphs,
+)
 from phasebalance.study.schema import StudyFile, Varying, parse
 from phasebalance.study.syntax import listed_times
 from phasebalance.study.table import parse_table
@@ -45,8 +51,8 @@ GOLDEN = (5**0.5 - 1) / 2  # strides by this fraction fall in step with no axis
 class Study:
     """Made from a study file's text, and its table's. `samples` overrides the file's.
 
-    Its graphs are those of `graphs_text`, as a result holds them. Without that they are made, or
-    read from `folder`.
+    Its graphs are those of `graphs_text`, as a result holds them, and so are the agents' values
+    from files those of `values_text`. Without these they are made, or read from `folder`.
 
     Only a study that is `to_run` is held to the limits on work: a stored result always opens.
     """
@@ -57,6 +63,7 @@ class Study:
         table_text: str | None = None,
         samples: int | None = None,
         graphs_text: str | None = None,
+        values_text: str | None = None,
         *,
         to_run: bool = False,
         folder: Path = Path(),
@@ -68,7 +75,9 @@ class Study:
         if table_text is not None:
             self._table = parse_table(table_text, self.file.agents.table_columns)
         self.settings = _settings(self.file)
-        self.population, graphs = self._population_and_graphs(graphs_text, folder, to_run)
+        self.population, graphs = self._population_and_graphs(
+            graphs_text, values_text, folder, to_run
+        )
         self.settings = replace(self.settings, graphs=graphs)
         self.axes = self.population.axes
         self.agents = self.population.agents
@@ -86,7 +95,7 @@ class Study:
             self._require_runnable()
 
     def _population_and_graphs(
-        self, graphs_text: str | None, folder: Path, to_run: bool
+        self, graphs_text: str | None, values_text: str | None, folder: Path, to_run: bool
     ) -> tuple[Population, tuple[Graph, ...]]:
         wanted = wanted_graphs(self.file.network)
         names = [each.name for each in wanted]
@@ -98,8 +107,10 @@ class Study:
             raise InputError("the attribute graphs is not the study's; use the result as written")
         nodes = {f"the graph {name:.60}": graph.nodes for name, graph in known.items()}
         require_group = self._require_feasible_group if to_run else None
-        population = Population(self.file.agents, self._table, require_group, names, nodes)
+        values = file_values(self.file.agents, values_text, known.values(), folder)
+        population = Population(self.file.agents, self._table, require_group, names, nodes, values)
         if graphs_text is None:
+            population.notes += notes_on_network(self.file.network, known, population.by_place)
             return population, build_graphs(wanted, known, population.agents, self.file.seed)
         return population, stored
 
@@ -107,9 +118,24 @@ class Study:
     def graphs_text(self) -> str | None:
         return graphs_as_text(self.settings.graphs) if self.settings.graphs else None
 
+    @property
+    def graphs(self) -> dict[str, Graph]:
+        """By name."""
+        names = (each.name for each in wanted_graphs(self.file.network))
+        return dict(zip(names, self.settings.graphs, strict=True))
+
+    @property
+    def values_text(self) -> str:
+        return json.dumps(self.population.file_values)
+
+    def arguments(self) -> tuple[Any, ...]:
+        """Those that make this study again, where its files are not."""
+        return self.text, self.table_text, self.samples, self.graphs_text, self.values_text
+
     def with_text(self, text: str, *, to_run: bool = False) -> "Study":
-        """Another study, with this one's table, graphs and samples."""
-        return Study(text, self.table_text, self.samples, self.graphs_text, to_run=to_run)
+        """Another study, with this one's table, graphs, values from files and samples."""
+        _, *others = self.arguments()
+        return Study(text, *others, to_run=to_run)
 
     def with_samples(self, samples: int) -> "Study":
         """Its first samples, if it is random."""
@@ -163,7 +189,8 @@ class Study:
     @classmethod
     def from_attributes(cls, attributes: dict[Any, Any]) -> "Study":
         text, samples = attributes["study"], int(attributes["samples"])
-        return cls(text, attributes.get("study_table"), samples, attributes.get("graphs", "[]"))
+        graphs, values = attributes.get("graphs", "[]"), attributes.get("study_values", "{}")
+        return cls(text, attributes.get("study_table"), samples, graphs, values)
 
     def _require_feasible_group(self, agents: int) -> None:
         harmonics = len(self.settings.weights(agents))
@@ -267,6 +294,8 @@ class Study:
             "sampler": self.sampler,
             "keep": self.file.keep,
         }
+        if self.population.file_values:
+            own["study_values"] = self.values_text
         table = {} if self.table_text is None else {"study_table": self.table_text}
         return common_attributes(self.settings) | own | table | self.constants()
 
@@ -287,6 +316,8 @@ class Study:
         if self.settings.graphs:
             edges = [graph.digest for graph in self.settings.graphs]
             given["network.graph"] = f"edges that hash to {_digest(edges)}"
+        for name, values in self.population.file_values.items():
+            given[name] = f"numbers that hash to {_digest(values)}"
         if self.keeps_summary:  # which holds their tallies; a full result can be judged anew
             for claim in self.file.claim:
                 given[f"claim {claim.id}"] = [claim.require, claim.when]

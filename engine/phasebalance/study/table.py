@@ -18,23 +18,18 @@ from numpy.typing import NDArray
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.limits import MOST_TABLE_CELLS, MOST_TABLE_COLUMNS
+from phasebalance.study.cells import Row, is_number
 from phasebalance.text import PLAIN_MINUS
 
 _PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")
 # These are labels unless the study's `table_columns` asks for them.
 _OPTIONAL = re.compile(r"(detuning|speeds?)_\d{1,9}|max_turn_rate|noise")
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LOST_AS_NUMBER = re.compile(r"^[+-]?0\d|\d{16}|^\+|[eE]")  # 007, long ids, +49, 1e5
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|average:?|mean:?", re.IGNORECASE)
 _APPLIED = ("gain_error", "gain_scale", "gain_case")
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100  # lines
-
-
-class Row(NamedTuple):
-    number: int  # as in a spreadsheet
-    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -144,7 +139,7 @@ def _check_numbers(cells: dict[str, list[str]], rows: list[int], delimiter: str)
     for name, column in cells.items():
         for row, cell in zip(rows, column, strict=True):
             where = f"table, row {row}, column {name}"
-            if not _NUMBER.fullmatch(cell):
+            if not is_number(cell):
                 fault = f"{cell!r:.40} is not a plain number" if cell else "the cell is empty"
                 raise InputError(
                     f"{where}: {fault}; write a number such as -1.5, or remove the row"
@@ -178,7 +173,7 @@ def _label(column: list[str]) -> NDArray[Any]:
     plain = [_plain(cell) for cell in column]
     with_commas = [cell for cell in plain if "," in cell]
     unclear = with_commas and all(map(_MAYBE_THOUSANDS.fullmatch, with_commas))
-    numeric = all(_NUMBER.fullmatch(cell) and not _LOST_AS_NUMBER.search(cell) for cell in plain)
+    numeric = all(is_number(cell) and not _LOST_AS_NUMBER.search(cell) for cell in plain)
     if numeric and not unclear:
         return _floats(plain)
     return np.array([unicodedata.normalize("NFC", cell) for cell in column], dtype=object)

@@ -86,9 +86,7 @@ class _Submitted:
         self.parts: dict[Any, Part] = {}  # by future
         self._ended: SimpleQueue[Any] = SimpleQueue()
         # As a task, so that a table travels once and is made again if its worker dies.
-        self._study = self._client.submit(
-            Study, study.text, study.table_text, study.samples, study.graphs_text, pure=False
-        )
+        self._study = self._client.submit(Study, *study.arguments(), pure=False)
 
     def add(self, part: Part) -> None:
         future = self._client.submit(

@@ -10,6 +10,7 @@ import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
+from phasebalance.model.graph_facts import descriptions
 from phasebalance.model.limits import MOST_DIMENSIONS
 from phasebalance.simulation import accuracy
 from phasebalance.simulation.integration import integrate, require_memory
@@ -145,11 +146,13 @@ class Plan:
         if _disk_while_running(study) > disk_needed(study):
             disk += f", and {_size(_disk_while_running(study))} while it runs"
         at_most = "at most " if study.file.stop else ""
+        graphs = "".join(f"\ngraph    {line}" for line in descriptions(study.graphs))
         return (
             f"members  {at_most}{study.count:,} "
             f"({study.points:,} grid points x {study.samples:,} samples)\n"
             f"disk     {disk}\n"
             f"time     about {_span(seconds)} of computing on {workers} cores like this one"
+            f"{graphs}"
         )
 
 

@@ -17,11 +17,12 @@ from phasebalance.analysis.census import Census
 from phasebalance.analysis.check import notes, tally_of
 from phasebalance.analysis.own_claims import claims_of, require_sound_claims
 from phasebalance.errors import InputError, StudyWarning
+from phasebalance.machine import default_workers
 from phasebalance.model.columns import Columns
+from phasebalance.model.graph_facts import descriptions, doubts
 from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.simulation.integration import cores
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.assembly import MemberAssembly, SummaryAssembly
 from phasebalance.storage.fingerprint import FINGERPRINT
@@ -69,7 +70,7 @@ def run(
     client
         Any `dask.distributed.Client`. By default, worker processes on this machine.
     workers
-        How many of those; by default, one for each core.
+        How many of those; by default, one for each core, as far as the memory holds them.
     samples
         In place of the study file's own. With a `[stop]` section, the most to run.
     overwrite
@@ -83,6 +84,9 @@ def run(
         Read from `out` only as far as it is used.
     """
     loaded = load_study(study, samples)
+    if progress:
+        for line in descriptions(loaded.graphs):
+            print(f"phasebalance: {line}", file=sys.stderr)
     if out is None:
         # After a failure, a worker may still be saving a chunk as the folder goes.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -107,6 +111,8 @@ def warn_of_notes(dataset: xr.Dataset, census: Census | None) -> None:
 def load_study(source: str | os.PathLike[str], samples: int | None = None) -> Study:
     study = Study.load(source, None if samples is None else whole("samples", samples))
     require_sound_claims(study)
+    for doubt in doubts(study.graphs, study.settings.normalise):
+        warnings.warn(doubt, StudyWarning, stacklevel=3)
     return study
 
 
@@ -245,7 +251,7 @@ class Runner:
         is_worth_it = chunks > (1 if self._workers else _FEW_CHUNKS)
         if self._cluster is None and is_worth_it and can_start_workers():
             later = self._goal - plan.study.count
-            count = min(self._workers or cores(), chunks + later // plan.chunk)
+            count = min(self._workers or default_workers(), chunks + later // plan.chunk)
             self._cluster = self._stack.enter_context(local_cluster(count))
 
     def _work_off(self, plan: Plan, job: task.Job, backlog: Backlog) -> Census:
