@@ -83,7 +83,9 @@ class Provenance:
             doubt = OTHER_GAIN_ERROR
         errors = stored or Accuracy()
         if size(tried) and not doubt:
-            errors = _larger(accuracy.estimate(parameters(tried), reader.settings), errors)
+            errors = _larger(
+                accuracy.estimate(parameters(tried, reader.settings), reader.settings), errors
+            )
         return cls(sampler, errors, doubt, _joins(reader, study) if sampler != "none" else [])
 
 
@@ -123,7 +125,7 @@ def _is_whole(reader: Reader, study: Study) -> bool:
         return False
     for index in (0, study.count - 1):
         stored, drawn = reader.member(index), study.members(np.array([index]))
-        for name, values in parameters(drawn).items():
+        for name, values in parameters(drawn, reader.settings).items():
             if name not in stored or not np.allclose(stored[name], values, rtol=1e-6, atol=0):
                 return False
     return True
@@ -139,12 +141,12 @@ def _spread_members(reader: Reader) -> Columns:
         places = seen + np.arange(size(block))
         pieces.append(select(block, places * GOLDEN % 1 < share))
         seen += size(block)
-    return _finite(concatenate(pieces))
+    return _finite(concatenate(pieces), reader.settings)
 
 
-def _finite(members: Columns) -> Columns:
+def _finite(members: Columns, settings: Settings) -> Columns:
     finite = np.ones(size(members), bool)
-    for values in parameters(members).values():
+    for values in parameters(members, settings).values():
         finite &= np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     return select(members, finite)
 
@@ -153,11 +155,12 @@ def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
     """`allowed` is the share of the members that may end otherwise when integrated again."""
     # Many groups under the general law never settle, and end with their duration.
     runs_its_time = bool(reader.settings.duration) and reader.settings.is_general(members)
-    ended = _finite(select(members, (members["status"] != Status.UNSETTLED) | runs_its_time))
+    ended = select(members, (members["status"] != Status.UNSETTLED) | runs_its_time)
+    ended = _finite(ended, reader.settings)
     if not size(ended):
         return ""
     try:
-        again = integrate(parameters(ended), reader.settings)
+        again = integrate(parameters(ended, reader.settings), reader.settings)
     except InputError:  # the settings cannot even integrate them
         return OTHER_SETTINGS
     if _ends_otherwise(ended, again, reader.settings).mean() > allowed:

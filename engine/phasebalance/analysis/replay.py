@@ -43,7 +43,7 @@ def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
         if np.isnan(member.get("initial_x", 0)).all():  # its run was joined to one with positions
             member = {name: member[name] for name in member.keys() - {"initial_x", "initial_y"}}
         require_own_settings(reader, member)
-    columns, settings = with_trajectory(parameters(member), settings, times)
+    columns, settings = with_trajectory(parameters(member, settings), settings, times)
     return member_dataset(columns | {"index": np.array([index])}, settings)
 
 
@@ -64,7 +64,7 @@ def _study_of(dataset: xr.Dataset) -> Study:
 def with_noise_key(group: xr.Dataset, key: int) -> xr.Dataset:
     """One simulated group again, with the noise that some member of a study had."""
     reader = Reader(group)
-    member = parameters(reader.member(0)) | {"noise_key": np.array([key])}
+    member = parameters(reader.member(0), reader.settings) | {"noise_key": np.array([key])}
     return member_dataset(integrate(member, reader.settings), reader.settings)
 
 

@@ -40,7 +40,9 @@ def _positions(options: Namespace) -> Any:
 def _facts(dataset: xr.Dataset) -> dict[str, Any]:
     reader = Reader(dataset.drop_vars("index", errors="ignore"))
     member = reader.member(0)
-    batch = Batch(member, reader.settings, estimate(parameters(member), reader.settings))
+    batch = Batch(
+        member, reader.settings, estimate(parameters(member, reader.settings), reader.settings)
+    )
     outcome = _outcome(select(member, 0), is_ideal=batch.meets(IDEAL.test).item())
     return describe(member, reader.settings) | outcome | _against_claims(batch)
 

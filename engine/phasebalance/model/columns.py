@@ -3,10 +3,13 @@
 from collections.abc import Iterable
 from enum import IntEnum
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from phasebalance.model.settings import Settings
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -15,7 +18,14 @@ Complexes = NDArray[np.complex128]
 Interval = tuple[Floats, Floats]  # the low ends, and the high ones
 
 Columns = dict[str, NDArray[Any]]
-"""Keyed by the dataset's variable names. Every member has `initial_heading`, `gain` and `omega`."""
+"""Keyed by the dataset's variable names."""
+
+LINK_PARAMETERS = ("link_delay", "link_period", "link_loss", "link_radius")
+COMMON_PARAMETERS = (*LINK_PARAMETERS, "noise_key", "graph_index")
+"""What a member may have under any law."""
+
+CHANCE_PREFIX = "chance_"
+"""Of the columns that take the place of the draws that follow from a member's `noise_key`."""
 
 PARAMETERS = (
     "initial_heading",
@@ -29,10 +39,11 @@ PARAMETERS = (
     "speeds",
     "max_turn_rate",
     "noise",
-    "noise_key",
-    "graph_index",
+    "control_period",
+    "control_delay",
+    *COMMON_PARAMETERS,
 )
-"""What defines a member, as against what became of it."""
+"""What defines a member of a built-in law, as against what became of it."""
 
 SCRAMBLES = 32
 """Sobol samples are dealt in turn to this many independent sequences."""
@@ -44,18 +55,29 @@ class Status(IntEnum):
     SETTLED = 0
     STUCK = 1  # at rest, but not balanced
     UNSETTLED = 2  # out of time or steps
+    DIVERGED = 3  # a state stopped being finite
+
+
+BUILT_IN_STATUSES = (Status.SETTLED, Status.STUCK, Status.UNSETTLED)
+"""A built-in law's rates are bounded, so its members cannot diverge."""
 
 
 def size(columns: Columns) -> int:
-    return len(columns["gain"])
+    return len(next(iter(columns.values())))
+
+
+def agent_count(columns: Columns) -> int:
+    return int(next(values.shape[1] for values in columns.values() if values.ndim == 2))
 
 
 def select(columns: Columns, which: Any) -> Columns:
     return {name: values[which] for name, values in columns.items()}
 
 
-def parameters(columns: Columns) -> Columns:
-    return {name: columns[name] for name in PARAMETERS if name in columns}
+def parameters(columns: Columns, settings: "Settings") -> Columns:
+    """The columns that define the members, without what became of them."""
+    given = {name: columns[name] for name in settings.input_names if name in columns}
+    return given | {name: columns[name] for name in columns if name.startswith(CHANCE_PREFIX)}
 
 
 def concatenate(pieces: Iterable[Columns]) -> Columns:

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from phasebalance.model.columns import Columns
+from phasebalance.model.columns import Columns, agent_count, size
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
+    CONSTANTS,
     NODE_LABEL,
-    VARIABLES,
     common_attributes,
     constants_of,
     is_summary,
     variable_attributes,
+    variables_of,
 )
 
 
@@ -48,22 +49,25 @@ def with_constants(dataset: xr.Dataset) -> xr.Dataset:
     marker = dataset.variables["order_lost" if is_summary(dataset) else "status"]
     for name, value in constants_of(dataset.attrs).items():
         values = np.broadcast_to(value, marker.shape)
-        dataset = dataset.assign({name: (marker.dims, values, variable_attributes(name))})
+        dataset = dataset.assign(
+            {name: (marker.dims, values, variable_attributes(name, Settings()))}
+        )
     return dataset
 
 
 def member_dataset(columns: Columns, settings: Settings) -> xr.Dataset:
     """A dataset with one `member` dimension. An ω that all members share becomes a constant."""
-    agents = columns["gain"].shape[1]
+    agents = agent_count(columns)
     attributes = common_attributes(settings) | {"agent_count": agents}
     omega = columns.get("omega")
-    if isinstance(omega, np.ndarray) and (omega == omega[0]).all():
+    if omega is not None and not settings.is_written and (omega == omega[0]).all():
         attributes["omega"] = float(omega[0])
-    columns = columns | constant_columns(attributes, len(columns["gain"]))
+    columns = columns | constant_columns(attributes, size(columns))
+    known = variables_of(settings)
     variables = {
-        name: _variable(("member", *VARIABLES[name].dims), values, variable_attributes(name))
+        name: _variable(("member", *known[name].dims), values, variable_attributes(name, settings))
         for name, values in columns.items()
-        if name not in attributes
+        if name not in CONSTANTS or name not in attributes
     }
     dataset = xr.Dataset(variables, common_coordinates(agents, settings), attributes)
     for coordinate in dataset.coords.values():

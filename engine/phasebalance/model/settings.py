@@ -6,13 +6,24 @@ from typing import Any
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Flags, Floats, over_agents
+from phasebalance.model.columns import (
+    BUILT_IN_STATUSES,
+    COMMON_PARAMETERS,
+    PARAMETERS,
+    Columns,
+    Flags,
+    Floats,
+    Status,
+    agent_count,
+    over_agents,
+)
 from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import number, positive, seconds
 from phasebalance.model.laws import LAWS, NORMALISATIONS, checked_law, is_classic, strongest_pull
 
 METHODS = ("rk4", "taylor")
 MEASURES = ("closest_approach",)
+ON_LOSS = ("hold", "skip")
 DEFAULT_STEPS = 10**6
 MOST_STEPS = 10**8  # keeps every angle inside the range of the kernel's sine and cosine
 
@@ -36,7 +47,7 @@ REFINING_ACCURACIES = (1e-8, 1e-11, 1e-14)
 class Settings:
     """What is the same for all members."""
 
-    law: str | tuple[float, ...] = "balance"
+    law: Any = "balance"  # a built-in law's name, the weights of its harmonics, or a WrittenLaw
     tolerance: float = 1e-9
     step: float | None = None
     duration: float | None = None
@@ -46,10 +57,20 @@ class Settings:
     accuracy: float | None = None
     graphs: tuple[Graph, ...] = ()  # none for all-to-all; a member's `graph_index` picks its own
     normalise: str = "agents"
-    measure: tuple[str, ...] = ()
+    measure: tuple[str, ...] = ()  # of MEASURES
+    measures: tuple[tuple[str, str], ...] = ()  # each one's name and text
+    agent_parameters: tuple[str, ...] = ()  # of a written law
+    group_parameters: tuple[str, ...] = ()
+    on_loss: str = "hold"
 
     def __post_init__(self) -> None:
-        self._keep("law", checked_law(self.law))
+        if not self.is_written:
+            self._keep("law", checked_law(self.law))
+        self._keep("measures", tuple(dict(self.measures).items()))
+        for name in ("agent_parameters", "group_parameters"):
+            self._keep(name, tuple(getattr(self, name)))
+        if not isinstance(self.on_loss, str) or self.on_loss not in ON_LOSS:
+            raise InputError(f'on_loss must be "hold" or "skip"; got {self.on_loss!r:.60}')
         if not isinstance(self.normalise, str) or self.normalise not in NORMALISATIONS:
             raise InputError(
                 f'normalise must be "agents", "degree" or "none"; got {self.normalise!r:.60}'
@@ -94,11 +115,30 @@ class Settings:
             )
         if self.accuracy is None:
             return
-        if self.method != "taylor":
+        if self.method != "taylor" and not self.is_written:
             raise InputError('accuracy is for method = "taylor"; add that, or for rk4 give step')
         self._keep("accuracy", number("accuracy", self.accuracy))
         if not FINEST_ACCURACY <= self.accuracy <= 1e-2:
             raise InputError(f"accuracy must be from 1e-15 to 0.01; got {self.accuracy:g}")
+
+    @property
+    def is_written(self) -> bool:
+        """Whether the law is the user's own, and not a built-in one."""
+        return hasattr(self.law, "equations")
+
+    @property
+    def statuses(self) -> tuple[Status, ...]:
+        """The ways in which a member can end."""
+        return tuple(Status) if self.is_written else BUILT_IN_STATUSES
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """Of the columns that may define a member."""
+        if not self.is_written:
+            return PARAMETERS
+        starts = (f"initial_{state}" for state in self.law.states)
+        names = (*starts, *self.agent_parameters, *self.group_parameters, *COMMON_PARAMETERS)
+        return tuple(dict.fromkeys(names))
 
     @property
     def controls_error(self) -> bool:
@@ -114,13 +154,17 @@ class Settings:
 
     def require_runnable(self, members: Columns) -> None:
         """Refuse members that these settings cannot integrate, or that could never end."""
-        agents = members["gain"].shape[1]
+        agents = agent_count(members)
         for graph in self.graphs:
             if graph.nodes != agents:
                 raise InputError(
                     f"the graph has {graph.nodes:,} nodes, and the group has {agents:,} agents; "
-                    "give a heading for each node"
+                    f"give a {'start' if self.is_written else 'heading'} for each node"
                 )
+        if self.is_written:
+            if self.duration is None:
+                raise InputError("a written law needs a duration; give one, in seconds")
+            return
         if self.method == "taylor" and not self.taylor_serves(members):
             raise InputError(
                 "the taylor method needs a smooth law, and does not measure the closest approach; "
@@ -140,7 +184,7 @@ class Settings:
 
     def _may_lock(self, members: Columns) -> Flags:
         """Unless a limit holds them, agents' rates differ by their detuning less twice the pull."""
-        pull = strongest_pull(members, self) * np.abs(self.weights(members["gain"].shape[1])).sum()
+        pull = strongest_pull(members, self) * np.abs(self.weights(agent_count(members))).sum()
         return (np.ptp(members["detuning"], axis=1) <= 2 * pull) | ("max_turn_rate" in members)
 
     def path_matters(self, members: Columns) -> bool:
@@ -155,13 +199,13 @@ class Settings:
         return ACCURACY_FEW if self._ends_in_slots(members) else _ACCURACY_MANY
 
     def _ends_in_slots(self, members: Columns) -> bool:
-        return members["gain"].shape[1] <= 3 and not self.is_general(members)
+        return agent_count(members) <= 3 and not self.is_general(members)
 
     def rate_error(self, members: Columns) -> float:
         """Of turn rates, over max|K|. RK4 takes them from the law, and Taylor from its series."""
         if self.method == "taylor":
             return 10 * self.taylor_accuracy(members)
-        has_borders = members["gain"].shape[1] > 2 or self.is_general(members)
+        has_borders = agent_count(members) > 2 or self.is_general(members)
         may_be_refined = self.controls_error and has_borders
         return 10 * REFINING_ACCURACIES[0] if may_be_refined else 0.0
 
@@ -186,7 +230,7 @@ class Settings:
     def time_scale(self, members: Columns, largest_gain: Floats) -> Floats:
         """For each member, about the shortest time in which much can change."""
         pull = largest_gain if is_classic(members, self) else strongest_pull(members, self)
-        rate = pull * self.stiffness(members["gain"].shape[1])
+        rate = pull * self.stiffness(agent_count(members))
         if "max_turn_rate" in members:  # at the corners that it makes, RK4 has only order two
             rate = rate * _CORNER_FACTOR
         if "detuning" in members:  # it winds an agent round, but does not make the law stiff
@@ -200,7 +244,7 @@ class Settings:
 
     def steps(self, members: Columns, largest_gain: Floats) -> tuple[Floats, Floats]:
         """Each member's RK4 step, and how many of them it may take."""
-        agents, positions = members["gain"].shape[1], "initial_x" in members
+        agents, positions = agent_count(members), "initial_x" in members
         spin = np.abs(members["omega"]) if positions else np.zeros(1)
         if self.step is None:
             stride = _STRIDE_FEW if self._ends_in_slots(members) else _STRIDE_MANY

@@ -1,7 +1,9 @@
 """Every variable that a result may hold, and the attributes that say how it was made."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,13 +11,16 @@ import numpy as np
 
 from phasebalance import __version__
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Status
+from phasebalance.model.columns import LINK_PARAMETERS
 from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
 from phasebalance.model.inputs import seconds
 from phasebalance.model.settings import Settings
 
 FORMAT_VERSION = 2
 CONSTANTS = ("omega", "gain_error")  # attributes, where all members share them
+
+WRITTEN = "written"  # the attribute `law`, where `equations` holds the law
+_LISTS_OF_NAMES = ("measure", "agent_parameters", "group_parameters")
 
 NODE_LABEL = "agent_label"  # the coordinate that holds the labels of a graph's nodes
 SAMPLE_ATTRIBUTES = {"long_name": "sample", "units": "1"}
@@ -37,6 +42,14 @@ GENERAL_VARIABLES = {
     "graph_index": Variable("which of the graphs the member has"),
     "mean_order_parameter": Variable("mean magnitude of the order parameter, in the second half"),
     "closest_approach": Variable("least distance between two agents", "m"),
+}
+LINK_VARIABLES = {
+    "link_delay": Variable("age of what an agent hears", "s"),
+    "link_period": Variable("time between messages", "s"),
+    "link_loss": Variable("chance that a message is lost"),
+    "link_radius": Variable("distance within which a link counts", "m"),
+    "control_period": Variable("time between samples of the steering", "s"),
+    "control_delay": Variable("time until the steering is applied", "s"),
 }
 VARIABLES = {
     "initial_heading": Variable("initial heading", "rad", _EACH),
@@ -62,20 +75,53 @@ VARIABLES = {
     "x": Variable("x position", "m", _PATH),
     "y": Variable("y position", "m", _PATH),
     **GENERAL_VARIABLES,
+    **LINK_VARIABLES,
     "constant_omega": Variable("common turn rate, as in the attribute", "rad s-1"),
     "constant_gain_error": Variable("largest relative error of a gain, as in the attribute"),
     "index": Variable("index of the member in its study"),
     "precision": Variable("relative rounding of the stored values, where coarser than float64"),
 }
+"""Those of the built-in laws. Use `variables_of` wherever the law may be another."""
+
+_OF_ANY_LAW = ("status", *LINK_PARAMETERS, "noise_key", "graph_index", "index", "precision")
 
 
-def variable_attributes(name: str) -> dict[str, Any]:
-    variable = VARIABLES[name]
+@lru_cache(maxsize=64)
+def variables_of(settings: Settings) -> dict[str, Variable]:
+    """Every variable that a result with these settings may hold."""
+    law = _written_variables(settings) if settings.is_written else VARIABLES
+    return law | _measure_variables(settings)
+
+
+def _written_variables(settings: Settings) -> dict[str, Variable]:
+    law = settings.law
+    units = dict.fromkeys(law.angles, "rad")
+    variables = {}
+    for state in law.states:
+        own = units.get(state, "1")
+        variables[f"initial_{state}"] = Variable(f"initial {state}", own, _EACH)
+        variables[f"final_{state}"] = Variable(f"final {state}", own, _EACH)
+        variables[state] = Variable(state, own, _PATH)
+    for name in settings.agent_parameters:
+        variables[name] = Variable(name, units.get(name, "1"), _EACH)
+    for name in settings.group_parameters:
+        variables[name] = Variable(name, units.get(name, "1"))
+    if law.until is not None:
+        variables["settling_time"] = Variable("time at which the member settled", "s")
+    return variables | {name: VARIABLES[name] for name in _OF_ANY_LAW}
+
+
+def _measure_variables(settings: Settings) -> dict[str, Variable]:
+    return {name: Variable(text) for name, text in settings.measures}
+
+
+def variable_attributes(name: str, settings: Settings) -> dict[str, Any]:
+    variable = variables_of(settings)[name]
     if name == "status":
         return {
             "long_name": variable.long_name,
-            "flag_values": np.array(list(Status), np.int8),
-            "flag_meanings": " ".join(status.name.lower() for status in Status),
+            "flag_values": np.array(settings.statuses, np.int8),
+            "flag_meanings": " ".join(status.name.lower() for status in settings.statuses),
         }
     return {"long_name": variable.long_name, "units": variable.units}
 
@@ -102,16 +148,28 @@ def is_table_label(dataset: Any, name: str) -> bool:
     return has_table and name in dataset.coords and "units" not in dataset[name].attrs
 
 
+def _law_as_attributes(settings: Settings) -> dict[str, Any]:
+    law = settings.law
+    text = {"equations": law.equations, "angles": " ".join(law.angles), "until": law.until}
+    return {"law": WRITTEN, "tolerance": None, **text}
+
+
 def _settings_as_attributes(settings: Settings) -> dict[str, Any]:
     given = {field.name: getattr(settings, field.name) for field in fields(settings)}
     del given["times"]  # a coordinate
-    if not isinstance(given["law"], str):
+    if settings.is_written:
+        given |= _law_as_attributes(settings)
+    elif not isinstance(given["law"], str):
         given["law"] = list(given["law"])
     if settings.graphs:
         given["graphs"] = graphs_as_text(settings.graphs)
     elif settings.normalise == "agents":
         del given["normalise"]
-    given["measure"] = " ".join(settings.measure)
+    for name in _LISTS_OF_NAMES:
+        given[name] = " ".join(getattr(settings, name))
+    given["measures"] = settings.measures and json.dumps(dict(settings.measures))
+    if settings.on_loss == "hold":
+        del given["on_loss"]
     return {name: value for name, value in given.items() if value}
 
 
@@ -137,8 +195,9 @@ def settings_of(dataset: Any) -> Settings:
             given[name] = dataset.attrs[name]
     if "graphs" in given:
         given["graphs"] = graphs_from_text(str(given["graphs"]))
-    if "measure" in given:
-        given["measure"] = tuple(str(given["measure"]).split())
+    for name in _LISTS_OF_NAMES:
+        given[name] = tuple(str(given.get(name, "")).split())
+    given["measures"] = tuple(json.loads(given.get("measures", "{}")).items())
     times: Any = None
     if "time" in dataset.coords:
         times = np.sort(seconds("time", dataset["time"].values), axis=None)

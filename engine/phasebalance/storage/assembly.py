@@ -12,7 +12,7 @@ import xarray as xr
 
 from phasebalance.model.columns import Columns, size
 from phasebalance.model.dataset import common_coordinates, constant_columns
-from phasebalance.model.variables import VARIABLES, variable_attributes
+from phasebalance.model.variables import variable_attributes, variables_of
 from phasebalance.storage import atomic, axes, draft, earlier, parts
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.draft import Draft
@@ -49,8 +49,10 @@ class MemberAssembly:
         frame = frame_of(output.study).assign_attrs(output.attributes)
         orders = {dim: order.tolist() for dim, order in axes.sorting_orders(frame).items()}
         grid = Grid.tiled(output.study.sizes(), orders, tile)
+        settings = output.study.settings
+        known = variables_of(settings)
         variables = {
-            name: (("member", *VARIABLES[name].dims), values, variable_attributes(name))
+            name: (("member", *known[name].dims), values, variable_attributes(name, settings))
             for name, values in example.items()
         }
         name = "result.zarr" if names_zarr(output.path) else "result.nc"

@@ -238,10 +238,10 @@ def _with_own_types(columns: Columns) -> Columns:
 
 
 def status_counts(dataset: xr.Dataset) -> list[int]:
-    """How many members settled, are stuck, and did not settle."""
+    """How many members ended with each status."""
     if is_summary(dataset):
         counts = restored(dataset)["count"]
-        return [int(counts.isel(status=status).sum()) for status in Status]
+        return [int(counts.isel(status=slice(status, status + 1)).sum()) for status in Status]
     totals = [0] * len(Status)
     for window in windows(dataset, block_shape(dataset)):
         values = dataset.variables["status"].isel(window).compute(scheduler="sync").values

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Status
+from phasebalance.model.columns import BUILT_IN_STATUSES
 from phasebalance.model.graph_text import graphs_from_text
 from phasebalance.model.variables import (
     CONSTANTS,
@@ -212,7 +212,9 @@ def _sorted_along(dataset: xr.Dataset, dim: str) -> xr.Dataset:
 def _summary(summary: xr.Dataset) -> xr.Dataset:
     require_variables(summary, _COUNTS)
     grid = summary["order_lost"].dims
-    whole = summary.sizes.get("status") == len(Status) and summary.sizes.get("bin") in _BINS
+    whole = (
+        summary.sizes.get("status") == len(BUILT_IN_STATUSES) and summary.sizes.get("bin") in _BINS
+    )
     if not whole or {"status", "bin"} & set(grid):
         raise InputError("this summary lacks some of its statuses or bins; select on its grid only")
     counts = {name: summary[name].compute(scheduler="sync").fillna(0) for name in _COUNTS}

@@ -7,7 +7,16 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.kernel.unit_vectors import unit_vectors
-from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
+from phasebalance.model.columns import (
+    BUILT_IN_STATUSES,
+    Columns,
+    Complexes,
+    Floats,
+    Integers,
+    Status,
+    wrap,
+)
+from phasebalance.model.settings import Settings
 from phasebalance.model.variables import VARIABLES, variable_attributes
 from phasebalance.storage.tallies import tallies_as_stored, tally_variables
 from phasebalance.verdicts.tally import Tallies, Tally, merge
@@ -116,7 +125,7 @@ class Summary:
     def of(cls, members: Columns, points: int, tallies: Tallies) -> "Summary":
         """`members` must have an `index`."""
         point = members["index"] % points if points > 1 else np.zeros_like(members["index"])
-        count = _counts_by_point(point, points, members["status"], len(Status))
+        count = _counts_by_point(point, points, members["status"], len(BUILT_IN_STATUSES))
         names = [name for name in MEASURED_OF_ALL if name in members]
         measures = {name: Measure.of(members[name], point, points) for name in names}
         settled = members["status"] == Status.SETTLED
@@ -190,7 +199,11 @@ class Summary:
 
         centres = _bin_centres(self.histogram.shape[1])
         variables = {
-            "status": ("status", np.array(list(Status), np.int8), variable_attributes("status")),
+            "status": (
+                "status",
+                np.array(BUILT_IN_STATUSES, np.int8),
+                variable_attributes("status", Settings()),
+            ),
             "bin": ("bin", centres, {"long_name": "centre of the bin", "units": "rad"}),
             "count": on_grid(self.count, "members by status", "1", "status"),
             "order_lost": on_grid(self.order_lost, "settled members that lost their order"),

@@ -39,7 +39,7 @@ class Referee:
     solutions: dict[Any, Columns] = field(default_factory=dict)  # several claims may share them
 
     def solved(self, member: Columns) -> Batch:
-        given = parameters(member)
+        given = parameters(member, self.settings)
         key = tuple((name, values.tobytes()) for name, values in given.items())
         if key not in self.solutions:
             # A member that settled is followed until it does, however long the run allowed.
@@ -54,7 +54,9 @@ class Referee:
 
     def objection(self, member: Columns) -> str:
         """Why a member is no counterexample; nothing if it is one."""
-        if not all(np.isfinite(values).all() for values in parameters(member).values()):
+        if not all(
+            np.isfinite(values).all() for values in parameters(member, self.settings).values()
+        ):
             return "its parameters are not finite"
         if not self.claim.shown_by(self.solved(member)).item():
             return "DOP853 does not confirm it"
@@ -74,7 +76,9 @@ class Referee:
         """Whether the step's error hides a violation. With noise, any path is as good."""
         if is_noisy(member):
             return False
-        finer = member | integration.integrate(parameters(member), self.settings, refine=_FINER)
+        finer = member | integration.integrate(
+            parameters(member, self.settings), self.settings, refine=_FINER
+        )
         return bool(self.claim.assess(Batch(finer, self.settings, self.accuracy)).violated.item())
 
     def agrees(self, member: Columns) -> bool:
@@ -88,10 +92,10 @@ class Referee:
         for names in (("nominal_gain", "gain_error"), ("initial_x", "initial_y")):
             fewer = {name: values for name, values in member.items() if name not in names}
             with suppress(AttributeError):
-                again = integration.integrate(parameters(fewer), self.settings)
+                again = integration.integrate(parameters(fewer, self.settings), self.settings)
                 if self.claim.assess(Batch(again, self.settings, self.accuracy)).violated.item():
                     member = fewer
-        return parameters(member)
+        return parameters(member, self.settings)
 
     def shrink(self, members: list[Columns]) -> Columns:
         """The roundest confirmed counterexample near some violators. The first is confirmed."""
@@ -118,7 +122,7 @@ class Referee:
     def describe(self, member: Columns, shrunk_from: int) -> dict[str, Any]:
         solved = self.solved(member)
         margin = self.claim.assess(solved).margin.item()
-        told = describe(parameters(member), self.settings)
+        told = describe(parameters(member, self.settings), self.settings)
         return told | {
             "reference_direction_deg": np.degrees(solved.reference_direction).item(),
             "margin": margin,
