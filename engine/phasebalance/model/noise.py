@@ -7,6 +7,10 @@ from phasebalance.model.columns import Floats, Integers
 
 Words = NDArray[np.uint64]
 
+# Each level is a stream of its own. The lowest are for white noise, and its halved steps.
+LOSS_LEVEL = 99
+HELD_NOISE_LEVEL = 100  # and one more for each further place
+
 
 def _bits(whole_number: int | Integers) -> Words:
     return (np.atleast_1d(whole_number) + 2.0**52).view(np.uint64)
@@ -33,3 +37,12 @@ def normals(key: int, step: int, agents: int, level: int = 0) -> Floats:
     first, second = ((words >> np.uint64(12)) * 2.0**-52).reshape(-1, 2).T
     pairs = np.sqrt(-2 * np.log(1 - first)) * np.exp(2j * np.pi * second)
     return np.asarray(pairs.view(np.float64)[:agents])
+
+
+def uniforms(key: int, message: int, links: Integers) -> Floats:
+    """For one message on each link, the number from 0 to 1 that says whether it is lost.
+
+    The link from j to k is numbered k·N + j.
+    """
+    stream = _hashed(_hashed(_bits(key), _bits(LOSS_LEVEL)), _bits(message))
+    return (_hashed(stream, _bits(links)) >> np.uint64(12)) * 2.0**-52
