@@ -1,9 +1,7 @@
 """Feeds chunks to a cluster through a bounded window."""
 
-import asyncio
 import math
 from collections.abc import Generator
-from concurrent.futures import CancelledError, wait
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -14,9 +12,8 @@ from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
 from phasebalance.sweep.backlog import Backlog
 from phasebalance.sweep.cluster import Cluster
-from phasebalance.sweep.watch import Watch
+from phasebalance.sweep.watch import POLL_SECONDS, Watch, noticing_disconnection
 
-_POLL_SECONDS = 0.2
 _ANSWER_SECONDS = 10.0
 
 # An adaptive cluster asks for one thread for each `target-duration` of submitted work. With this
@@ -27,12 +24,16 @@ _MOST_BYTES_A_THREAD = 2**29  # of results that wait on a worker to be fetched
 _MOST_EXTRA_CHUNKS = 10_000
 
 
-def _require_fit_workers(client: Any, job: task.Job) -> None:
+def require_same_engine(client: Any) -> None:
     """Workers that join later, or are slow to answer, are caught by their first chunk."""
     for address, theirs in _answers(client, task.fingerprint).items():
         if theirs != FINGERPRINT:
             theirs = f"missing ({theirs!r})" if isinstance(theirs, Exception) else theirs
             raise task.refusal(_name(client, address), theirs, FINGERPRINT)
+
+
+def _require_fit_workers(client: Any, job: task.Job) -> None:
+    require_same_engine(client)
     if job.needs_our_disk:
         for address, can_write in _answers(client, task.can_write_beside, job.marker).items():
             if not can_write:
@@ -79,10 +80,9 @@ class _Submitted:
     """The chunks that are on the cluster."""
 
     def __init__(self, cluster: Cluster, study: Study, job: task.Job) -> None:
-        self._cluster = cluster
         self._client = cluster.client
         self._job = job
-        self.watch = Watch(self._client)
+        self.watch = Watch(self._client, cluster.tend)
         self.parts: dict[Any, Part] = {}  # by future
         self._ended: SimpleQueue[Any] = SimpleQueue()
         # As a task, so that a table travels once and is made again if its worker dies.
@@ -97,71 +97,27 @@ class _Submitted:
 
     def take(self) -> tuple[Part, task.Computed] | None:
         """A chunk that has ended, if one does within a moment."""
-        self._attend(next(iter(self.parts.values())))
+        self.watch.attend(failures.chunk_name(next(iter(self.parts.values()))))
         try:
-            future = self._ended.get(timeout=_POLL_SECONDS)
+            future = self._ended.get(timeout=POLL_SECONDS)
         except Empty:
             return None
-        computed = self._fetch(future, self.parts[future])
+        computed = self.watch.fetch(future, failures.chunk_name(self.parts[future]))
         return self.parts.pop(future), computed
 
     def release(self) -> None:
         for future in [*self.parts, self._study]:
             future.release()
 
-    def _attend(self, awaited: Part) -> None:
-        if self._client.status != "running":
-            raise CancelledError
-        self._cluster.tend()
-        self.watch.look(awaited)
-
-    def _fetch(self, future: Any, part: Part) -> task.Computed:
-        """`future.result()` would wait for ever if the result were lost with the last worker."""
-        from distributed import KilledWorker
-
-        async def gather() -> task.Computed:
-            return await self._client.gather(future, asynchronous=True)
-
-        fetching = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
-        try:
-            while wait([fetching], _POLL_SECONDS).not_done:
-                self._attend(part)
-        finally:
-            fetching.cancel()
-        if future.cancelled():
-            raise CancelledError
-        error = fetching.exception()
-        if error is None:
-            return fetching.result()
-        if isinstance(error, KilledWorker):
-            raise failures.killed(part, error.last_worker.address)
-        if isinstance(error, failures.RunError):  # already worded by the worker
-            raise failures.RunError(str(error)) from error
-        if future.status == "error":
-            raise failures.failure(part, error) from error
-        raise error
-
 
 def dispatch(
     cluster: Cluster, study: Study, job: task.Job, backlog: Backlog
 ) -> Generator[tuple[Part, task.Computed], None, None]:
     """Each chunk as it ends."""
-    try:
+    with noticing_disconnection(cluster.client):
         if not cluster.own_workers:
             _require_fit_workers(cluster.client, job)
         yield from _feed(_Submitted(cluster, study, job), backlog, cluster.own_workers)
-    except failures.RunError:
-        raise
-    except Exception as error:
-        if _is_disconnection(error) or cluster.client.status != "running":
-            raise ConnectionError("the scheduler went away, or cancelled the run") from None
-        raise
-
-
-def _is_disconnection(error: Exception) -> bool:
-    from distributed.comm.core import CommClosedError
-
-    return isinstance(error, CancelledError | CommClosedError)
 
 
 def _feed(

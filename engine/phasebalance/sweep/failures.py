@@ -9,6 +9,11 @@ _GO_ON = "Finished members are saved; run the same command again to resume."
 class RunError(ChildProcessError, InputError):
     """A run stopped on its way, and can be resumed."""
 
+    @property
+    def reason(self) -> str:
+        """For work that cannot be resumed."""
+        return str(self).removesuffix(f". {_GO_ON}")
+
 
 def stopped(why: str) -> RunError:
     return RunError(f"{why}. {_GO_ON}")
@@ -18,10 +23,10 @@ def chunk_name(part: Part) -> str:
     return f"the chunk of members {part.start:,} to {part.stop - 1:,}"
 
 
-def failure(part: Part, error: BaseException, worker: str | None = None) -> RunError:
-    """Which chunk failed, where and why, and what to change."""
+def failure(work: str, error: BaseException, worker: str | None = None) -> RunError:
+    """Which work failed, where and why, and what to change."""
     place = f" on worker {worker}" if worker else ""
-    return stopped(f"{chunk_name(part)} failed{place}: {_cause_and_remedy(error)}")
+    return stopped(f"{work} failed{place}: {_cause_and_remedy(error)}")
 
 
 def _cause_and_remedy(error: BaseException) -> str:
@@ -43,9 +48,9 @@ def _cause_and_remedy(error: BaseException) -> str:
     )
 
 
-def killed(part: Part, last_worker: str) -> RunError:
+def killed(work: str, last_worker: str) -> RunError:
     return stopped(
-        f"{chunk_name(part)} was on several workers as they died, the last at {last_worker}; "
+        f"{work} was on several workers as they died, the last at {last_worker}; "
         "most often memory is short: use fewer workers or threads, give each more memory, or "
         "record fewer times"
     )

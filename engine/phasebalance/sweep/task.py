@@ -154,7 +154,7 @@ def run_chunk(study: Study, job: Job, part: Part, worker: str | None = None) -> 
         else:
             arrays, census = _keep_summary(study, job, part), Census()
     except MemoryError as error:
-        raise failures.failure(part, error, worker) from error
+        raise failures.failure(failures.chunk_name(part), error, worker) from error
     return Computed(arrays, census, time.perf_counter() - began)
 
 
@@ -172,4 +172,4 @@ def run_on_worker(study: Study, job: Job, part: Part) -> Computed:
     except failures.RunError:
         raise
     except Exception as error:
-        raise failures.failure(part, error, name) from error
+        raise failures.failure(failures.chunk_name(part), error, name) from error

@@ -1,12 +1,17 @@
 """Watches a cluster from which nothing comes: says what is awaited, and gives up in the end."""
 
+import asyncio
 import sys
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, wait
+from contextlib import contextmanager
 from typing import Any
 
 from phasebalance.errors import InputError
-from phasebalance.storage.parts import Part
 from phasebalance.sweep import failures
+
+POLL_SECONDS = 0.2
 
 _LOOK_SECONDS = 1.0
 _TELL_SECONDS = 15.0
@@ -27,11 +32,27 @@ def _patience() -> float:
     return seconds
 
 
+@contextmanager
+def noticing_disconnection(client: Any) -> Iterator[None]:
+    """Turn the many errors that follow the loss of the scheduler into one."""
+    from distributed.comm.core import CommClosedError
+
+    try:
+        yield
+    except failures.RunError:
+        raise
+    except Exception as error:
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+            raise ConnectionError("the scheduler went away, or cancelled the run") from None
+        raise
+
+
 class Watch:
     """A chunk may take any time while a worker computes it. Only idle time is limited."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, tend: Callable[[], None] = lambda: None) -> None:
         self._client = client
+        self._tend = tend
         self.patience = _patience()
         self._told: set[str] = set()
         self.threads = self._count_threads()
@@ -44,8 +65,37 @@ class Watch:
         self._idle = 0.0
         self._had_workers = True
 
-    def look(self, awaited: Part) -> None:
-        """Called often. It asks the scheduler about once a second."""
+    def fetch(self, future: Any, chunk: str) -> Any:
+        """`future.result()` would wait for ever if the result were lost with the last worker."""
+        from distributed import KilledWorker
+
+        async def gather() -> Any:
+            return await self._client.gather(future, asynchronous=True)
+
+        fetching = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
+        try:
+            while wait([fetching], POLL_SECONDS).not_done:
+                self.attend(chunk)
+        finally:
+            fetching.cancel()
+        if future.cancelled():
+            raise CancelledError
+        error = fetching.exception()
+        if error is None:
+            return fetching.result()
+        if isinstance(error, KilledWorker):
+            raise failures.killed(chunk, error.last_worker.address)
+        if isinstance(error, failures.RunError):  # already worded by the worker
+            raise failures.RunError(str(error)) from error
+        if future.status == "error":
+            raise failures.failure(chunk, error) from error
+        raise error
+
+    def attend(self, chunk: str) -> None:
+        """Call often, with the name of what is awaited. It asks the scheduler once a second."""
+        if self._client.status != "running":
+            raise CancelledError
+        self._tend()
         now = time.monotonic()
         if now - self._looked < _LOOK_SECONDS:
             return
@@ -54,7 +104,6 @@ class Watch:
         self._had_workers |= self.threads > 0
         if now - self._arrived < _LOOK_SECONDS:
             return
-        chunk = failures.chunk_name(awaited)
         if self.threads and any(self._ask("processing").values()):
             if now - self._arrived > self.patience:
                 self._tell("busy", f"waiting for {chunk}; the workers are still computing")
