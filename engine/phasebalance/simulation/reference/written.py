@@ -1,0 +1,52 @@
+"""What becomes of a member of a written law."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from phasebalance.language.terms import Term
+from phasebalance.model.columns import Status
+from phasebalance.simulation.reference.measures import given_times, measured, window_for
+from phasebalance.simulation.reference.member import Member
+from phasebalance.simulation.reference.solver import Solver
+
+_STEPS_BETWEEN_LOOKS = 64
+
+
+def _settling_time(solver: Solver, until: Term) -> float:
+    """Solve until the condition is met; NaN if it never is."""
+    margin, path = partial(solver.evaluator.true_values, until), solver.path
+    if solver.lag:
+        solver.advance(solver.duration)
+        return window_for(solver, until, 0.0, path.time).time_from_which(margin, solver.lag)
+    while True:
+        start = path.time
+        solver.advance(solver.duration, _STEPS_BETWEEN_LOOKS)
+        time = window_for(solver, until, start, path.time).first_time(margin).item()
+        if time < np.inf:
+            return time
+        if solver.has_diverged or path.time >= solver.duration:
+            return np.nan
+
+
+def outcomes_of(member: Member) -> dict[str, Any]:
+    """Without the axis of the member."""
+    duration, until, times = member.settings.duration, member.system.until, member.settings.times
+    assert duration is not None
+    solver, settling_time = Solver(member, duration), np.nan
+    if until is not None:
+        settling_time = _settling_time(solver, Term("min", until) if until.level else until)
+    has_settled = not np.isnan(settling_time)
+    end = max([settling_time, *given_times(solver)]) if has_settled and not solver.lag else duration
+    solver.advance(min(end, duration))
+    if solver.has_diverged and solver.path.time < end:
+        outcomes = member.without_outcome(Status.DIVERGED)
+    else:
+        finals = solver.path.at(np.array([end])).reshape(member.start.shape)
+        outcomes = {f"final_{name}": finals[place] for place, name in enumerate(member.states)}
+        outcomes["status"] = Status.SETTLED if has_settled or until is None else Status.UNSETTLED
+        outcomes |= measured(solver, end)
+        if until is not None:
+            outcomes["settling_time"] = settling_time
+    return outcomes | (solver.recorded(np.array(times)) if times else {})
