@@ -25,8 +25,10 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def legend_above(ax: "Axes", columns: int = 3, **options: Any) -> None:
-    """Where it cannot hide a point."""
-    ax.legend(
+    """Add a legend where it cannot hide a point, if anything has a label. Labels show as typed."""
+    if "handles" not in options and not ax.get_legend_handles_labels()[1]:
+        return
+    legend = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
@@ -34,3 +36,5 @@ def legend_above(ax: "Axes", columns: int = 3, **options: Any) -> None:
         fontsize="small",
         **options,
     )
+    for text in legend.get_texts():
+        text.set_parse_math(False)

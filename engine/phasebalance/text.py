@@ -10,6 +10,11 @@ from pathlib import Path
 from phasebalance.errors import InputError
 
 PLAIN_MINUS = str.maketrans(dict.fromkeys("−–‒‐‑—﹣－", "-"))
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξπρστφχψωΓΔΘΛΞΠΣΦΨΩ", strict=True))
 _LONGEST_NAME = 255  # on the common file systems
 _URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")  # C: is a drive
 

@@ -26,8 +26,8 @@ def test_any_result_makes_a_page_that_stands_alone(cli, tmp_path, study):
     assert cli("report", "r.nc")[0] == 0
     page = (tmp_path / "r.html").read_text("utf-8")
     sources = set(re.findall(r'(?:src|href)="(\w*)', page))
-    assert sources == (set() if "no member settled" in page else {"data"})
-    assert page.index("Verdicts") < page.index("Figures") < page.index("Numerical error")
+    assert sources <= {"data"}
+    assert page.index("The law") < page.index("Built-in theorems") < page.index("Numerical error")
 
 
 # In a frame, because a headless window cannot be made as narrow as a phone.

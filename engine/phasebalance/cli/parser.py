@@ -151,7 +151,15 @@ def _result_commands(add: Any) -> None:
     on_result("report", "write a result as one HTML page", ".html")
     figure = on_result("plot", "draw one figure of a result", ".png")
     # Set afterwards, as `add_argument` would list them.
-    figure.add_argument("--figure", required=True).choices = _FigureNames()
+    kind = figure.add_argument("--figure", help="by default failure-rate, or with --of median")
+    kind.choices = _FigureNames()
+    subject = figure.add_mutually_exclusive_group()
+    subject.add_argument("--claim", metavar="ID", help="by default the study's first")
+    subject.add_argument("--require", metavar="CONDITION", help="in place of a claim")
+    subject.add_argument("--of", metavar="EXPRESSION", help="a measure, or any outcome")
+    figure.add_argument("--along", metavar="AXIS", help="the horizontal axis")
+    figure.add_argument("--by", metavar="AXIS", help="a curve for each of its values")
+    figure.add_argument("--title", help='by default the study\'s; "" for none')
     export = on_result("export", "write a result as CSV", ".csv")
     export.add_argument(
         "--select",

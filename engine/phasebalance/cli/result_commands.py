@@ -90,14 +90,16 @@ def report(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    from phasebalance.plot.catalogue import RESULT_FIGURES
+    from phasebalance.plot.catalogue import result_figure
     from phasebalance.plot.style import FORMATS, save
-    from phasebalance.report.figures import drawn
 
+    flags = {name: getattr(options, name) for name in ("claim", "require", "of", "along", "by")}
+    given = {name: value for name, value in flags.items() if value is not None}
+    name = options.figure or ("median" if "of" in given else "failure-rate")
     with open_unchunked(options.result) as dataset:
         out = _output(options, *FORMATS)
-        draw = RESULT_FIGURES[options.figure]
-        save(drawn(draw, dataset, dataset.attrs.get("title", "")), out)
+        title = dataset.attrs.get("title", "") if options.title is None else options.title
+        save(result_figure(name, dataset, title, **given), out)
     print(f"Wrote {out}")
 
 

@@ -2,13 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
+from inspect import signature
+from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from phasebalance.analysis.check import check
 from phasebalance.errors import InputError
+from phasebalance.model.variables import settings_of
+from phasebalance.plot.curves import failure_map, failure_rate, histogram, median, median_map
 from phasebalance.plot.ensembles import directions, first_failures, settling_times, sweep
+from phasebalance.plot.failure import counterexample
+from phasebalance.plot.style import drawn, set_title
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
 from phasebalance.plot.theorems import draw_theorem
 from phasebalance.plot.vehicles import near_misses, shifts
@@ -22,11 +29,17 @@ def _first_failures_of_the_bound(dataset: xr.Dataset, *, ax: Axes | None = None)
     return first_failures(verdict.per_point, ax=ax)
 
 
-RESULT_FIGURES: dict[str, Callable[..., Axes]] = {
+RESULT_FIGURES: dict[str, Callable[..., Any]] = {
+    "failure-rate": failure_rate,
+    "failure-map": failure_map,
+    "median": median,
+    "median-map": median_map,
+    "histogram": histogram,
+    "counterexample": counterexample,
+    "settling-times": settling_times,
     **{name: partial(draw_theorem, figure) for name, figure in FIGURES.items()},
     "directions": directions,
     "sweep": sweep,
-    "settling-times": settling_times,
     "first-failures": _first_failures_of_the_bound,
     "transition": transition,
     "phase-diagram": phase_diagram,
@@ -35,11 +48,18 @@ RESULT_FIGURES: dict[str, Callable[..., Axes]] = {
     "near-misses": near_misses,
 }
 
-STUDY_FIGURES = {
-    "first_failure": ("first-failures",),
-    "real_vehicles": ("shifts", "near-misses"),
-    "kuramoto": ("transition",),
-    "noisy_transition": ("transition",),
-    "twisted_ring": ("twists",),
-}
-"""Those that `paper` draws of a bundled study, beside the theorems' own."""
+
+def result_figure(name: str, dataset: xr.Dataset, title: str = "", **options: Any) -> Figure:
+    """Draw a figure by its name. `options` are named as the flags of `plot` are."""
+    draw = RESULT_FIGURES[name]
+    taken = signature(draw).parameters
+    if spare := options.keys() - taken.keys():
+        raise InputError(f"the figure {name} has no use for --{min(spare)}; leave it out")
+    if "of" in taken and "of" not in options:
+        measure, _ = next(iter(settings_of(dataset).measures), ("settling_time", ""))
+        raise InputError(f"the figure {name} is of a measure; give one, as in --of {measure}")
+    if "ax" in taken:
+        return drawn(draw, dataset, title, **options)
+    figure = draw(dataset, **options)
+    set_title(figure, title)
+    return figure

@@ -9,17 +9,20 @@ from scipy.special import stdtrit
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, Integers
-from phasebalance.model.variables import is_summary
-from phasebalance.palette import BLUE, GREEN, RED, legend_above, line_style
-from phasebalance.plot.ensembles import axis_along, swept_dimension
-from phasebalance.plot.style import axes
+from phasebalance.model.variables import is_summary, settings_of
+from phasebalance.palette import BLUE, GREEN, RED, legend_above
+from phasebalance.plot import grid
+from phasebalance.plot.style import add_note, axes
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.study import Study
 from phasebalance.theorems.general_law import transitions, twisted_states
 from phasebalance.verdicts.statistics import binomial_interval
 
-_MOST_LINES = 7
+_NO_CURVE = (
+    "No exact curve is known here. One is for equal, all-to-all agents under sync, "
+    "with noise or Cauchy detuning, and only the gain or the noise swept."
+)
 _CURVE_POINTS = 400
 
 
@@ -47,13 +50,7 @@ def _pooled(order: xr.Dataset, kept: list[str]) -> xr.Dataset:
     share = order["count"] / count.where(count > 0)
     mean = (order["mean"] * share).sum(others).where(count > 0)
     variance = ((order["variance"] + (order["mean"] - mean) ** 2) * share).sum(others)
-    return xr.Dataset({"mean": mean, "variance": variance, "count": count}).sortby(kept)
-
-
-def _swept(order: xr.Dataset) -> list[str]:
-    """The longest first, but for a list of graphs, which has no order."""
-    dims = [str(dim) for dim in order["mean"].dims if dim != "member"]
-    return sorted(dims, key=lambda dim: (dim == "graph", -order.sizes[dim]))
+    return xr.Dataset({"mean": mean, "variance": variance, "count": count})
 
 
 def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None = None) -> Axes:
@@ -62,35 +59,22 @@ def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None
     A second swept value with few values gets a line for each. Others are pooled.
     """
     order = _order(dataset)
-    along = swept_dimension(along, _swept(order))
-    few = [dim for dim in _swept(order) if dim != along and order.sizes[dim] <= _MOST_LINES][:1]
-    order = _pooled(order, [along, *few])
+    dims = grid.curve_dimensions(order["mean"], along, None)
     ax = axes(ax)
-    x = axis_along(order, along, ax)
-    lines = {"simulated": order}
-    for dim in few:
-        lines = {_line_name(order, dim, i): order.isel({dim: i}) for i in range(order.sizes[dim])}
-    for number, (name, line) in enumerate(lines.items()):
+    for x, line, style in grid.curves(_pooled(order, dims), dims, ax):
         freedom = line["count"].where(line["count"] > 1).values - 1
         error = stdtrit(freedom, 0.975) * np.sqrt(line["variance"].values / freedom)
-        style = line_style(number)
-        ax.errorbar(x, line["mean"], error, marker="o", ms=3.5, linewidth=1, label=name, **style)
-    if curve := _exact_curve(dataset, along):
+        ax.errorbar(x, line["mean"], error, **style | {"label": style["label"] or "simulated"})
+        grid.mark_missing(ax, x, line["mean"].isnull(), "no member has a value", style["color"])
+    if curve := _exact_curve(dataset, dims[0]):
         ax.plot(*curve, color="black", linewidth=1, label="exact, for N → ∞")
+    elif settings_of(dataset).law == "sync":
+        add_note(ax, _NO_CURVE)
     ax.set(ylabel="order parameter |p|, with 95 % interval")
     ax.set_ylim(bottom=-0.02)
+    grid.note_pooling(ax, order["mean"], dims)
     legend_above(ax)
-    for text in ax.get_legend().get_texts():  # type: ignore[union-attr]
-        text.set_parse_math(False)
     return ax
-
-
-def _line_name(order: xr.Dataset, dim: str, place: int) -> str:
-    if dim == "graph" and "graph_name" in order.coords:
-        return str(order["graph_name"].values[place])
-    shown = f"{dim}_deg" if f"{dim}_deg" in order.coords else dim
-    value = order[shown].values[place]
-    return f"{shown.replace('_', ' ')} {value if isinstance(value, str) else format(value, '.4g')}"
 
 
 def _exact_curve(dataset: xr.Dataset, along: str) -> tuple[Floats, Floats] | None:
@@ -126,15 +110,11 @@ def _exact_curve(dataset: xr.Dataset, along: str) -> tuple[Floats, Floats] | Non
 def phase_diagram(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The mean of |p| over the two longest swept values. Others are pooled."""
     order = _order(dataset)
-    if len(_swept(order)) < 2:
-        raise InputError("this figure needs a study with two swept values")
-    across, up, *_ = _swept(order)
-    mean = _pooled(order, [across, up])["mean"].transpose(up, across)
+    dims = grid.map_dimensions(order["mean"], None, None)
     ax = axes(ax)
-    x, y = axis_along(mean, across, ax), axis_along(mean, up, ax, "y")
-    mesh = ax.pcolormesh(x, y, mean.values, cmap="cividis", shading="nearest", vmin=0)
-    ax.grid(False)
-    ax.figure.colorbar(mesh, ax=ax, label="order parameter |p|")
+    mean = _pooled(order, dims)["mean"].transpose(*dims)
+    grid.draw_map(ax, mean, "order parameter |p|", "no member has a value", vmin=0)
+    grid.note_pooling(ax, order["mean"], dims)
     return ax
 
 

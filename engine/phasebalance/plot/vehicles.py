@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from phasebalance.analysis.reduction import some_members, summarised
+from phasebalance.analysis.over_grid import MOST_MEMBERS, bounds_on, grid_of
+from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Integers, select, wrap
 from phasebalance.model.variables import settings_of
 from phasebalance.palette import BLUE, RED, SKY, legend_above
-from phasebalance.plot.style import axes
+from phasebalance.plot.grid import in_words
+from phasebalance.plot.style import add_note, axes
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.theorems import hypotheses as needs
@@ -26,7 +28,7 @@ _MOST_ROWS = 24
 
 def _rows(dataset: xr.Dataset, members: Columns, ax: Axes | None) -> tuple[Axes, Integers]:
     """Axes with a labelled row for each grid point, and each member's row."""
-    grid = summarised(dataset)["order_lost"]
+    grid = grid_of(dataset)
     if grid.size > _MOST_ROWS:
         raise InputError(f"this figure has room for {_MOST_ROWS} grid points; select some")
     row = members["index"] % grid.size
@@ -59,7 +61,7 @@ def _conditions(point: xr.DataArray, dims: list[str], batch: Batch) -> Iterator[
         else:
             shown = f"{dim}_deg" if f"{dim}_deg" in point.coords else dim
             value: Any = point[shown].item()
-            name = "limit" if dim == "max_turn_rate" else shown.replace("_", " ")
+            name = "limit" if dim == "max_turn_rate" else in_words(shown)
             yield f"{name} {value if isinstance(value, str) else format(value, '.4g')}"
 
 
@@ -83,8 +85,14 @@ def shifts(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     members = some_members(dataset)
     shift = np.degrees(direction_shifts(dataset, members))
     ax, row = _rows(dataset, members, ax)
-    rows = np.unique(row)
-    low, median, high = np.transpose([np.percentile(shift[row == n], [5, 50, 95]) for n in rows])
+    known = np.isfinite(shift)
+    rows = np.unique(row[known])
+    if not len(rows):
+        raise InputError("this figure needs members that have a reference direction")
+    spreads = [np.percentile(shift[known & (row == n)], [5, 50, 95]) for n in rows]
+    low, median, high = np.transpose(spreads)
+    if not known.all():
+        add_note(ax, f"It leaves out {np.count_nonzero(~known):,} members that have no direction.")
     ax.hlines(rows, low, high, color=SKY, linewidth=5, label="90 % of the members")
     ax.plot(median, rows, "o", color=BLUE, markersize=4, label="median")
     ax.set_xlabel("shift of the reference direction (degrees)")
@@ -92,9 +100,16 @@ def shifts(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def near_misses(dataset: xr.Dataset, *, ax: Axes | None = None, distance: float = 1.0) -> Axes:
-    """The share of members in which two agents come closer than `distance`."""
-    members = some_members(dataset)
+def near_misses(
+    dataset: xr.Dataset, *, ax: Axes | None = None, distance: float | None = None
+) -> Axes:
+    """Draw the share of members in which two agents come closer than `distance`.
+
+    By default that is what the study's claims ask of `closest_approach`, or else 1 m.
+    """
+    if distance is None:
+        distance = min(bounds_on(dataset, "closest_approach"), default=1.0)
+    members = some_members(dataset, MOST_MEMBERS)
     if "closest_approach" not in members:
         raise InputError('this figure needs positions, and measure = ["closest_approach"]')
     ax, row = _rows(dataset, members, ax)

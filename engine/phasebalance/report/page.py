@@ -1,8 +1,9 @@
-"""One HTML page that needs no other file."""
+"""One HTML page that needs no other file: the study's law and requirements, then the theorems."""
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,21 +11,29 @@ from typing import Any
 import jinja2
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
-from phasebalance import __version__, plot
+from phasebalance import __version__
 from phasebalance.analysis.check import check
+from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
+from phasebalance.analysis.own_claims import claims_of_result
+from phasebalance.analysis.reduction import some_members
+from phasebalance.errors import InputError
+from phasebalance.language.typeset import typeset_equations, typeset_expression
+from phasebalance.model.columns import Columns, Status, parameters, select
 from phasebalance.model.graph import Graph
 from phasebalance.model.graph_facts import descriptions, doubts
-from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.settings import Settings
-from phasebalance.model.variables import settings_of
-from phasebalance.plot.style import new_figure
-from phasebalance.report.figures import result_figures, with_paths
+from phasebalance.model.variables import settings_of, variables_of
+from phasebalance.plot.failure import draw_counterexample, followed
+from phasebalance.plot.group import overview
+from phasebalance.report.figures import Captioned, built_in_figures, rate_figures, value_figures
+from phasebalance.report.setting import equations_of, given_values
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
 from phasebalance.study.study import Study
+from phasebalance.verdicts.requirement import Requirement
 from phasebalance.verdicts.verdict import (
     HOLDS,
     INCONCLUSIVE,
@@ -34,14 +43,25 @@ from phasebalance.verdicts.verdict import (
     headline,
 )
 
-_GENERAL_PARTS = (*GENERAL_COLUMNS, "noise_key", "normalise", "duration", "step")
 _LONGEST_STUDY = 200_000  # characters shown
+_MOST_QUANTITIES = 12
+_ENDINGS = {
+    Status.SETTLED: "settled",
+    Status.STUCK: "stuck: at rest or locked, short of the goal",
+    Status.UNSETTLED: "unsettled: out of time or steps",
+    Status.DIVERGED: "diverged: a state stopped being finite",
+}
 
 
-def _image(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def _images(figures: Iterable[Captioned]) -> list[tuple[str, str]]:
+    """Each caption, with its figure as a data URL."""
+    images = []
+    for caption, figure in figures:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110)
+        encoded = base64.b64encode(buffer.getvalue()).decode()
+        images.append((caption, f"data:image/png;base64,{encoded}"))
+    return images
 
 
 def _in_words(verdict: Verdict) -> str:
@@ -49,6 +69,8 @@ def _in_words(verdict: Verdict) -> str:
     if verdict.verdict == INCONCLUSIVE:
         members = f" from {verdict.applicable:,} members" if verdict.applicable else ""
         return f"No verdict{members}: {verdict.reason}."
+    if verdict.verdict == NOT_APPLICABLE:
+        return f"It {verdict.reason}."
     if verdict.remark:
         return verdict.remark
     undecided = ""
@@ -66,24 +88,69 @@ def _in_words(verdict: Verdict) -> str:
     return f"None of {decided:,} members fails it. {reach}{undecided}"
 
 
-def _counterexamples(verdicts: list[Verdict], settings: Settings) -> Iterator[dict[str, Any]]:
-    for verdict in verdicts:
-        if example := verdict.counterexample:
-            general = {name: example[name] for name in _GENERAL_PARTS if name in example}
-            if settings.graphs:
-                general["graph"] = settings.graphs[example.get("graph_index", 0)]
-            group = with_paths(
-                np.radians(example["headings_deg"]),
-                example["gains"],
-                example.get("positions"),
-                omega=example["omega"],
-                law=example["law"],
-                **general,
-            )
-            figure = new_figure(9.6, 4)
-            plot.trajectories(group, ax=figure.add_subplot(1, 2, 1))
-            plot.headings(group, ax=figure.add_subplot(1, 2, 2))
-            yield {"verdict": verdict, "command": example["command"], "image": _image(figure)}
+def _counterexample(verdict: Verdict, settings: Settings, text: str | None) -> Iterator[Captioned]:
+    if verdict.counterexample:
+        caption = f"The counterexample to “{verdict.id}”."
+        yield Captioned(caption, draw_counterexample(verdict, settings, text))
+
+
+def _told(dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None) -> dict[str, Any]:
+    """All that the page says of one claim. A theorem's rates are among the built-in figures."""
+    text = claim.require.text if claim else None
+    return {
+        "verdict": verdict,
+        "claim": claim,
+        "words": _in_words(verdict),
+        "rates": _images(rate_figures(dataset, verdict)) if claim else [],
+        "example": _images(_counterexample(verdict, settings_of(dataset), text)),
+    }
+
+
+def _quantities(settings: Settings, members: Columns, own: Iterable[Requirement]) -> list[str]:
+    """What the study measures and bounds, and how long its members take to settle."""
+    texts = [side for claim in own for side in bounds_in(claim.require.text)]
+    variables = variables_of(settings)
+    for name in (*dict(settings.measures), *settings.measure):
+        if name in members and members[name].dtype != bool:
+            texts.append(f"mean({name})" if variables[name].dims else name)
+    runs_until_settled = settings.is_written or settings.duration is None
+    if runs_until_settled and np.isfinite(members.get("settling_time", np.nan)).any():
+        texts.append("settling_time")
+    return list(dict.fromkeys(texts))[:_MOST_QUANTITIES]
+
+
+def _measured(dataset: xr.Dataset, members: Columns, own: list[Requirement]) -> dict[str, Any]:
+    """A row of a table for each quantity, and a figure for those that vary."""
+    rows, figures = [], []
+    for text in _quantities(settings_of(dataset), members, own):
+        with suppress(InputError):  # a side of a requirement need not be a number of its own
+            values = values_on_grid(dataset, text, members)
+            band, whole = quantiles(values, [], 0.9), quantiles(values, [], 1)
+            numbers = whole["low"], band["low"], band["median"], band["high"], whole["high"]
+            name = f"{text} (degrees)" if values.units == "degree" else text
+            rows.append((name, [_number(number.item()) for number in numbers]))
+            figures += _images(value_figures(values))
+    return {"rows": rows, "figures": figures, "members": len(members["status"])}
+
+
+def _number(value: float) -> str:
+    return "none" if np.isnan(value) else f"{value:.4g}".replace("inf", "∞").replace("-", "−")
+
+
+def _one_member(members: Columns, settings: Settings) -> Iterator[Captioned]:
+    """What the law does, where no counterexample shows it."""
+    place = int(np.argmin(members["status"]))
+    member = parameters(select(members, [place]), settings)
+    caption = f"One member, number {members['index'][place]}."
+    yield Captioned(caption, overview(followed(member, settings)))
+
+
+def _endings(dataset: xr.Dataset, settings: Settings) -> list[tuple[str, int]]:
+    words = dict(_ENDINGS)
+    if settings.is_written and getattr(settings.law, "until", None) is None:
+        words[Status.SETTLED] = "ran their duration"
+    counts = zip(Status, status_counts(dataset), strict=False)
+    return [(words[status], count) for status, count in counts if count]
 
 
 def _shown_study(dataset: xr.Dataset) -> str:
@@ -100,31 +167,45 @@ def _named_graphs(dataset: xr.Dataset, settings: Settings) -> dict[str, Graph]:
 
 
 def _template() -> jinja2.Template:
-    text = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
-    return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(text)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["equations"] = lambda text: Markup(typeset_equations(text))
+    environment.filters["math"] = lambda text: Markup(typeset_expression(text))
+    page = files(__package__).joinpath("page.html.jinja")
+    return environment.from_string(page.read_text(encoding="utf-8"))
 
 
 def write_report(dataset: xr.Dataset, path: Path) -> None:
     require_writable(path)
-    verdicts = check(dataset)
-    order = (REFUTED, INCONCLUSIVE, HOLDS)
-    applicable = sorted(verdicts.applicable(), key=lambda verdict: order.index(verdict.verdict))
     settings = settings_of(dataset)
+    verdicts = check(dataset)
+    members = some_members(dataset)
+    claims = claims_of_result(dataset.attrs).values()
+    own = {claim.id: claim for claim in claims if isinstance(claim, Requirement)}
+    built_in = [verdict for verdict in verdicts.values() if verdict.id not in own]
+    order = (REFUTED, INCONCLUSIVE, HOLDS)
+    theorems = [verdict for word in order for verdict in built_in if verdict.verdict == word]
+    requirements = [_told(dataset, verdicts[name], claim) for name, claim in own.items()]
+    asks_its_own = bool(own or settings.measures or settings.is_written)
+    shows_a_member = asks_its_own and not any(told["example"] for told in requirements)
     graphs = _named_graphs(dataset, settings)
     page = _template().render(
         attributes=dataset.attrs,
         version=__version__,
-        headline=headline(applicable),
+        headline=headline([v for v in verdicts.applicable() if v.id in own] or theorems),
         notes=[*verdicts.notes, *doubts(graphs, settings.normalise)],
+        settings=settings,
+        equations=equations_of(settings, members),
+        definitions=settings.measures,
+        given=given_values(dataset),
         graphs=descriptions(graphs),
-        verdicts=[(verdict, _in_words(verdict)) for verdict in applicable],
-        others=[verdict for verdict in verdicts.values() if verdict.verdict == NOT_APPLICABLE],
-        figures=[
-            (caption, _image(figure)) for caption, figure in result_figures(dataset, verdicts)
-        ],
-        counterexamples=list(_counterexamples(applicable, settings)),
+        requirements=requirements,
+        measured=_measured(dataset, members, list(own.values())),
+        one_member=_images(_one_member(members, settings)) if shows_a_member else [],
+        theorems=[_told(dataset, verdict, None) for verdict in theorems],
+        figures=[] if asks_its_own else _images(built_in_figures(dataset, members, verdicts)),
+        others=[v for v in built_in if v.verdict == NOT_APPLICABLE and not asks_its_own],
         accuracy=Accuracy.from_attributes(dataset.attrs),
-        counts=status_counts(dataset),
+        endings=_endings(dataset, settings),
         study=_shown_study(dataset),
     )
     with replacing(path) as temporary:

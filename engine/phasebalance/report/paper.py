@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 import phasebalance
 from phasebalance import plot
 from phasebalance.analysis.check import check, unmet_expectations
-from phasebalance.plot.catalogue import RESULT_FIGURES, STUDY_FIGURES
+from phasebalance.plot.catalogue import RESULT_FIGURES
 from phasebalance.plot.group import overview
-from phasebalance.plot.style import save
-from phasebalance.report.figures import drawn, with_paths
+from phasebalance.plot.style import drawn, save
+from phasebalance.report.figures import with_paths
 from phasebalance.storage.runs import open_unchunked
 from phasebalance.sweep.runner import load_study, run_study
 from phasebalance.text import listed
@@ -23,6 +23,15 @@ from phasebalance.theorems.catalogue import CLAIMS, FIGURES, SOURCES
 from phasebalance.theorems.source import Overlay
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts, headline
+
+STUDY_FIGURES = {
+    "first_failure": ("first-failures",),
+    "real_vehicles": ("shifts", "near-misses"),
+    "kuramoto": ("transition",),
+    "noisy_transition": ("transition",),
+    "twisted_ring": ("twists",),
+}
+"""Those of a bundled study, beside the theorems' own."""
 
 _SEVERITY = (HOLDS, INCONCLUSIVE, REFUTED)
 

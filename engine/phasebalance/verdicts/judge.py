@@ -30,6 +30,7 @@ class Decision(NamedTuple):
     word: str
     reason: str = ""
     counterexample: dict[str, Any] | None = None
+    member: Columns | None = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Judge:
             if not tally.applicable.any():
                 return Verdict(claim.id, NOT_APPLICABLE, *about, claim.if_untestable)
         finding = claim.conclude(tally.counts) if tally.counts.size else Finding({})
-        word, reason, counterexample = self._decide(claim, tally, finding)
+        word, reason, counterexample, member = self._decide(claim, tally, finding)
         return Verdict(
             claim.id,
             word,
@@ -71,6 +72,7 @@ class Judge:
             remark=finding.remark,
             details=finding.details,
             counterexample=counterexample,
+            counterexample_member=member,
             per_point=self._per_point(tally),
             advice=self._advice(claim, tally),
             **self._figures(tally),
@@ -130,10 +132,10 @@ class Judge:
             objection = referee.objection(member)
             if not objection and isinstance(referee.claim, Requirement):
                 small = rounding.simplified(referee, member, referee.claim.study)
-                return Decision(REFUTED, counterexample=rounding.described(referee, small, index))
+                return Decision(REFUTED, "", rounding.described(referee, small, index), small)
             if not objection:
                 small = referee.shrink([member, *typical])
-                return Decision(REFUTED, counterexample=referee.describe(small, index))
+                return Decision(REFUTED, "", referee.describe(small, index), small)
         return Decision(INCONCLUSIVE, f"a violation was seen, but {objection}")
 
     def _interval(self, hits: Any, undecided: Any, trials: Any) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.model.columns import Columns
 from phasebalance.text import html_table, listed, percent
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.claim import WIDE_TOLERANCE
@@ -64,10 +65,11 @@ class Verdict:
     counterexample: dict[str, Any] | None = None
     per_point: xr.Dataset | None = field(default=None, repr=False, compare=False)
     advice: str = ""  # how to have fewer members undecided
+    counterexample_member: Columns | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON, in which what is not finite becomes null."""
-        names = [entry.name for entry in fields(self) if entry.name != "per_point"]
+        names = [entry.name for entry in fields(self) if entry.repr]
         values = {name: getattr(self, name) for name in names}
         return dict(json.loads(json.dumps(values), parse_constant=lambda _: None))
 
