@@ -11,8 +11,9 @@ import warnings
 from pathlib import Path
 
 import phasebalance as pb
-from phasebalance.report.paper import bundled_studies, try_paper
+from phasebalance.report.paper import try_paper
 from phasebalance.storage.result_file import write_dataset
+from phasebalance.study.files import bundled_studies
 from phasebalance.study.study import Study
 from phasebalance.sweep.plan import bytes_per_member
 

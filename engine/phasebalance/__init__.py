@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from phasebalance.inquiry.sensitivity import sensitivity
     from phasebalance.inquiry.threshold import threshold
     from phasebalance.simulation.api import simulate
+    from phasebalance.simulation.law import Law
     from phasebalance.storage.runs import open_result
     from phasebalance.sweep.runner import run
     from phasebalance.verdicts.claim import Claim
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Claim",
     "InputError",
+    "Law",
     "NotFoundError",
     "StudyWarning",
     "UnreachableError",
@@ -44,6 +46,7 @@ __all__ = [
 _MODULES = ("design", "plot", "theory")
 _HOMES = {
     "Claim": "verdicts.claim",
+    "Law": "simulation.law",
     "check": "analysis.check",
     "compare": "analysis.comparison",
     "open_result": "storage.runs",

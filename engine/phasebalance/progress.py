@@ -1,11 +1,16 @@
 """Progress on standard error: a bar for people, and plain lines for a pipe."""
 
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event, Thread
 from typing import Any
 
 from tqdm import tqdm
 
 _SILENT_SECONDS = 1.0
+_SECONDS_BETWEEN_LINES = 5.0
 
 
 class _Lines:
@@ -36,6 +41,26 @@ def progress_bar(total: int, done: int, shown: bool) -> Any:
         + ("|{bar}| " if live else "")
         + "{n:,}/{total:,}, {rate_noinv_fmt}, {remaining} left",
     )
+
+
+@contextmanager
+def time_shown(purpose: str) -> Iterator[None]:
+    """For work that cannot tell how far it is: a line now and then, if it takes a while."""
+    began, ended = time.monotonic(), Event()
+
+    def tell() -> None:
+        pause = 2 * _SILENT_SECONDS
+        while not ended.wait(pause):
+            print(f"phasebalance: {purpose} ({time.monotonic() - began:.0f} s)", file=sys.stderr)
+            pause = _SECONDS_BETWEEN_LINES
+
+    teller = Thread(target=tell, daemon=True)
+    teller.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        teller.join()
 
 
 def reading_bar(total: int, purpose: str) -> Any:

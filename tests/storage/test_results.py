@@ -23,7 +23,7 @@ def test_plain_xarray_reads_a_result(tmp_path):
     for engine in ("netcdf4", "h5netcdf"):
         with xr.open_dataset(tmp_path / "r.nc", engine=engine) as dataset:
             assert (
-                dataset.attrs.items() >= {"study": ERRORS, "seed": "1", "format_version": 2}.items()
+                dataset.attrs.items() >= {"study": ERRORS, "seed": "1", "format_version": 3}.items()
             )
             assert "numba" in dataset.versions
             assert dataset.gain_error.values.tolist() == [0.1, 0.2, 0.3]

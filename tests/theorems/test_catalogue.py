@@ -5,7 +5,7 @@ from importlib import import_module
 
 import pytest
 from phasebalance import theorems
-from phasebalance.report.paper import bundled_studies
+from phasebalance.study.files import bundled_studies
 from phasebalance.theorems.catalogue import CLAIMS, FIGURES
 from phasebalance.theorems.source import TheoremFigure
 from phasebalance.verdicts.claim import Claim

@@ -10,13 +10,13 @@ import xarray as xr
 from phasebalance.analysis.homogeneity import differences, member_tests, place_name
 from phasebalance.analysis.reduction import summarised
 from phasebalance.errors import InputError
-from phasebalance.model.columns import PARAMETERS, Columns, size, whole_turns, wrap
+from phasebalance.model.columns import Columns, size, whole_turns, wrap
 from phasebalance.model.inputs import number
-from phasebalance.model.settings import largest_gain
-from phasebalance.model.variables import is_summary
+from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.variables import grid_of, is_summary, settings_of
+from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.standard_form import aligned, restored
-from phasebalance.storage.summary import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.tallies import is_outdated
 from phasebalance.study.study import Study
 
@@ -58,6 +58,9 @@ def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -
     sizes = {_agents(result) for result in results}
     if len(sizes) > 1:
         return Comparison("by their groups", ["agents: {} and {}".format(*sorted(sizes))])
+    states = [", ".join(sorted(settings_of(result).states)) for result in results]
+    if states[0] != states[1]:
+        return Comparison("by their laws", ["states: {} and {}".format(*states)])
     if not any(map(is_summary, results)):
         if same and "sample" in first.dims and "sample" in second.dims:
             others = set(first.dims) - {"sample"}
@@ -75,7 +78,7 @@ def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -
     as_many = sum(status_counts(first)) == sum(status_counts(second))
     if same and as_many and _same_grid(first, second):
         return Comparison("summary by summary", list(_by_summary(first, second, tolerance)))
-    by_point = _same_grid(first, second) and first["order_lost"].ndim > 0
+    by_point = _same_grid(first, second) and grid_of(first).ndim > 0
     method = "statistically, " + ("at each grid point" if by_point else "over all members")
     return Comparison(method, differences(first, second, by_point, member_tests(*results)))
 
@@ -98,7 +101,8 @@ def _same_study(first: xr.Dataset, second: xr.Dataset) -> bool:
             for dataset in (first, second)
         )
         return ours == theirs
-    names = [name for name in PARAMETERS if name in first or name in second]
+    given = {name for each in (first, second) for name in settings_of(each).input_names}
+    names = [name for name in given if name in first or name in second]
     return bool(names) and all(
         name in first and name in second and first[name].equals(second[name]) for name in names
     )
@@ -118,7 +122,7 @@ def _same_labels(first: xr.Dataset | xr.DataArray, second: xr.Dataset | xr.DataA
 
 
 def _same_grid(first: xr.Dataset, second: xr.Dataset) -> bool:
-    ours, theirs = first["order_lost"], second["order_lost"]
+    ours, theirs = grid_of(first), grid_of(second)
     return (
         ours.dims == theirs.dims
         and ours.shape == theirs.shape
@@ -135,6 +139,9 @@ def _apart(ours: Any, theirs: Any, tolerance: float, slack: Any = 0.0) -> Any:
 
 def _blocks(reader: Reader) -> Iterator[Columns]:
     """Without whole turns in the initial headings, which make no other group."""
+    if reader.settings.is_written:
+        yield from reader.blocks()
+        return
     for block in reader.blocks():
         turns = whole_turns(block["initial_heading"])
         block |= {name: block[name] - turns for name in ("initial_heading", "final_heading")}
@@ -143,9 +150,24 @@ def _blocks(reader: Reader) -> Iterator[Columns]:
         yield block
 
 
+def _slacks(members: Columns, settings: Settings) -> Columns:
+    """Rounding can move a built-in law's stop by a step, during which the agents move on."""
+    if settings.is_written:
+        return {}
+    step, _ = settings.steps(members, np.nan_to_num(largest_gain(members["gain"])))
+    moved = ["settling_time"] if settings.duration else ["settling_time", "final_x", "final_y"]
+    return dict.fromkeys(moved, step[:, None])
+
+
+def _on_the_same_turn(ours: Any, theirs: Any) -> Any:
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(ours - theirs), ours + wrap(theirs - ours), theirs)
+
+
 def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
     if lone := set(first.dataset.data_vars) ^ set(second.dataset.data_vars):
         return [f"{name}: only one of them has it" for name in sorted(map(str, lone))]
+    angles = {name for name, variable in first.variables.items() if variable.units == "rad"}
     counts: dict[str, int] = {}
     examples: dict[str, str] = {}
     for our_block, their_block in zip(_blocks(first), _blocks(second), strict=True):
@@ -153,17 +175,16 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
             return ["they mask different members"]
         if not size(our_block):
             continue
-        step, _ = first.settings.steps(our_block, np.nan_to_num(largest_gain(our_block["gain"])))
+        slacks = _slacks(our_block, first.settings)
         precision = max(np.max(block.get("precision", 0.0)) for block in (our_block, their_block))
         for name in sorted((our_block.keys() & their_block.keys()) - {"precision"}):
             ours, theirs = (
                 our_block[name].reshape(size(our_block), -1),
                 their_block[name].reshape(size(our_block), -1),
             )
-            # Rounding can move the stop by a step, during which the agents move on.
-            moves_on = name in ("final_x", "final_y") and not first.settings.duration
-            slack = step[:, None] if name == "settling_time" or moves_on else 0.0
-            apart = _apart(ours, theirs, tolerance + 8 * precision, slack)
+            if first.settings.is_written and name in angles:
+                theirs = _on_the_same_turn(ours, theirs)
+            apart = _apart(ours, theirs, tolerance + 8 * precision, slacks.get(name, 0.0))
             if apart.any():
                 counts[name] = counts.get(name, 0) + int(apart.any(axis=1).sum())
                 member, entry = np.argwhere(apart)[0]
@@ -177,16 +198,17 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
 
 
 def _by_summary(first: xr.Dataset, second: xr.Dataset, tolerance: float) -> Iterator[str]:
-    grid = first["order_lost"].dims
+    grid = grid_of(first).dims
     skipped: tuple[str, ...] = ("claim_", "counts_")
     if is_outdated(first) or is_outdated(second):  # which has only estimates of these
         skipped += (CIRCULAR_MEAN, RESULTANT_LENGTH)
     for name, ours in first.data_vars.items():
-        if str(name).startswith(skipped):
+        # A summary of format 2 has no quantiles, and rounding may move a value to the next bin.
+        if str(name).startswith(skipped) or name not in second or "measure_bin" in ours.dims:
             continue
         theirs = second[name].values
-        if name == CIRCULAR_MEAN:  # on the same turn
-            theirs = np.where(np.isnan(ours), theirs, ours.values + wrap(theirs - ours.values))
+        if name == CIRCULAR_MEAN:
+            theirs = _on_the_same_turn(ours.values, theirs)
         apart = np.argwhere(_apart(ours, theirs, tolerance if ours.dtype.kind == "f" else 0))
         if len(apart):
             place = tuple(apart[0])

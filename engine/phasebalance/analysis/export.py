@@ -10,7 +10,16 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status
-from phasebalance.model.variables import NODE_LABEL, VARIABLES, is_summary, is_table_label
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import (
+    NODE_LABEL,
+    Variable,
+    grid_of,
+    is_summary,
+    is_table_label,
+    settings_of,
+    variables_of,
+)
 from phasebalance.storage.members import block_shape, member_dims, windows
 from phasebalance.storage.standard_form import (
     require_variables,
@@ -22,10 +31,7 @@ from phasebalance.text import PLAIN_MINUS, listed, suggestion
 _VALUES_SHOWN = 8
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 _FORMULA_SIGNS = ("=", "+", "-", "@")
-_WHOLE = {"order_kept": bool, "index": np.int64}  # which `where` turns into floats
-_WHOLE |= {"noise_key": np.int64, "graph_index": np.int64}
-_AS_IN_TABLES = {"initial_heading": "heading", "initial_x": "x", "initial_y": "y"}
-_AS_IN_TABLES |= {name: f"recorded_{name}" for name in _AS_IN_TABLES.values()}
+_WHOLE = ("index", "noise_key", "graph_index")
 
 
 def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
@@ -33,11 +39,14 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
 
     Angles are in degrees. Trajectories are left out, unless one time is selected.
     """
-    require_variables(dataset, ("order_lost",) if is_summary(dataset) else ("status",))
+    require_variables(dataset, ("count",) if is_summary(dataset) else ("status",))
     dataset = with_joined_constants(dataset)
     if not is_summary(dataset):
         require_whole_members(dataset)
-    rows: Any = dataset["order_lost"].dims if is_summary(dataset) else member_dims(dataset)
+    elif "status" not in dataset["count"].dims:
+        raise InputError("this summary lacks some of its statuses; select on its grid only")
+    settings = settings_of(dataset, with_times=False)
+    rows: Any = grid_of(dataset).dims if is_summary(dataset) else member_dims(dataset)
     places = {dim: np.arange(dataset.sizes[dim]) for dim in dataset.dims}
     for selection in selections:
         dim, chosen = _chosen(dataset, selection)
@@ -51,11 +60,13 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
     sizes = (
         {dim: dataset.sizes[dim] for dim in rows} if is_summary(dataset) else block_shape(dataset)
     )
-    marker = "order_lost" if is_summary(dataset) else "status"  # NaN where `where` has masked
+    marker = "status"  # NaN where `where` has masked
+    if is_summary(dataset):
+        marker = f"count_{_STATUS_NAMES[dataset['status'].values[0]]}"
     count = 0
     for window in windows(dataset, {dim: sizes[dim] for dim in rows}):
         block = dataset.isel(window)
-        columns = _columns(block, rows)
+        columns = _columns(block, rows, settings)
         if not is_summary(dataset) and "index" not in columns:
             grid = np.ix_(*(places[dim][window[dim]] for dim in rows))
             index = np.ravel_multi_index(grid, [whole.sizes[dim] for dim in rows]) if rows else 0
@@ -104,11 +115,11 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
     return dataset[name].dims[0], np.flatnonzero(chosen)
 
 
-def _columns(block: xr.Dataset, rows: Any) -> dict[str, Any]:
+def _columns(block: xr.Dataset, rows: Any, settings: Settings) -> dict[str, Any]:
     """By title. A table's label gives way to a variable that has the same."""
     names = [str(name) for name in (*block.coords, *block.data_vars)]
     names.sort(key=lambda name: name == NODE_LABEL)  # last, as they are alike in every row
-    found = {name: dict(_columns_of(block, rows, name)) for name in names}
+    found = {name: dict(_columns_of(block, rows, name, settings)) for name in names}
     labels = {name for name in names if is_table_label(block, name)}
     taken = {title for name in found.keys() - labels for title in found[name]}
     columns = {}
@@ -120,11 +131,17 @@ def _columns(block: xr.Dataset, rows: Any) -> dict[str, Any]:
     return columns
 
 
-def _columns_of(block: xr.Dataset, rows: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _columns_of(
+    block: xr.Dataset, rows: Any, name: str, settings: Settings
+) -> Iterator[tuple[str, Any]]:
     shape = {dim: block.sizes[dim] for dim in rows}
     variable = block.variables[name].to_base_variable()
     across = [dim for dim in variable.dims if dim not in rows]
-    if across not in ([], ["agent"], ["status"]) or name in across or _is_spare(block, name):
+    if (
+        across not in ([], ["agent"], ["status"], ["quantile"])
+        or name in across
+        or _is_spare(block, name)
+    ):
         return
     values = (
         variable.compute(scheduler="sync")
@@ -133,24 +150,34 @@ def _columns_of(block: xr.Dataset, rows: Any, name: str) -> Iterator[tuple[str, 
     )
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
-    label, unit = _AS_IN_TABLES.get(name, name), ""
-    # A swept heading or gain is among the agents' own columns too.
-    if re.fullmatch(r"(heading|gain|x|y|detuning|speeds)_\d+(_deg)?", name):
-        label = f"swept_{name}"
-    if (units := _units(name, variable)) in ("rad", "rad2"):
+    known = variables_of(settings).get(name, Variable(name, ""))
+    label, unit = _title(name, settings, is_axis=name in block.coords), ""
+    # Some of xarray's operations drop a variable's attributes.
+    if (units := variable.attrs.get("units", known.units)) in ("rad", "rad2"):
         power = units.removeprefix("rad")
         values, unit = values * np.degrees(1) ** int(power or 1), f"_deg{power}"
     if not across:
-        yield label + unit, _cells(name, values.ravel())
+        yield label + unit, _cells(name, values.ravel(), known.is_condition)
         return
-    which = block["agent"].values if across == ["agent"] else _STATUS_NAMES[block["status"].values]
+    which: Any = block[across[0]].values
+    if across == ["status"]:
+        which = _STATUS_NAMES[which]
+    elif across == ["quantile"]:
+        which = [f"{level:g}" for level in which]
     for place, each in enumerate(which):
-        yield f"{label}_{each}{unit}", _cells(name, values[..., place].ravel())
+        yield f"{label}_{each}{unit}", _cells(name, values[..., place].ravel(), known.is_condition)
 
 
-def _units(name: str, variable: xr.Variable) -> str:
-    """Some of xarray's operations drop a variable's attributes."""
-    return str(variable.attrs.get("units", VARIABLES[name].units if name in VARIABLES else ""))
+def _title(name: str, settings: Settings, is_axis: bool) -> str:
+    """Such that the export, given to a study as its table, makes the same members."""
+    if name in settings.states:
+        return f"recorded_{name}"
+    if name.removeprefix("initial_") in settings.states:
+        return name.removeprefix("initial_")
+    # What is swept for one agent is among the agents' own columns too.
+    of_one = re.fullmatch(r"(.+)_\d+(_deg)?", name)
+    is_swept = is_axis and of_one and of_one[1] in (*settings.states, *settings.input_names)
+    return f"swept_{name}" if is_swept and name not in settings.input_names else name
 
 
 def _is_spare(block: xr.Dataset, name: str) -> bool:
@@ -175,11 +202,12 @@ def _status_names(values: Any) -> Any:
     return np.where(masked, np.array(None), _STATUS_NAMES[np.nan_to_num(values).astype(int)])
 
 
-def _cells(name: str, values: Any) -> Any:
+def _cells(name: str, values: Any, is_condition: bool) -> Any:
     if name == "status":
         return _status_names(values)
-    if name in _WHOLE and values.dtype.kind == "f" and not np.nansum(values % 1):
-        return np.nan_to_num(values).astype(_WHOLE[name])
+    is_whole = is_condition or name in _WHOLE  # though `where` turns them into floats
+    if is_whole and values.dtype.kind == "f" and not np.nansum(values % 1):
+        return np.nan_to_num(values).astype(bool if is_condition else np.int64)
     if values.dtype.kind not in "OUT":
         return values
     # A spreadsheet would take these for formulas. The apostrophe makes them text.

@@ -1,5 +1,6 @@
 """Tests of whether two results could be samples of one population."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,19 @@ from scipy import special
 from phasebalance.analysis.provenance import whole_summary
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Floats, Status
+from phasebalance.model.columns import Columns, Floats, Status
 from phasebalance.model.quantities import order_parameter
-from phasebalance.model.variables import is_summary, settings_of
-from phasebalance.storage.summary import MEASURED_OF_ALL, resultants
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import (
+    grid_of,
+    is_summary,
+    is_written,
+    settings_of,
+    summarised_names,
+    variables_of,
+)
+from phasebalance.storage.directions import resultants
+from phasebalance.storage.summary import measures_in
 from phasebalance.storage.tallies import is_outdated
 from phasebalance.verdicts.statistics import FALSE_ALARM, share_test
 
@@ -47,11 +57,9 @@ class _Sums(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """A summary's counts and sums, with a row for each grid point or one for all."""
+    """Of a built-in law's settled members, with a row for each grid point or one for all."""
 
-    members: Any
     settled: Any
-    stuck: Any
     order_lost: Any
     histogram: Any
     time_total: Any
@@ -75,15 +83,16 @@ def differences(
     first: xr.Dataset, second: xr.Dataset, by_point: bool, pooled: dict[str, Test]
 ) -> list[str]:
     """Bonferroni's correction, over every test at every grid point."""
-    half_bins = [
-        np.pi / summary.sizes["bin"] for summary in (first, second) if is_outdated(summary)
-    ]
-    tests = _tests(_sample(first, by_point), _sample(second, by_point), 1e-6 + sum(half_bins))
+    tests = _status_tests(first, second, by_point)
+    if not (is_written(first) or is_written(second)):
+        outdated = [summary for summary in (first, second) if is_outdated(summary)]
+        slack = 1e-6 + sum(np.pi / summary.sizes["bin"] for summary in outdated)
+        tests |= _direction_tests(_sample(first, by_point), _sample(second, by_point), slack)
     if by_point:
         tests |= _measures_by_point(first, second)
     tests |= pooled
     level = FALSE_ALARM / sum(test.p_value.size for test in tests.values())
-    grid = first["order_lost"]
+    grid = grid_of(first)
     found = []
     for name, test in tests.items():
         for point in np.flatnonzero(test.p_value < level):
@@ -104,10 +113,39 @@ def _measures_by_point(first: xr.Dataset, second: xr.Dataset) -> dict[str, Test]
         )
         return _Sums(count, mean * count, (variance + mean**2) * count)
 
+    tests = {}
+    variables = variables_of(settings_of(first))
+    our_members, their_members = (_counts(each, True).sum(axis=1) for each in (first, second))
+    for name in measures_in(first):
+        # The agents of one member are no independent sample; `member_tests` has their mean.
+        if name not in measures_in(second) or variables[name].dims:
+            continue
+        ours, theirs = sums(first, name), sums(second, name)
+        if variables[name].is_condition:
+            hits = np.rint([ours.total, theirs.total]).astype(int)
+            tests[name] = _shares(hits[0], our_members, hits[1], their_members)
+        else:
+            tests[name] = _welch(ours, theirs, 1e-3)
+            finite = _shares(ours.count, our_members, theirs.count, their_members)
+            tests[f"share with a finite {name}"] = finite
+    return tests
+
+
+def _counts(summary: xr.Dataset, by_point: bool) -> Any:
+    """By status, with a row for each grid point or one for all."""
+    count = summary["count"].values.reshape(grid_of(summary).size, -1)
+    count = np.pad(count, [(0, 0), (0, len(Status) - count.shape[1])])
+    return count if by_point else count.sum(axis=0, keepdims=True)
+
+
+def _status_tests(first: xr.Dataset, second: xr.Dataset, by_point: bool) -> dict[str, Test]:
+    ours, theirs = _counts(first, by_point), _counts(second, by_point)
+    short_of_goal = Status.DIVERGED if is_written(first) else Status.STUCK
     return {
-        name: _welch(sums(first, name), sums(second, name), 1e-3)
-        for name in MEASURED_OF_ALL
-        if f"{name}_count" in first and f"{name}_count" in second
+        f"share {status.name.lower()}": _shares(
+            ours[:, status], ours.sum(axis=1), theirs[:, status], theirs.sum(axis=1)
+        )
+        for status in (Status.SETTLED, short_of_goal)
     }
 
 
@@ -137,14 +175,37 @@ def _is_cut_summary(result: xr.Dataset) -> bool:
 
 def _measures(result: xr.Dataset) -> dict[str, tuple[Floats, float]]:
     """Values of some members, each with the slack that another step may need."""
-    members = some_members(result)
+    members, settings = some_members(result), settings_of(result)
+    values = dict(_values_of_members(members, settings))
+    measures = {name: (each[np.isfinite(each)], 1e-3) for name, each in values.items()}
+    return measures if settings.is_written else measures | _of_a_built_in_law(members, settings)
+
+
+def _values_of_members(members: Columns, settings: Settings) -> Iterator[tuple[str, Floats]]:
+    """One number of each member, by name: of its measures, and of a written law's final states."""
+    names = summarised_names(settings)
+    if settings.is_written:
+        names = [*names, *(f"final_{state}" for state in settings.states)]
+    for name in filter(members.__contains__, names):
+        parts = {name: np.asarray(members[name], float)}
+        if variables_of(settings)[name].units == "rad":
+            parts = {f"cos({name})": np.cos(parts[name]), f"sin({name})": np.sin(parts[name])}
+        for title, values in parts.items():
+            if values.ndim == 1:
+                yield title, values
+                continue
+            with np.errstate(invalid="ignore", over="ignore"):
+                mean, spread = values.mean(axis=1), values.std(axis=1)
+            yield from ((title, mean), (f"spread of {title} among the agents", spread))
+
+
+def _of_a_built_in_law(members: Columns, settings: Settings) -> dict[str, tuple[Floats, float]]:
     slacks = {"omega": 1e-9, "peak_turn_rate": 0.02, "centroid_x": 1e-4, "centroid_y": 1e-4}
     measures = {name: (members[name], slack) for name, slack in slacks.items() if name in members}
-    if settings_of(result).is_general(members):
-        for name in members.keys() & {"order_parameter", *MEASURED_OF_ALL}:
-            measures[name] = (members[name][np.isfinite(members[name])], 1e-3)
+    if settings.is_general(members):
+        measures["order_parameter"] = (members["order_parameter"], 1e-3)
     if "heading" in members:
-        times = settings_of(result).times or ()
+        times = settings.times or ()
         for moment in range(0, len(times), 1 + len(times) // _MOST_TIMES):
             order = order_parameter(members["heading"][:, moment])
             measures[f"x velocity of the centroid at time {times[moment]:.12g}"] = (
@@ -170,15 +231,12 @@ def _welch(ours: _Sums, theirs: _Sums, slack: float) -> Test:
 
 
 def _sample(summary: xr.Dataset, by_point: bool) -> _Sample:
-    points = summary["order_lost"].size
-    count = summary["count"].values.reshape(points, -1)
-    settled = count[:, Status.SETTLED]
+    settled = grid_of(summary).values.ravel()
+    points = len(settled)
     mean_time = np.nan_to_num(summary["settling_time_mean"].values.ravel())
     time_variance = np.nan_to_num(summary["settling_time_variance"].values.ravel())
     sample = _Sample(
-        members=count.sum(axis=1),
         settled=settled,
-        stuck=count[:, Status.STUCK],
         order_lost=summary["order_lost"].values.ravel(),
         histogram=summary["histogram"].values.reshape(points, -1),
         time_total=mean_time * settled,
@@ -225,16 +283,15 @@ def _distributions(ours: _Sample, theirs: _Sample) -> Test:
 
 
 def _shares(hits: Any, trials: Any, other_hits: Any, other_trials: Any) -> Test:
-    p_value = share_test(hits, trials, other_hits, other_trials)
-    return Test(p_value, hits / trials, other_hits / other_trials)
+    with np.errstate(all="ignore"):
+        p_value = share_test(hits, trials, other_hits, other_trials)
+        return Test(p_value, hits / trials, other_hits / other_trials)
 
 
-def _tests(ours: _Sample, theirs: _Sample, slack: float) -> dict[str, Test]:
+def _direction_tests(ours: _Sample, theirs: _Sample, slack: float) -> dict[str, Test]:
     """Mean directions may differ by `slack`."""
     with np.errstate(all="ignore"):
         return {
-            "share settled": _shares(ours.settled, ours.members, theirs.settled, theirs.members),
-            "share stuck": _shares(ours.stuck, ours.members, theirs.stuck, theirs.members),
             "share that lost order": _shares(
                 ours.order_lost, ours.settled, theirs.order_lost, theirs.settled
             ),

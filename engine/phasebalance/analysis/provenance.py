@@ -14,7 +14,7 @@ import xarray as xr
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, concatenate, parameters, select, size
 from phasebalance.model.settings import Settings, largest_gain
-from phasebalance.model.variables import CONSTANTS
+from phasebalance.model.variables import CONSTANTS, grid_of
 from phasebalance.simulation import accuracy
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
@@ -36,6 +36,11 @@ OTHER_SETTINGS = (
     "the members do not end as the dataset's law, omega and tolerance say they should, as after "
     "joining runs that differ in those or in their graphs, or changing values; "
     "use each run as it was written"
+)
+OTHER_LAW = (
+    "the members do not end as the dataset's equations say they should, as after joining runs "
+    "that differ in their laws, settings or graphs, or changing values; use each run as it was "
+    "written"
 )
 OTHER_GAIN_ERROR = (
     "the gains do not fit gain_error, as after joining runs that hold it as an attribute only; "
@@ -79,7 +84,8 @@ class Provenance:
         # Near a border, a member of an earlier engine may well end elsewhere in this one.
         earlier = format_1.wrote(dataset.attrs) or " " in dataset.attrs.get("engine", "")
         doubt = _doubt(tried, reader, allowed=0.25 if earlier else 0.02)
-        if study and not doubt and not _gain_error_fits(reader, sampler != "none"):
+        has_gains = not reader.settings.is_written
+        if study and has_gains and not doubt and not _gain_error_fits(reader, sampler != "none"):
             doubt = OTHER_GAIN_ERROR
         errors = stored or Accuracy()
         if size(tried) and not doubt:
@@ -163,6 +169,9 @@ def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
         again = integrate(parameters(ended, reader.settings), reader.settings)
     except InputError:  # the settings cannot even integrate them
         return OTHER_SETTINGS
+    if reader.settings.is_written:
+        otherwise = _states_differ(ended, again, reader.settings)
+        return OTHER_LAW if otherwise.mean() > allowed else ""
     if _ends_otherwise(ended, again, reader.settings).mean() > allowed:
         return OTHER_SETTINGS
     if reader.may_be_reduced():
@@ -170,6 +179,16 @@ def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
         if moved.mean() > 0.5:
             return OTHER_SETTINGS
     return ""
+
+
+def _states_differ(stored: Columns, again: Columns, settings: Settings) -> Any:
+    """By far more than rounding could explain, unless the law is chaotic."""
+    otherwise = stored["status"] != again["status"]
+    for name in (*(f"final_{state}" for state in settings.states), *dict(settings.measures)):
+        if name in stored:
+            close = np.isclose(stored[name], again[name], rtol=1e-3, atol=1e-3, equal_nan=True)
+            otherwise |= ~close.reshape(len(otherwise), -1).all(axis=1)
+    return otherwise
 
 
 def _ends_otherwise(stored: Columns, again: Columns, settings: Settings) -> Any:
@@ -251,16 +270,18 @@ def require_own_constants(dataset: xr.Dataset) -> None:
 
 def whole_summary(summary: xr.Dataset) -> tuple[xr.Dataset, Study]:
     """A summary with its grid in the order of its study, and that study."""
-    require_variables(summary, ("count", "order_lost"), ("study", "samples"))
+    require_variables(summary, ("count",), ("study", "samples"))
+    if "status" not in summary["count"].dims:
+        raise InputError(_NOT_WHOLE)
     study = Study.from_attributes(summary.attrs)
     cells = Cells.for_grid(study.points, study.sampler)
-    if summary["order_lost"].size != cells.points or summary["count"].dtype.kind == "f":
+    if grid_of(summary).size != cells.points or summary["count"].dtype.kind == "f":
         raise InputError(_NOT_WHOLE)
     if summary.sizes.get("scramble", cells.scrambles) != cells.scrambles:
         raise InputError(_NOT_WHOLE)
     require_own_constants(summary)
     summary = restored(summary)
-    grid = summary["order_lost"].dims
+    grid = grid_of(summary).dims
     axes = [axis for axis in study.axes if axis.name in grid]
     if np.prod([summary.sizes[axis.name] for axis in axes]) != cells.points:
         raise InputError(f"this summary's axes are {grid}; give them the names that its study has")

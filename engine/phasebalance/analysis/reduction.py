@@ -12,9 +12,10 @@ from phasebalance.model.columns import Columns, concatenate, select
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.simulation.integration import integrate
+from phasebalance.storage.directions import with_circular_mean
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
-from phasebalance.storage.summary import Summary, with_circular_mean
+from phasebalance.storage.summary import Summary
 from phasebalance.study.study import GOLDEN
 from phasebalance.verdicts.tally import Cells
 
@@ -32,13 +33,15 @@ def summarised(dataset: xr.Dataset) -> xr.Dataset:
     points = int(np.prod(list(grid.values())))
     if Cells.for_grid(points, dataset.attrs.get("sampler", "none")).points != points:
         grid, points = {}, 1
-    total = reduce(add, reader.map(lambda block: Summary.of(block, points, {}), "summarising"))
+    settings = reader.settings
+    parts = reader.map(lambda block: Summary.of(block, settings, points, {}), "summarising")
+    total = reduce(add, parts)
     labels = {
         name: coordinate.variable
         for name, coordinate in dataset.coords.items()
         if coordinate.dims and set(coordinate.dims) <= set(grid)
     }
-    return total.to_dataset(grid, labels, dataset.attrs | {"keep": "summary"})
+    return total.to_dataset(grid, labels, dataset.attrs | {"keep": "summary"}, settings)
 
 
 def some_members(dataset: xr.Dataset, most: int = 50_000) -> Columns:

@@ -26,7 +26,8 @@ def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
 
     Its outcome has the same bits as in the run. `index` is the number that verdicts give: the
     member's place when `status` is flattened with `sample` first. It may also be the `argmax`
-    or `argmin` of a variable. By default the trajectory covers the time until the member settled.
+    or `argmin` of a variable. By default the trajectory covers the duration, or else the time
+    until the member settled.
     """
     require_dataset(dataset)
     is_found_by_xarray = isinstance(index, xr.DataArray | dict)
@@ -40,7 +41,8 @@ def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
         reader = Reader(dataset)
         index = reader.index_of(index)
         member, settings = reader.member(index), reader.settings
-        if np.isnan(member.get("initial_x", 0)).all():  # its run was joined to one with positions
+        # Its run may have been joined to one with positions.
+        if not settings.is_written and np.isnan(member.get("initial_x", 0)).all():
             member = {name: member[name] for name in member.keys() - {"initial_x", "initial_y"}}
         require_own_settings(reader, member)
     columns, settings = with_trajectory(parameters(member, settings), settings, times)

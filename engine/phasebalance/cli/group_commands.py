@@ -2,8 +2,9 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -15,11 +16,16 @@ from phasebalance.cli.law_options import law_arguments
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status, parameters, select
 from phasebalance.model.inputs import ensemble, relative_error
+from phasebalance.model.links import IMPERFECTIONS
+from phasebalance.model.variables import is_summary, is_written, settings_of, summarised_names
 from phasebalance.simulation.accuracy import estimate
+from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader
 from phasebalance.storage.result_file import open_file, require_place_for_result, write_dataset
 from phasebalance.storage.runs import open_unchunked
-from phasebalance.storage.summary import MEASURED_OF_ALL
+from phasebalance.study.member_file import member_as_study
+from phasebalance.study.schema import parse
+from phasebalance.study.study import Study
 from phasebalance.text import listed, percent, text_table
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.hypotheses import IDEAL
@@ -39,12 +45,19 @@ def _positions(options: Namespace) -> Any:
 
 def _facts(dataset: xr.Dataset) -> dict[str, Any]:
     reader = Reader(dataset.drop_vars("index", errors="ignore"))
-    member = reader.member(0)
+    member, settings = reader.member(0), reader.settings
+    group: dict[str, Any] = select(member, 0)
+    measured = _values(group, summarised_names(settings))
+    if settings.is_written:
+        status = {"status": Status(group["status"]).name.lower()}
+        finals = _values(group, (f"final_{state}" for state in settings.states))
+        return _values(group, settings.input_names) | status | finals | measured
     batch = Batch(
         member, reader.settings, estimate(parameters(member, reader.settings), reader.settings)
     )
-    outcome = _outcome(select(member, 0), is_ideal=batch.meets(IDEAL.test).item())
-    return describe(member, reader.settings) | outcome | _against_claims(batch)
+    outcome = _outcome(group, is_ideal=batch.meets(IDEAL.test).item())
+    imperfect = _values(group, IMPERFECTIONS)
+    return describe(member, settings) | imperfect | outcome | measured | _against_claims(batch)
 
 
 def _outcome(group: dict[str, Any], is_ideal: bool) -> dict[str, Any]:
@@ -63,10 +76,16 @@ def _outcome(group: dict[str, Any], is_ideal: bool) -> dict[str, Any]:
         facts["slots"] = slots.astype(int).tolist()
     if "centroid_x" in group:
         facts["centroid"] = [float(group["centroid_x"]), float(group["centroid_y"])]
-    for name in MEASURED_OF_ALL:
-        if name in group:
-            facts[name] = float(group[name]) if np.isfinite(group[name]) else None
     return facts
+
+
+def _values(group: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Those that it has. JSON has no NaN and no infinity."""
+    given = [name for name in names if name in group]
+    return {
+        name: np.where(np.isfinite(group[name]), group[name], cast(Any, None)).tolist()
+        for name in given
+    }
 
 
 def _against_claims(batch: Batch) -> dict[str, Any]:
@@ -88,22 +107,30 @@ def _against_claims(batch: Batch) -> dict[str, Any]:
     return facts
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_cell, value))
+    if value is None or isinstance(value, bool):
+        return {True: "yes", False: "no", None: "-"}[value]
+    return listed([value]) if isinstance(value, float) else str(value)
+
+
 def _print_group(dataset: xr.Dataset, as_json: bool) -> None:
     facts = _facts(dataset)
     if as_json:
         print(json.dumps(facts, indent=2))
+        return
+    if is_written(dataset):
+        print(text_table([[name, _cell(value)] for name, value in facts.items()]))
         return
     violations = facts.pop("violates")
     if edges := facts.get("edges"):
         facts["edges"] = f"{len(edges):,}, counted each way"
     rows = []
     for name, value in facts.items():
-        if isinstance(value, float | list):
-            value = listed(np.ravel(np.round(value, 7) if name.endswith("deg") else value))
-        elif type(value) is int:
-            value = str(value)
-        words = {True: "yes", False: "no", None: "-"}
-        rows.append([name.replace("_deg", " (deg)").replace("_", " "), words.get(value, value)])
+        if name.endswith("_deg") and value is not None:
+            value = np.round(value, 7).tolist()
+        rows.append([name.replace("_deg", " (deg)").replace("_", " "), _cell(value)])
     for name, size in violations.items():
         claim = CLAIMS[name]
         by = amount(size, claim.unit)
@@ -163,9 +190,28 @@ def simulate(options: Namespace) -> None:
             pb.plot.animate(dataset, ax=new_figure().add_subplot()).save(options.animate, "pillow")
 
 
+def _require_new(path: Path | None) -> None:
+    if path and path.exists():
+        raise InputError(f"{path} exists; give --save another name, or remove it first")
+
+
+def _save_as_study(result: xr.Dataset, replayed: xr.Dataset, options: Namespace) -> None:
+    own = parse(result.attrs["study"]).claim if "study" in result.attrs else []
+    claims = [(claim.id, claim.require, claim.when) for claim in own]
+    has_study = is_summary(result) or "partial" in result.attrs
+    settings = Study.from_attributes(result.attrs).settings if has_study else settings_of(result)
+    title = f"Member {options.index} of {options.result.name}"
+    text = member_as_study(Reader(replayed).member(0), settings, claims, title)
+    require_writable(options.save)
+    options.save.write_text(text, encoding="utf-8")
+
+
 def replay(options: Namespace) -> None:
+    _require_new(options.save)
     with open_unchunked(options.result) as result:
         dataset = pb.replay(result, options.index)
+        if options.save:
+            _save_as_study(result, dataset, options)
     _print_group(dataset, options.json)
     _save(dataset, options)
 
@@ -175,8 +221,7 @@ def design(options: Namespace) -> None:
         raise InputError("give --point and --positions together")
     if options.point is None and options.direction is None:
         raise InputError("say what is wanted, with --direction or --point")
-    if options.save and options.save.exists():
-        raise InputError(f"{options.save} exists; give --save another name, or remove it first")
+    _require_new(options.save)
     names = (
         "omega",
         "allow_negative",

@@ -105,6 +105,7 @@ def _worker_options(command: Any) -> None:
 def _study_commands(add: Any) -> None:
     new = add("new", "write a commented study file")
     new.add_argument("path", type=_path, nargs="?", default=Path("study.toml"))
+    new.add_argument("--like", metavar="NAME", help="copy a bundled study, as circular_formation")
 
     run = add("run", "run or resume a study, and print its verdicts")
     run.add_argument("study", type=_path)
@@ -117,7 +118,9 @@ def _study_commands(add: Any) -> None:
     _worker_options(run)
     run.add_argument("--samples", type=_number, metavar="N", help="in place of the study's own")
     run.add_argument("--overwrite", action="store_true", help="replace what the output holds")
-    run.add_argument("--dry-run", action="store_true", help="only tell members, disk and time")
+    run.add_argument(
+        "--dry-run", action="store_true", help="only tell members, disk, memory and time"
+    )
     run.add_argument(
         "--no-check", action="store_true", help="write the result, and give no verdicts"
     )
@@ -177,6 +180,7 @@ def _result_commands(add: Any) -> None:
     replay = on_result("replay", "make one member of a result again, with its trajectory")
     replay.add_argument("index", type=_index)
     replay.add_argument("-o", "--out", type=_path, help="save it as .nc or .zarr")
+    replay.add_argument("--save", type=_path, metavar="FILE", help="write it as a study file")
     _one_group_outputs(replay)
 
 

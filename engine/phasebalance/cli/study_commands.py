@@ -1,17 +1,34 @@
 """The commands that make and run studies."""
 
+import re
 from argparse import Namespace
 from importlib.resources import files
+from pathlib import Path
 
 from phasebalance.errors import InputError
+from phasebalance.text import suggestion
 
 
 def new(options: Namespace) -> None:
     if options.path.exists():
         raise InputError(f"{options.path} exists; give another name, or remove it first")
+    template = files(__package__).joinpath("new_study.toml")
+    text = (template if options.like is None else _bundled(options.like)).read_bytes()
     options.path.parent.mkdir(parents=True, exist_ok=True)
-    options.path.write_bytes(files(__package__).joinpath("new_study.toml").read_bytes())
+    options.path.write_bytes(text)
     print(f'Wrote {options.path}. Run it with: phasebalance run "{options.path}"')
+
+
+def _bundled(name: str) -> Path:
+    from phasebalance.study.files import bundled_studies
+
+    known = {path.stem: path for path in bundled_studies()}
+    plain = re.sub(r"[-–\s]+", "_", name.strip().lower().removesuffix(".toml"))
+    if plain not in known:
+        raise InputError(
+            f"--like: no bundled study is called {name:.60}; {suggestion(plain, known)}"
+        )
+    return known[plain]
 
 
 def run(options: Namespace) -> int:
@@ -21,7 +38,8 @@ def run(options: Namespace) -> int:
     from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
     from phasebalance.storage.runs import open_unchunked
-    from phasebalance.sweep.plan import Plan, require_room
+    from phasebalance.sweep.forecast import forecast
+    from phasebalance.sweep.plan import require_room
     from phasebalance.sweep.runner import load_study, run_study, warn_of_notes
 
     study = load_study(options.study, options.samples)
@@ -33,7 +51,7 @@ def run(options: Namespace) -> int:
         workers = (
             default_workers() if options.workers is None else whole("workers", options.workers)
         )
-        print(Plan.of(study).forecast(workers))
+        print(forecast(study, workers))
         return 0
     with client_of(options) as client:
         census = run_study(

@@ -1,12 +1,14 @@
 """Members inside the package: plain arrays by name, with the member as the first axis."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from phasebalance.errors import InputError
 
 if TYPE_CHECKING:
     from phasebalance.model.settings import Settings
@@ -77,7 +79,21 @@ def select(columns: Columns, which: Any) -> Columns:
 def parameters(columns: Columns, settings: "Settings") -> Columns:
     """The columns that define the members, without what became of them."""
     given = {name: columns[name] for name in settings.input_names if name in columns}
-    return given | {name: columns[name] for name in columns if name.startswith(CHANCE_PREFIX)}
+    return given | {name: columns[name] for name in chance_names(columns)}
+
+
+def chance_names(columns: Columns) -> list[str]:
+    """Of the columns that hold draws. A parameter's name may begin as theirs do."""
+    return [name for name in columns if name.startswith(CHANCE_PREFIX) and columns[name].ndim == 3]
+
+
+def chance_columns(draws: Mapping[str, Any], count: int) -> Columns:
+    """For `count` members that all have these draws, which go by name without the prefix."""
+    try:
+        tables = {name: np.array(rows, float, ndmin=2) for name, rows in draws.items()}
+    except (TypeError, ValueError):
+        raise InputError("chance: give each kind of draws as rows of equal length") from None
+    return {CHANCE_PREFIX + name: np.repeat(rows[None], count, 0) for name, rows in tables.items()}
 
 
 def concatenate(pieces: Iterable[Columns]) -> Columns:

@@ -1,5 +1,6 @@
 """Puts labels on members' columns."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from phasebalance.model.columns import Columns, agent_count, size
+from phasebalance.model.columns import CHANCE_PREFIX, Columns, agent_count, chance_names, size
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     CONSTANTS,
     NODE_LABEL,
     common_attributes,
     constants_of,
+    grid_of,
     is_summary,
     variable_attributes,
     variables_of,
@@ -46,7 +48,7 @@ def constant_columns(attributes: Mapping[Any, Any], count: int) -> Columns:
 
 def with_constants(dataset: xr.Dataset) -> xr.Dataset:
     """For a result that is not stored with them. They take no memory."""
-    marker = dataset.variables["order_lost" if is_summary(dataset) else "status"]
+    marker = grid_of(dataset) if is_summary(dataset) else dataset["status"]
     for name, value in constants_of(dataset.attrs).items():
         values = np.broadcast_to(value, marker.shape)
         dataset = dataset.assign(
@@ -64,6 +66,9 @@ def member_dataset(columns: Columns, settings: Settings) -> xr.Dataset:
         attributes["omega"] = float(omega[0])
     columns = columns | constant_columns(attributes, size(columns))
     known = variables_of(settings)
+    if drawn := [name for name in chance_names(columns) if name not in known]:  # of one member
+        draws = {name.removeprefix(CHANCE_PREFIX): columns.pop(name)[0].tolist() for name in drawn}
+        attributes["chance"] = json.dumps(draws)
     variables = {
         name: _variable(("member", *known[name].dims), values, variable_attributes(name, settings))
         for name, values in columns.items()

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
+from phasebalance.language.law import WrittenLaw
 from phasebalance.model import labelled
 from phasebalance.model.columns import Columns, Floats
 
@@ -107,6 +108,13 @@ def relative_error(name: str, value: Any) -> float:
         hint = f" For {sigma:g} %, write {sigma / 100:g}." if 1 <= sigma < 100 else ""
         raise InputError(f"{name} is a fraction, at least 0 and below 1; got {sigma:g}.{hint}")
     return sigma
+
+
+def without_unit(key: str, law: WrittenLaw) -> tuple[str, str]:
+    """Such as ("heading", "_deg") for heading_deg, if the law has that angle."""
+    stem, unit = key[:-4], key[-4:]
+    is_angle = unit in ("_deg", "_rad") and stem in law.angles
+    return (stem, unit) if is_angle and key not in (*law.states, *law.parameters) else (key, "")
 
 
 def ensemble(

@@ -1,11 +1,15 @@
 """How members are integrated: the settings, and the step that follows from them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from phasebalance.errors import InputError
+from phasebalance.language.law import WrittenLaw, as_text
+from phasebalance.language.system import System, system_of
+from phasebalance.model import limits, links
 from phasebalance.model.columns import (
     BUILT_IN_STATUSES,
     COMMON_PARAMETERS,
@@ -66,7 +70,7 @@ class Settings:
     def __post_init__(self) -> None:
         if not self.is_written:
             self._keep("law", checked_law(self.law))
-        self._keep("measures", tuple(dict(self.measures).items()))
+        self._keep("measures", _checked_texts(self.measures))
         for name in ("agent_parameters", "group_parameters"):
             self._keep(name, tuple(getattr(self, name)))
         if not isinstance(self.on_loss, str) or self.on_loss not in ON_LOSS:
@@ -124,7 +128,12 @@ class Settings:
     @property
     def is_written(self) -> bool:
         """Whether the law is the user's own, and not a built-in one."""
-        return hasattr(self.law, "equations")
+        return isinstance(self.law, WrittenLaw)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Those of the law. A built-in one has x and y only where positions are given."""
+        return self.law.states if self.is_written else ("heading", "x", "y")
 
     @property
     def statuses(self) -> tuple[Status, ...]:
@@ -147,10 +156,41 @@ class Settings:
 
     def is_general(self, members: Columns) -> bool:
         """Whether the members need the kernel's general form."""
-        return bool(self.measure) or not is_classic(members, self)
+        return bool(self.measure or self.measures) or not is_classic(members, self)
 
     def taylor_serves(self, members: Columns) -> bool:
         return not self.measure and not members.keys() & {"max_turn_rate", "noise"}
+
+    def written_system(
+        self, columns: Collection[str], read_elsewhere: Collection[str] | None = None
+    ) -> System:
+        """A written law's terms, for members with these columns.
+
+        Given `read_elsewhere`, it refuses any other parameter that nothing reads.
+        """
+        own = self.agent_parameters
+        common = (*self.group_parameters, *links.imperfections(columns, is_written=True))
+        spare = [
+            name for name in (*own, *common) if read_elsewhere is None or name in read_elsewhere
+        ]
+        return system_of(self.law, own, common, self.measures, tuple(spare))
+
+    def require_fitting(
+        self, columns: Collection[str], read_elsewhere: Collection[str] = ()
+    ) -> None:
+        """Refuse a law, measures and links that do not fit members with these columns."""
+        links.require_fitting(columns, self.method, self.is_written)
+        if self.is_written:
+            self.written_system(columns, read_elsewhere)
+
+    def needs_noise_key(self, columns: Collection[str]) -> bool:
+        if self.is_written:
+            return self.written_system(columns).is_random
+        return "noise" in columns or "link_loss" in columns
+
+    def require_feasible_group(self, agents: int) -> None:
+        harmonics = 1 if self.is_written else len(self.weights(agents))
+        limits.require_feasible_group(agents, harmonics, len(self.times or ()))
 
     def require_runnable(self, members: Columns) -> None:
         """Refuse members that these settings cannot integrate, or that could never end."""
@@ -174,6 +214,11 @@ class Settings:
             raise InputError("the closest approach needs the agents' places; give positions")
         if self.duration is not None:
             return
+        if given := links.imperfections(members, is_written=False):
+            key = given[0].removeprefix("link_")
+            raise InputError(
+                f"with {key}, a group is watched to see that it stays; give a duration"
+            )
         if "noise" in members and members["noise"].any():
             raise InputError("with noise a group never settles; give a duration")
         if "detuning" in members and self.max_steps is None and not self._may_lock(members).any():
@@ -294,6 +339,19 @@ def checked_measures(given: Any) -> tuple[str, ...]:
         if not isinstance(name, str) or name not in MEASURES:
             raise InputError(f'measure can list only "closest_approach"; got {name!r:.60}')
     return tuple(dict.fromkeys(names))
+
+
+def _checked_texts(measures: Any) -> tuple[tuple[str, str], ...]:
+    try:
+        pairs = dict(measures).items()
+    except (TypeError, ValueError):
+        raise InputError(
+            f'measure gives each name its text, as in {{"last": "final(x)"}}; got {measures!r:.60}'
+        ) from None
+    return tuple(
+        (as_text("a measure's name", name), as_text(f"measure {name}", text))
+        for name, text in pairs
+    )
 
 
 def _time_span(name: str, value: object) -> float:

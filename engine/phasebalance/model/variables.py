@@ -11,18 +11,24 @@ import numpy as np
 
 from phasebalance import __version__
 from phasebalance.errors import InputError
-from phasebalance.model.columns import LINK_PARAMETERS
+from phasebalance.language.law import WrittenLaw
+from phasebalance.language.terms import AGENT, Term
+from phasebalance.model.columns import LINK_PARAMETERS, Status
 from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
 from phasebalance.model.inputs import seconds
 from phasebalance.model.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONSTANTS = ("omega", "gain_error")  # attributes, where all members share them
 
 WRITTEN = "written"  # the attribute `law`, where `equations` holds the law
 _LISTS_OF_NAMES = ("measure", "agent_parameters", "group_parameters")
 
 NODE_LABEL = "agent_label"  # the coordinate that holds the labels of a graph's nodes
+SUMMARY_SUFFIXES = (
+    *("count", "min", "max", "mean", "variance", "quantile"),
+    *("bin_min", "bin_max", "bin_count"),
+)
 SAMPLE_ATTRIBUTES = {"long_name": "sample", "units": "1"}
 
 
@@ -30,6 +36,7 @@ class Variable(NamedTuple):
     long_name: str
     units: str = "1"
     dims: tuple[str, ...] = ()  # after the member's own
+    is_condition: bool = False
 
 
 _EACH, _PATH = ("agent",), ("time", "agent")
@@ -64,7 +71,7 @@ VARIABLES = {
     "reference_direction": Variable("final heading of the agent that started lowest", "rad"),
     "order_parameter": Variable("last magnitude of the order parameter"),
     "settling_time": Variable("time at which the tolerance was met", "s"),
-    "order_kept": Variable("whether the final cyclic order is the initial one"),
+    "order_kept": Variable("whether the final cyclic order is the initial one", is_condition=True),
     "peak_turn_rate": Variable("largest turn rate of any agent", "rad s-1"),
     "status": Variable("how the member ended"),
     "centroid_x": Variable("final x position of the centroid", "m"),
@@ -112,7 +119,36 @@ def _written_variables(settings: Settings) -> dict[str, Variable]:
 
 
 def _measure_variables(settings: Settings) -> dict[str, Variable]:
-    return {name: Variable(text) for name, text in settings.measures}
+    if not settings.measures:
+        return {}
+    system = settings.written_system(["link_period"])
+    variables = {}
+    for name, text in settings.measures:
+        term = system.measures[name]
+        dims = _EACH if term.level == AGENT else ()
+        variables[name] = Variable(
+            text, _units_of(term, system.law.angles), dims, term.is_condition
+        )
+        if term.is_condition:
+            variables[f"{name}_margin"] = Variable(f"margin of {name}", dims=dims)
+    return variables
+
+
+def _units_of(measure: Term, angles: tuple[str, ...]) -> str:
+    """A law has no units, so only times and angles are known."""
+    if measure.op in ("first_time", "last_time"):
+        return "s"
+    is_a_value = measure.op in ("final", "lowest", "highest", "average")
+    is_of_angle = is_a_value and measure.args[0].op == "state" and measure.args[0].value in angles
+    return "rad" if is_of_angle else "1"
+
+
+def summarised_names(settings: Settings) -> list[str]:
+    """The variables whose count, extremes, moments and quantiles a summary keeps."""
+    own = ["mean_order_parameter", "closest_approach"]
+    if settings.is_written:
+        own = [] if settings.law.until is None else ["settling_time"]
+    return [*own, *_measure_variables(settings)]
 
 
 def variable_attributes(name: str, settings: Settings) -> dict[str, Any]:
@@ -140,6 +176,16 @@ def constants_of(attributes: Mapping[Any, Any]) -> dict[str, float]:
 
 def is_summary(dataset: Any) -> bool:
     return bool(dataset.attrs.get("keep") == "summary")
+
+
+def is_written(dataset: Any) -> bool:
+    """Whether its law is the user's own."""
+    return isinstance(law := dataset.attrs.get("law"), str) and law == WRITTEN
+
+
+def grid_of(summary: Any) -> Any:
+    """A DataArray with a value for each grid point of a summary: how many members settled."""
+    return summary["count"].isel(status=Status.SETTLED, drop=True)
 
 
 def is_table_label(dataset: Any, name: str) -> bool:
@@ -184,11 +230,16 @@ def common_attributes(settings: Settings) -> dict[str, Any]:
     }
 
 
-def settings_of(dataset: Any) -> Settings:
+_law = lru_cache(maxsize=16)(WrittenLaw)  # a result's settings are asked for often
+
+
+def settings_of(dataset: Any, with_times: bool = True) -> Settings:
     """From the attributes, unless the user has made a setting a coordinate with one value."""
     given = {}
+    parameters = str(dataset.attrs.get("group_parameters", "")).split()  # one may be called step
     for name in (field.name for field in fields(Settings) if field.name != "times"):
-        is_coordinate = name in dataset.coords and not is_table_label(dataset, name)
+        is_label = name in parameters or is_table_label(dataset, name)
+        is_coordinate = name in dataset.coords and not is_label
         if is_coordinate and dataset[name].size == 1:
             given[name] = dataset[name].compute(scheduler="sync").item()
         elif name in dataset.attrs:
@@ -197,9 +248,15 @@ def settings_of(dataset: Any) -> Settings:
         given["graphs"] = graphs_from_text(str(given["graphs"]))
     for name in _LISTS_OF_NAMES:
         given[name] = tuple(str(given.get(name, "")).split())
-    given["measures"] = tuple(json.loads(given.get("measures", "{}")).items())
+    try:
+        given["measures"] = json.loads(given.get("measures", "{}"))
+    except (TypeError, ValueError):
+        raise InputError("the attribute measures is damaged; use the result as written") from None
+    if is_written(dataset):
+        angles, until = str(dataset.attrs.get("angles", "")).split(), dataset.attrs.get("until")
+        given["law"] = _law(dataset.attrs.get("equations"), tuple(angles), until)
     times: Any = None
-    if "time" in dataset.coords:
+    if with_times and "time" in dataset.coords:
         times = np.sort(seconds("time", dataset["time"].values), axis=None)
         if dataset["time"].dtype == np.float32:  # which may round the last one up
             times = np.minimum(times, given.get("duration", np.inf))

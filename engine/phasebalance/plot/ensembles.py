@@ -21,9 +21,9 @@ from phasebalance.plot.grid import (
     swept_dimension,
 )
 from phasebalance.plot.style import add_note, axes
+from phasebalance.storage.directions import resultants
 from phasebalance.storage.members import member_dims
 from phasebalance.storage.standard_form import restored
-from phasebalance.storage.summary import resultants
 
 
 def directions(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:

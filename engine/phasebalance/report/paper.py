@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-import phasebalance
 from phasebalance import plot
 from phasebalance.analysis.check import check, unmet_expectations
 from phasebalance.plot.catalogue import RESULT_FIGURES
@@ -17,6 +16,7 @@ from phasebalance.plot.group import overview
 from phasebalance.plot.style import drawn, save
 from phasebalance.report.figures import with_paths
 from phasebalance.storage.runs import open_unchunked
+from phasebalance.study.files import bundled_studies
 from phasebalance.sweep.runner import load_study, run_study
 from phasebalance.text import listed
 from phasebalance.theorems.catalogue import CLAIMS, FIGURES, SOURCES
@@ -34,15 +34,6 @@ STUDY_FIGURES = {
 """Those of a bundled study, beside the theorems' own."""
 
 _SEVERITY = (HOLDS, INCONCLUSIVE, REFUTED)
-
-
-def bundled_studies() -> list[Path]:
-    """Inside the package once it is installed, and at the top of a checkout."""
-    package = Path(phasebalance.__file__).parent
-    folder = (
-        package / "studies" if (package / "studies").is_dir() else package.parents[1] / "studies"
-    )
-    return sorted(folder.glob("*.toml"))
 
 
 def _example_figures() -> Iterator[tuple[str, Figure]]:

@@ -1,7 +1,7 @@
 """`pb.simulate`."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from operator import length_hint
 from typing import Any
 
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.machine import cores
-from phasebalance.model import limits
+from phasebalance.model import limits, links
 from phasebalance.model.by_label import in_agent_order
+from phasebalance.model.columns import Columns, agent_count, size
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.graph import Graph, as_graph
 from phasebalance.model.graph_facts import doubts
@@ -45,8 +46,15 @@ def simulate(
     max_turn_rate: ArrayLike | None = None,
     noise: ArrayLike = 0.0,
     seed: int = 0,
-    measure: Sequence[str] = (),
+    measure: Sequence[str] | Mapping[str, str] = (),
     order: str | None = None,
+    delay: ArrayLike = 0.0,
+    period: ArrayLike | None = None,
+    loss: ArrayLike = 0.0,
+    on_loss: str = "hold",
+    radius: ArrayLike | None = None,
+    control_period: ArrayLike | None = None,
+    control_delay: ArrayLike = 0.0,
 ) -> xr.Dataset:
     """Integrate groups of agents until they meet their law's goal, or end short of it.
 
@@ -87,18 +95,27 @@ def simulate(
         hears, or "none".
     detuning, speeds
         Each agent's own turn rate beside ω, and its speed. Their shapes are as for `gains`.
+        Speeds weigh the steering too: with all at 10, it is 100 times as strong.
     max_turn_rate
         No agent turns faster than this, ω included: one number, or one for each member.
     noise
         D, for a term √(2D) dW in each heading: one number, or one for each member. It needs a
         `duration`, and Heun's method then takes the place of RK4.
     seed
-        With a member's place in the arrays, it fixes that member's noise.
+        With a member's place in the arrays, it fixes that member's noise and lost messages.
     measure
-        List "closest_approach" for the least distance between two agents. It needs `positions`.
+        By name, what to measure as the members run, such as `{"gap": "lowest(min(nearest))"}`. Or
+        list "closest_approach" for the least distance between two agents.
     order
         How the graph's nodes become agents: "sorted"; "natural", with uav2 before uav10; or "file",
         as the graph lists them. By default a networkx graph is sorted, and a matrix is not.
+    delay, period, loss, radius
+        Of the links: the age of what an agent hears, the time between messages, the chance that one
+        is lost, and the distance within which a link counts. One number, or one for each member.
+    on_loss
+        "hold" keeps the last message heard; under "skip" the link counts for nothing meanwhile.
+    control_period, control_delay
+        The whole steering term is sampled this often, and then applied this late.
 
     Returns
     -------
@@ -117,21 +134,30 @@ def simulate(
         accuracy=accuracy,
         graphs=() if graph is None else (as_graph(graph, order),),
         normalise=normalise,
-        measure=checked_measures(measure),
+        measure=() if isinstance(measure, Mapping) else checked_measures(measure),
+        measures=tuple(measure.items()) if isinstance(measure, Mapping) else (),
+        on_loss=on_loss,
     )
     each_agent: dict[str, Any] = {"headings": headings, "gains": gains, "positions": positions}
     each_agent |= _asked_for(detuning=detuning, speeds=speeds)
     each_agent = in_agent_order(next(iter(settings.graphs), None), each_agent)
     common = _asked_for(max_turn_rate=max_turn_rate, noise=noise)
+    common |= links.checked(delay=delay, period=period, loss=loss, radius=radius)
+    common |= links.checked(control_period=control_period, control_delay=control_delay)
     given = ensemble(omega=omega, **each_agent, **common)
+    warn_of_graph(graph, settings)
+    return simulated(given, settings, seed, threads)
+
+
+def simulated(given: Columns, settings: Settings, seed: Any, threads: Any) -> xr.Dataset:
+    """The dataset of members that were given as arrays."""
     # Copies, or a later change to the caller's arrays would change the dataset.
     members = {name: np.array(values, order="C") for name, values in given.items()}
-    if "noise" in members:
-        members["noise_key"] = noise_keys(_checked_seed(seed), np.arange(len(members["gain"])))
+    settings.require_fitting(members)
+    if settings.needs_noise_key(members):
+        members["noise_key"] = noise_keys(_checked_seed(seed), np.arange(size(members)))
     settings.require_runnable(members)
-    agents = members["gain"].shape[1]
-    limits.require_feasible_group(agents, len(settings.weights(agents)), len(settings.times or ()))
-    warn_of_graph(graph, settings)
+    settings.require_feasible_group(agent_count(members))
     threads = cores() if threads is None else whole("threads", threads)
     return member_dataset(integrate(members, settings, threads), settings)
 

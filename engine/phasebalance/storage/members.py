@@ -1,5 +1,6 @@
 """Reads members out of a dataset, a block at a time, whatever its dimensions."""
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,9 +13,18 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
-from phasebalance.model.columns import Columns, Status, select, size
+from phasebalance.model.columns import (
+    COMMON_PARAMETERS,
+    Columns,
+    Status,
+    chance_columns,
+    select,
+    size,
+)
 from phasebalance.model.laws import GENERAL_COLUMNS
-from phasebalance.model.variables import CONSTANTS, VARIABLES, is_summary, settings_of
+from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import CONSTANTS, Variable, is_summary, settings_of, variables_of
 from phasebalance.progress import reading_bar
 from phasebalance.storage import format_1
 from phasebalance.storage.standard_form import restored
@@ -63,7 +73,8 @@ class Reader:
         self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
         self.count = prod(self.shape)
         self.agents = dataset.sizes["agent"]
-        self._names = [name for name in (*VARIABLES, "sample") if name in dataset.variables]
+        self.variables = variables_of(self.settings) | {"sample": Variable("sample")}
+        self._names = [name for name in self.variables if name in dataset.variables]
         self._single_precision = any(
             dataset.variables[name].dtype == np.float32 for name in self._names
         )
@@ -156,14 +167,17 @@ class Reader:
         for name in CONSTANTS:
             if name not in columns and name in self.dataset.attrs:
                 columns[name] = np.full(count, float(self.dataset.attrs[name]))
+        if "chance" in self.dataset.attrs:
+            columns |= chance_columns(json.loads(self.dataset.attrs["chance"]), count)
         corner = [window[dim].start for dim in self.dims]
         first = np.ravel_multi_index(corner, self.shape) if self.dims else 0
         columns.setdefault("index", first + np.arange(count))
         if self._single_precision:
             columns["precision"] = np.full(count, float(np.finfo(np.float32).eps))
-        columns = _unmasked(columns)
-        _require_one_law(columns)
-        columns = _with_own_types(columns)
+        conditions = [name for name in self._names if self.variables[name].is_condition]
+        columns = _unmasked(columns, conditions)
+        _require_one_law(columns, self.settings)
+        columns = _with_own_types(columns, conditions, self.settings)
         return format_1.upgraded_members(columns) if format_1.wrote(self.dataset.attrs) else columns
 
     def _stored_columns(self, window: dict[str, slice]) -> Columns:
@@ -178,11 +192,7 @@ class Reader:
         shape = {dim: block["status"].sizes[dim] for dim in self.dims}
         columns = {}
         for name, variable in block.items():
-            own = (
-                {dim: variable.sizes[dim] for dim in VARIABLES[name].dims}
-                if name in VARIABLES
-                else {}
-            )
+            own = {dim: variable.sizes[dim] for dim in self.variables[name].dims}
             values = variable.set_dims(shape | own).values
             columns[name] = values.reshape(prod(shape.values()), *own.values())
         return columns
@@ -199,25 +209,27 @@ def whole_index(given: Any, count: int | None) -> int:
     return int(number)
 
 
-def _unmasked(columns: Columns) -> Columns:
+def _unmasked(columns: Columns, conditions: list[str]) -> Columns:
     """Without the members that `where` has masked, or that a join has filled in."""
     if columns["status"].dtype.kind == "f":
         columns = select(columns, ~np.isnan(columns["status"]))
-    status, kept = columns["status"], columns["order_kept"]
+    status = columns["status"]
     known = status.min(initial=0) >= min(Status) and status.max(initial=0) <= max(Status)
     if known and status.dtype.kind == "f":
         known = not (status % 1).any()
-    if not known or (kept.dtype != bool and not np.isin(kept, (0, 1)).all()):
+    flags = [columns[name] for name in conditions if columns[name].dtype != bool]
+    if not known or not all(np.isin(values, (0, 1)).all() for values in flags):
         raise InputError(
-            "status or order_kept holds values that no member can have, as after a mean or a sum; "
-            "give the members themselves, or a selection of them"
+            f"{' or '.join(['status', *conditions])} holds values that no member can have, as "
+            "after a mean or a sum; give the members themselves, or a selection of them"
         )
     return columns
 
 
-def _require_one_law(columns: Columns) -> None:
+def _require_one_law(columns: Columns, settings: Settings) -> None:
     """A join fills with NaN what one of its parts lacks."""
-    for name in (*GENERAL_COLUMNS, "noise_key", "graph_index"):
+    optional = (*GENERAL_COLUMNS, *CONTROL_PARAMETERS, *COMMON_PARAMETERS)
+    for name in settings.input_names if settings.is_written else optional:
         if name in columns and columns[name].dtype.kind == "f" and np.isnan(columns[name]).any():
             raise InputError(
                 f"some members have no {name}, as after joining a run that has it to one that has "
@@ -225,14 +237,15 @@ def _require_one_law(columns: Columns) -> None:
             )
 
 
-def _with_own_types(columns: Columns) -> Columns:
-    types: dict[str, type] = {"status": np.int8, "order_kept": np.bool_}
+def _with_own_types(columns: Columns, conditions: list[str], settings: Settings) -> Columns:
+    types: dict[str, type] = {"status": np.int8}
+    types |= dict.fromkeys(conditions, np.bool_)
     types |= dict.fromkeys(("index", "sample", "noise_key", "graph_index"), np.int64)
     typed: Columns = {}
     for name, values in columns.items():
         if values.dtype.kind in "biuf":  # and not the user's own labels for an axis
             typed[name] = values.astype(types.get(name, np.float64), copy=False)
-        elif name in ("omega", "noise", "max_turn_rate"):
+        elif name in settings.input_names and name != "gain_error":
             raise InputError(f"{name} has been given labels in place of its values; put them back")
     return typed
 

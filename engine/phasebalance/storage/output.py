@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError, StudyWarning
+from phasebalance.model.variables import grid_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import atomic, draft, format_1, parts
 from phasebalance.storage.fingerprint import FINGERPRINT
@@ -28,18 +29,18 @@ def _is_as_written(dataset: xr.Dataset, study: Study) -> bool:
     """A copy that has been cut, sorted, joined or converted cannot be extended."""
     labels: dict[str, Any] = {axis.name: axis.values for axis in study.axes}
     if study.keeps_summary:
-        integers, reals = dataset["order_lost"], dataset["settling_time_mean"]
+        integers = grid_of(dataset)
         if pools_its_grid(study):
             labels = {}
     else:
-        integers, reals = dataset["status"], dataset["final_heading"]
+        integers = dataset["status"]
         if study.random:
             labels = {"sample": pd.RangeIndex(study.samples)} | labels
     return (
         "partial" not in dataset.attrs
         and integers.dims == tuple(labels)
         and integers.dtype.kind == "i"
-        and reals.dtype == np.float64
+        and all(each.dtype == np.float64 for each in dataset.values() if each.dtype.kind == "f")
         and dataset.sizes.get("agent", study.agents) == study.agents
         and all(pd.Index(values).equals(dataset.get_index(dim)) for dim, values in labels.items())
     )

@@ -16,10 +16,11 @@ from phasebalance.model.dataset import member_dataset, with_constants
 from phasebalance.model.variables import is_summary
 from phasebalance.storage import draft, format_1, parts
 from phasebalance.storage.arrays import names_zarr
+from phasebalance.storage.directions import with_circular_mean
 from phasebalance.storage.draft import Draft
 from phasebalance.storage.members import block_shape
 from phasebalance.storage.result_file import is_store, open_file
-from phasebalance.storage.summary import Summary, with_circular_mean
+from phasebalance.storage.summary import Summary
 from phasebalance.storage.tree import saved_tree
 from phasebalance.study.study import Study
 from phasebalance.text import user_path
@@ -60,6 +61,8 @@ def open_unchunked(path: str | os.PathLike[str]) -> xr.Dataset:
 
 def differs_in_format_1(study: Study) -> bool:
     """Whether any of its members can have had another reference direction in format 1."""
+    if study.settings.is_written:
+        return False
     headings = study.population.each_agent["heading"]
     return format_1.differs_for([source.ends() for source in headings])
 
@@ -81,7 +84,7 @@ def _warn_if_stale(path: Path, attributes: dict[Any, Any]) -> None:
 def summary_dataset(study: Study, summary: Summary, attributes: dict[str, Any]) -> xr.Dataset:
     by_point = len(summary.count) == study.points
     grid = {axis.name: len(axis.values) for axis in study.axes if by_point}
-    dataset = summary.to_dataset(grid, study.coordinates(), attributes)
+    dataset = summary.to_dataset(grid, study.coordinates(), attributes, study.settings)
     return with_constants(dataset)
 
 

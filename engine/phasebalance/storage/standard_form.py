@@ -11,14 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import BUILT_IN_STATUSES
-from phasebalance.model.graph_text import graphs_from_text
+from phasebalance.model.columns import BUILT_IN_STATUSES, Status
+from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     CONSTANTS,
     GENERAL_VARIABLES,
-    VARIABLES,
+    LINK_VARIABLES,
+    Variable,
+    grid_of,
     is_summary,
     is_table_label,
+    is_written,
+    settings_of,
+    variables_of,
 )
 
 _REQUIRED = (
@@ -31,7 +36,6 @@ _REQUIRED = (
     "order_parameter",
     "peak_turn_rate",
 )
-_PATHS = ("heading", "x", "y")
 _COUNTS = ("count", "order_lost", "histogram")
 _BINS = (36, 360)
 
@@ -40,14 +44,17 @@ def restored(dataset: xr.Dataset) -> xr.Dataset:
     """No member changes its index, and nothing large is read."""
     require_dataset(dataset)
     dataset = with_joined_constants(dataset)
-    if labels := [name for name in GENERAL_VARIABLES if is_table_label(dataset, name)]:
+    labels = [
+        name for name in (*GENERAL_VARIABLES, *LINK_VARIABLES) if is_table_label(dataset, name)
+    ]
+    if labels and not is_written(dataset):
         dataset = dataset.rename_vars({name: f"table_{name}" for name in labels})
     return _summary(dataset) if is_summary(dataset) else _members(dataset)
 
 
 def with_joined_constants(dataset: xr.Dataset) -> xr.Dataset:
     """With `omega` and `gain_error` as variables, if they are no longer what the attributes say."""
-    for name in CONSTANTS:
+    for name in () if is_written(dataset) else CONSTANTS:
         if (constant := dataset.get(f"constant_{name}")) is None:
             continue
         dataset = dataset.drop_vars(f"constant_{name}")
@@ -115,25 +122,39 @@ def require_whole_members(dataset: xr.Dataset) -> None:
 
 
 def _members(dataset: xr.Dataset) -> xr.Dataset:
-    require_variables(dataset, _REQUIRED, ("law", "tolerance"))
-    if "omega" not in dataset.attrs:
-        require_variables(dataset, ("omega",))
+    settings = _required_settings(dataset)
+    variables = variables_of(settings)
     require_whole_members(dataset)
     if not dataset["status"].size:
         raise InputError("this selection has no members; select some")
-    _require_whole_groups(dataset)
-    dataset = _with_usable_paths(dataset)
+    _require_whole_groups(dataset, settings)
+    dataset = _with_usable_paths(dataset, variables)
     dataset = _unstacked(dataset)
-    _require_own_dimensions(dataset)
-    _require_precision(dataset)
-    _require_noise_and_graphs(dataset)
+    _require_own_dimensions(dataset, variables)
+    _require_precision(dataset, settings)
+    _require_noise_and_graphs(dataset, settings)
     return _sorted_along(_sorted_along(dataset, "agent"), "time")
 
 
-def _require_whole_groups(dataset: xr.Dataset) -> None:
+def _required_settings(dataset: xr.Dataset) -> Settings:
+    """Its settings but for the times, once it is seen to have all that its law gives a member."""
+    if not is_written(dataset):
+        require_variables(dataset, _REQUIRED, ("law", "tolerance"))
+        if "omega" not in dataset.attrs:
+            require_variables(dataset, ("omega",))
+        return settings_of(dataset, with_times=False)
+    require_variables(dataset, ("status",), ("equations", "duration"))
+    settings = settings_of(dataset, with_times=False)
+    ends = [f"{when}_{state}" for when in ("initial", "final") for state in settings.law.states]
+    require_variables(dataset, (*ends, *settings.agent_parameters, *settings.group_parameters))
+    return settings
+
+
+def _require_whole_groups(dataset: xr.Dataset, settings: Settings) -> None:
     """Format 1 does not say how many agents there were, so there only the labels can tell."""
-    count = dataset["gain"].sizes.get("agent", 0)
-    whole = count >= 2 and count == dataset.attrs.get("agent_count", count)
+    count = dataset[f"initial_{settings.states[0]}"].sizes.get("agent", 0)
+    fewest = 1 if settings.is_written else 2
+    whole = count >= fewest and count == dataset.attrs.get("agent_count", count)
     if whole and (labels := dataset.indexes.get("agent")) is not None:
         consecutive = labels.dtype.kind not in "iuf" or labels.max() - labels.min() == count - 1
         whole = labels.is_unique and (consecutive or "agent_count" in dataset.attrs)
@@ -144,9 +165,11 @@ def _require_whole_groups(dataset: xr.Dataset) -> None:
         )
 
 
-def _with_usable_paths(dataset: xr.Dataset) -> xr.Dataset:
+def _with_usable_paths(dataset: xr.Dataset, variables: dict[str, Variable]) -> xr.Dataset:
     """One time, picked out, is no path."""
-    paths = [name for name in _PATHS if name in dataset.data_vars]
+    paths = [
+        name for name in variables if "time" in variables[name].dims and name in dataset.data_vars
+    ]
     if not dataset.sizes.get("time"):
         return dataset.drop_vars(["time", *paths], errors="ignore")
     if paths:
@@ -165,32 +188,36 @@ def _unstacked(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.unstack(dims)
 
 
-def _require_own_dimensions(dataset: xr.Dataset) -> None:
+def _require_own_dimensions(dataset: xr.Dataset, variables: dict[str, Variable]) -> None:
     members = set(dataset["status"].dims)
-    for name in VARIABLES.keys() & dataset.variables.keys():
+    for name in variables.keys() & dataset.variables.keys():
         found = dataset.variables[name].dims
-        if set(found) - members != set(VARIABLES[name].dims):
-            wanted = (*dataset["status"].dims, *VARIABLES[name].dims)
+        if set(found) - members != set(variables[name].dims):
+            wanted = (*dataset["status"].dims, *variables[name].dims)
             raise InputError(
                 f"{name} has the dimensions {found}, where {wanted} are expected; "
                 "apply a selection or a renaming to the whole result"
             )
 
 
-def _require_precision(dataset: xr.Dataset) -> None:
-    for name in ("final_heading", "reference_direction", "order_parameter"):
+def _require_precision(dataset: xr.Dataset, settings: Settings) -> None:
+    names = ["final_heading", "reference_direction", "order_parameter"]
+    for name in [f"final_{state}" for state in settings.states] if settings.is_written else names:
         dtype = dataset[name].dtype
         if dtype.kind != "f" or dtype.itemsize < 4:
             raise InputError(f"{name} has become {dtype}; keep it as float64 or float32")
 
 
-def _require_noise_and_graphs(dataset: xr.Dataset) -> None:
+def _require_noise_and_graphs(dataset: xr.Dataset, settings: Settings) -> None:
     """Without them a member would be taken for another."""
-    if "noise" in dataset.variables or "noise_key" in dataset.variables:
-        require_variables(dataset, ("noise", "noise_key"))
+    is_random = settings.needs_noise_key(list(map(str, dataset.variables)))
+    if "noise_key" in dataset.variables and not is_random:
+        require_variables(dataset, ("link_loss" if settings.is_written else "noise",))
+    if is_random:
+        require_variables(dataset, ("noise_key",))
         if dataset["noise_key"].dtype.itemsize < 8:
             raise InputError("noise_key has lost digits; keep it as int64 or float64")
-    graphs = len(graphs_from_text(str(dataset.attrs.get("graphs", "[]"))))
+    graphs = len(settings.graphs)
     if graphs > 1 or "graph_index" in dataset.variables:
         require_variables(dataset, ("graph_index",), ("graphs",))
         index = dataset["graph_index"]
@@ -210,14 +237,18 @@ def _sorted_along(dataset: xr.Dataset, dim: str) -> xr.Dataset:
 
 
 def _summary(summary: xr.Dataset) -> xr.Dataset:
-    require_variables(summary, _COUNTS)
-    grid = summary["order_lost"].dims
-    whole = (
-        summary.sizes.get("status") == len(BUILT_IN_STATUSES) and summary.sizes.get("bin") in _BINS
-    )
-    if not whole or {"status", "bin"} & set(grid):
+    names = ("count",) if is_written(summary) else _COUNTS
+    require_variables(summary, names)
+    if is_written(summary):
+        whole = summary["count"].sizes.get("status") == len(Status)
+    else:
+        whole = summary["count"].sizes.get("status") == len(BUILT_IN_STATUSES)
+        whole &= summary.sizes.get("bin") in _BINS
+        whole &= not {"status", "bin"} & set(summary["order_lost"].dims)
+    if not whole:
         raise InputError("this summary lacks some of its statuses or bins; select on its grid only")
-    counts = {name: summary[name].compute(scheduler="sync").fillna(0) for name in _COUNTS}
+    grid = grid_of(summary).dims
+    counts = {name: summary[name].compute(scheduler="sync").fillna(0) for name in names}
     length = summary.get("reference_direction_resultant_length", xr.DataArray(0))
     if any((values % 1).any() for values in counts.values()) or (length > 1 + 1e-6).any():
         raise InputError(

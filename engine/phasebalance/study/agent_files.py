@@ -12,14 +12,14 @@ from phasebalance.model.node_order import counted_from, places_among
 from phasebalance.study.cells import Row, find_column, numbers_in, require_full_rows, rows_from
 from phasebalance.study.edges import warn
 from phasebalance.study.files import read_rows
-from phasebalance.study.schema import Agents, FromFile
+from phasebalance.study.schema import AnyAgents, FromFile
 from phasebalance.text import counted, some_of, user_path
 
 FileValues = dict[str, list[float]]  # in the agents' order, by the entry's name
 
 
 def file_values(
-    section: Agents, stored: str | None, graphs: Iterable[Graph], folder: Path
+    section: AnyAgents, stored: str | None, graphs: Iterable[Graph], folder: Path
 ) -> FileValues:
     """Of every entry that names a file: as a result has `stored` them, or else from the files."""
     entries = {

@@ -22,6 +22,13 @@ _CODE_PAGES = ("cp1252", "mac-roman", "cp850", "cp1250", "cp1251", "shift-jis", 
 _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "utf-7")
 
 
+def bundled_studies() -> list[Path]:
+    """Inside the package once it is installed, and at the top of a checkout."""
+    package = Path(__file__).parents[1]
+    folder = package / "studies"
+    return sorted((folder if folder.is_dir() else package.parents[1] / "studies").glob("*.toml"))
+
+
 def read_study(path: Path) -> str:
     name = f"the study file {path}"
     return as_text(read_bytes(path, name, LARGEST_STUDY_FILE), name)

@@ -32,6 +32,8 @@ class Wanted(NamedTuple):
         if isinstance(self.entry, str):
             return self.entry
         family = self.entry
+        if family.edges is not None:
+            return f"{len(family.edges):,} listed edges {_hash(family.edges).hex()[:6]}"
         name = f"{family.kind} {listed(np.ravel(family.parameters), 12)}"
         if family.connected:
             name = f"connected {name}"
@@ -78,6 +80,7 @@ def notes_on_network(network: Network, files: dict[str, Graph], by_place: list[s
     """Of keys that do nothing, and of lists that may go to other agents than their author means."""
     notes = [doubt_of_order(graph, by_place) for graph in files.values()]
     undirected = [entry for entry in _entries(network) if entry not in (*files, "directed_ring")]
+    undirected = [entry for entry in undirected if getattr(entry, "edges", None) is None]
     if network.directed and undirected:
         notes.append(
             f"network.directed is for files, and {Wanted(undirected[0]).name} stays undirected; "
@@ -100,6 +103,8 @@ def build_graphs(
     for each in wanted:
         if isinstance(each.entry, str):
             graphs.append(files.get(each.entry) or _shape(each.entry, agents))
+        elif each.entry.edges is not None:
+            graphs.append(_listed(each.entry.edges, agents))
         elif each.entry.ring:
             graphs.append(_ring(agents, each.entry.ring))
         elif each.entry.connected:
@@ -114,6 +119,8 @@ def _expected_edges(entry: str | Family, files: dict[str, Graph], agents: int) -
     if isinstance(entry, str):
         degree: float = {"complete": agents - 1, "directed_ring": 1}.get(entry, 2)
         return len(files[entry].weights) if entry in files else agents * degree
+    if entry.edges is not None:
+        return len(entry.edges)
     if entry.watts_strogatz:
         reach, _ = entry.watts_strogatz
         degree = 2 * reach
@@ -135,6 +142,18 @@ def _shape(name: str, agents: int) -> Graph:
     return _ring(agents, 1 if name == "ring" else agents)
 
 
+def _listed(edges: list[list[float]], agents: int) -> Graph:
+    """Each is a sender, a listener and any weight."""
+    senders, listeners, weights = np.reshape([[*edge, 1][:3] for edge in edges], (-1, 3)).T
+    if not np.isin([senders, listeners], np.arange(1, agents + 1)).all():
+        raise InputError(f"network.graph.edges: number senders and listeners from 1 to {agents:,}")
+    return from_edges(agents, senders - 1, listeners - 1, weights)
+
+
+def _hash(value: object) -> bytes:
+    return hashlib.sha256(str(value).encode()).digest()
+
+
 def _ring(agents: int, reach: int) -> Graph:
     """Each agent hears the next `reach` on either side."""
     if 2 * reach >= agents:
@@ -147,7 +166,7 @@ def _own_seed(seed: int, wanted: Wanted) -> int:
     """A random graph stays the same when others are added to the study."""
     assert isinstance(wanted.entry, Family)
     text = f"{seed} {wanted.entry.kind} {wanted.entry.parameters} {wanted.copy}"
-    return int.from_bytes(hashlib.sha256(text.encode()).digest())
+    return int.from_bytes(_hash(text))
 
 
 def _connected(family: Family, agents: int, seed: int) -> Graph:

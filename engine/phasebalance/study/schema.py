@@ -1,5 +1,6 @@
 """What a study file may say, and what to tell its author when it says something else."""
 
+import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -37,7 +38,8 @@ class _Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
+        is_closed = isinstance(given, dict) and cls.model_config.get("extra") != "allow"
+        for key in given if is_closed else ():
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key:.60}; {_fix(key, cls)}")
         return given
@@ -154,7 +156,29 @@ ForEach = Annotated[
 Point = Annotated[list[OwnQuantity], Field(min_length=2, max_length=2)]
 
 
-class Agents(_Section):
+class AnyAgents(_Section):
+    """The keys of [agents] under any law."""
+
+    count: Annotated[Whole, Field(ge=1, le=MOST_COUNTED_AGENTS)] | None = None
+    table: str | None = None
+    table_encoding: str | None = None
+    table_sheet: str | None = None
+
+    @model_validator(mode="after")
+    def _table_is_named(self) -> "AnyAgents":
+        if self.table is None and (self.table_encoding, self.table_sheet) != (None, None):
+            raise ValueError("table_encoding and table_sheet need a table; name it, or remove them")
+        return self
+
+
+class WrittenAgents(AnyAgents):
+    """Its other keys are the law's states and parameters."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, ForEach] = Field(init=False)
+
+
+class Agents(AnyAgents):
     count: Annotated[Whole, Field(ge=2, le=MOST_COUNTED_AGENTS)] | None = None
     headings_deg: ForEach | None = None
     headings_rad: ForEach | None = None
@@ -177,17 +201,14 @@ class Agents(_Section):
         ]
         | None
     ) = None
-    table: str | None = None
-    table_encoding: str | None = None
-    table_sheet: str | None = None
+    control_period: Quantity | None = None
+    control_delay: Quantity | None = None
     table_columns: list[Literal["detuning", "speeds", "max_turn_rate", "noise"]] = Field(
         default_factory=list
     )
 
     @model_validator(mode="after")
-    def _table_is_named(self) -> "Agents":
-        if self.table is None and (self.table_encoding, self.table_sheet) != (None, None):
-            raise ValueError("table_encoding and table_sheet need a table; name it, or remove them")
+    def _columns_have_a_table(self) -> "Agents":
         if self.table is None and self.table_columns:
             raise ValueError("table_columns needs a table; name it, or remove table_columns")
         return self
@@ -213,6 +234,7 @@ class Family(_Section):
     watts_strogatz: Pair | None = None
     barabasi_albert: Count | None = None
     random_regular: Count | None = None
+    edges: list[Annotated[list[float], Field(min_length=2, max_length=3)]] | None = None
     cases: Annotated[list[GraphEntry], Field(min_length=1)] | None = None
     copies: Annotated[Whole, Field(ge=1, le=MOST_GRAPHS)] | None = None
     connected: bool = False
@@ -231,7 +253,7 @@ class Family(_Section):
             kinds = [kind for kind in type(self).model_fields if kind not in _FOR_RANDOM]
             raise ValueError(f"give exactly one of {', '.join(kinds)}")
         for key in sorted(self.model_fields_set & _FOR_RANDOM):
-            if self.kind in ("ring", "cases"):
+            if self.kind in ("ring", "edges", "cases"):
                 raise ValueError(f"{key} is for a random family; move it into one, or remove it")
         if any(isinstance(case, Family) and case.cases for case in self.cases or ()):
             raise ValueError("cases cannot hold further cases; list all graphs in one")
@@ -276,6 +298,17 @@ class Network(_Section):
     order: Literal["sorted", "natural", "file"] | None = None
     parallel: Literal["add", "once"] | None = None
     part: str | None = None  # of a file that holds several: a sheet, a variable, a file or a graph
+    delay: Quantity | None = None
+    period: Quantity | None = None
+    loss: Quantity | None = None
+    on_loss: Literal["hold", "skip"] = "hold"
+    radius: Quantity | None = None
+
+
+class LawSection(_Section):
+    equations: str
+    angles: list[str] = Field(default_factory=list)
+    until: str | None = None
 
 
 class Integration(_Section):
@@ -293,6 +326,14 @@ class Integration(_Section):
         ]
         | None
     ) = None
+
+
+class Chance(_Section):
+    """Fixes the noise and the lost messages: by a member's key, or by the draws themselves."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, list[list[float]]] = Field(init=False)
+    key: Annotated[Whole, Field(ge=0, lt=2**52)]
 
 
 class OwnClaim(_Section):
@@ -328,9 +369,12 @@ class StudyFile(_Section):
     samples: Annotated[Whole, Field(ge=1)] | None = None
     sampler: Literal["random", "sobol"] = "random"
     keep: Literal["members", "summary"] = "members"
-    agents: Agents
+    paired: bool = False
+    agents: AnyAgents
     network: Network = Field(default_factory=Network)
     integration: Integration = Field(default_factory=Integration)
+    measure: dict[str, str] = Field(default_factory=dict)
+    chance: Chance | None = None
     expect: dict[str, Literal["holds", "refuted", "inconclusive", "not-applicable"]] = Field(
         default_factory=dict
     )
@@ -345,9 +389,23 @@ class StudyFile(_Section):
         return self
 
 
+class BuiltInStudyFile(StudyFile):
+    agents: Agents
+
+
+class WrittenStudyFile(StudyFile):
+    law: LawSection
+    agents: WrittenAgents
+    group: dict[str, Quantity] = Field(default_factory=dict)
+
+
 def _fix(key: str, section: type[_Section]) -> str:
+    if key == "group":
+        return "it holds the parameters of a written law; add [law], or use the keys of [agents]"
     if key.lower() in ("headings", "heading"):
         return "give the unit, as headings_deg or headings_rad"
+    if key.startswith("link_") and key.removeprefix("link_") in Network.model_fields:
+        return f"write {key.removeprefix('link_')}, under [network]"
     if key in _FOR_RANDOM:
         return "it belongs in a random family: graph = { erdos_renyi = 0.3, connected = true }"
     if key in FromFile.model_fields and section is Varying:
@@ -355,6 +413,7 @@ def _fix(key: str, section: type[_Section]) -> str:
     homes: dict[str, type[_Section]] = {
         "at the top": StudyFile,
         "under [agents]": Agents,
+        "under [law]": LawSection,
         "under [network]": Network,
         "under [integration]": Integration,
         "under [[claim]]": OwnClaim,
@@ -379,20 +438,26 @@ def _problem(error: Any) -> str:
         message = "this key is missing; add it"
     elif error["type"] == "missing":
         message = "this section is missing; `phasebalance new` writes an example"
-    elif error["type"] == "model_type":
+    elif error["type"] == "dict_type" and key == "measure":
+        message = 'begin a section [measure], with lines such as last = "final(max(x))"'
+    elif error["type"] in ("model_type", "dict_type"):
         message = f"expected a table of keys; got {error['input']!r:.60}"
     else:
         message = error["msg"].replace(" after validation", "").replace("Input s", "s")
         message += f"; got {error['input']!r:.60}"
         if isinstance(error["input"], str) and error["type"] in ("float_type", "int_type"):
             message += "; write a number without quotes"
+        if isinstance(error["input"], list) and re.fullmatch(r"group\.[^.]*", key):
+            message += "; what differs between agents goes under [agents]"
         if isinstance(error["input"], list) and ".values[" in key:
             message += "; to sweep whole lists, write cases in place of values"
     return f"{key}: {message}" if key else message
 
 
-def parse(text: str) -> StudyFile:
+def parse(text: str) -> BuiltInStudyFile | WrittenStudyFile:
+    given = read_toml(text)
+    kind = WrittenStudyFile if isinstance(given.get("law"), dict) else BuiltInStudyFile
     try:
-        return StudyFile.model_validate(read_toml(text))
+        return kind.model_validate(given)
     except ValidationError as error:
         raise InputError("\n".join(map(_problem, error.errors()[:5]))) from None

@@ -25,6 +25,7 @@ class Axis:
     long_name: str
     units: str = "1"
     labels: dict[str, tuple[NDArray[Any], dict[str, str]]] = field(default_factory=dict)
+    is_parameter: bool = False  # of the group, so that the axis is the variable of its name
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,9 @@ class Sources:
         self.axes.append(axis)
         return len(self.axes) - 1
 
-    def one(self, key: str, entry: float | Varying, name: str, units: str) -> Source:
+    def one(
+        self, key: str, entry: float | Varying, name: str, units: str, is_common: bool = False
+    ) -> Source:
         """The source of a single number. As an axis it is called `name`."""
         factor = np.pi / 180 if units == "degree" else 1.0
         if not isinstance(entry, Varying):
@@ -123,7 +126,7 @@ class Sources:
             degrees = values if units == "degree" else np.degrees(values)
             labels[f"{name}_deg"] = (degrees, {"long_name": long_name, "units": "degree"})
             units = "rad"
-        axis = Axis(name, values * factor, long_name, units, labels)
+        axis = Axis(name, values * factor, long_name, units, labels, is_common)
         return Source("axis", values, self.add_axis(axis), factor)
 
     def _of_agent(self, entry: float | Varying | FromFile, agent: int) -> float | Varying:

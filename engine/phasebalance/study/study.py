@@ -13,22 +13,23 @@ from dataclasses import replace
 from decimal import Decimal
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import limits
-from phasebalance.model.columns import Columns, Floats, Integers
+from phasebalance.model.columns import Columns, Floats, Integers, chance_columns
 from phasebalance.model.graph import Graph
 from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
-from phasebalance.model.laws import GENERAL_COLUMNS, checked_law
+from phasebalance.model.laws import GENERAL_COLUMNS
+from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import noise_keys
-from phasebalance.model.settings import Settings, checked_measures, largest_gain
-from phasebalance.model.variables import common_attributes
+from phasebalance.model.settings import largest_gain
+from phasebalance.model.variables import CONSTANTS, common_attributes, variables_of
 from phasebalance.study import samplers
 from phasebalance.study.agent_files import file_values
-from phasebalance.study.agents import Population
+from phasebalance.study.agents import BuiltInPopulation
 from phasebalance.study.files import read_study, read_table
 from phasebalance.study.network import (
     build_graphs,
@@ -36,15 +37,23 @@ from phasebalance.study.network import (
     notes_on_network,
     wanted_graphs,
 )
-from phasebalance.study.schema import StudyFile, Varying, parse
+from phasebalance.study.population import Population, Surroundings
+from phasebalance.study.schema import BuiltInStudyFile, Varying, WrittenStudyFile, parse
+from phasebalance.study.sections import (
+    free_names_in_measures,
+    names_in_claims,
+    require_distinct_names,
+    settings_in,
+)
 from phasebalance.study.syntax import listed_times
 from phasebalance.study.table import parse_table
+from phasebalance.study.titles import BuiltInTitles, Titles, WrittenTitles
+from phasebalance.study.written import WrittenPopulation, without_comments
 from phasebalance.text import user_path
 
 DEFAULT_SAMPLES = 1000
 # What was read decides a member, and not how.
 _HOW_TO_READ = {"table_encoding", "table_sheet", "table_columns"}
-_INITIAL = {"heading": "initial_heading", "x": "initial_x", "y": "initial_y"}
 GOLDEN = (5**0.5 - 1) / 2  # strides by this fraction fall in step with no axis
 
 
@@ -71,28 +80,59 @@ class Study:
         self.text = text
         self.table_text = table_text
         self.file = parse(text)
-        self._table = None
-        if table_text is not None:
-            self._table = parse_table(table_text, self.file.agents.table_columns)
-        self.settings = _settings(self.file)
+        self.settings = settings_in(self.file)
+        self._table = None if table_text is None else parse_table(table_text, self._titles())
         self.population, graphs = self._population_and_graphs(
             graphs_text, values_text, folder, to_run
         )
         self.settings = replace(self.settings, graphs=graphs)
+        if isinstance(self.population, WrittenPopulation):
+            own, common = self.population.agent_parameters, self.population.group_parameters
+            self.settings = replace(self.settings, agent_parameters=own, group_parameters=common)
         self.axes = self.population.axes
         self.agents = self.population.agents
-        self.random = self.population.draws > 0 or self.population.largest("noise", 0) > 0
+        self.settings.require_fitting(self.column_names, names_in_claims(self.file))
+        require_distinct_names(self.axes, self.settings)
+        if self._table:
+            self.population.carry_labels(self._table, self._variable_names())
+        self.has_chance = self._has_chance()
+        self.random = self.population.draws > 0 or self.has_chance
+        self.paired = self.file.paired and self.random and bool(self.axes)
         self.samples = (samples or self.file.samples or DEFAULT_SAMPLES) if self.random else 1
         self.grid = tuple(len(axis.values) for axis in self.axes)
         self.points = prod(self.grid)
         self.count = self.points * self.samples
-        self.positions = "x" in self.population.each_agent
         self.sampler = self.file.sampler if self.random else "none"
         if self.random and not self.population.draws:  # noise alone, which Sobol cannot serve
             self.sampler = "random"
         self._check_limits()
         if to_run and self.is_general:
             self._require_runnable()
+
+    def _titles(self) -> Titles:
+        if isinstance(self.file, BuiltInStudyFile):
+            return BuiltInTitles(self.file.agents.table_columns)
+        return WrittenTitles(self.settings.law, free_names_in_measures(self.settings))
+
+    def _variable_names(self) -> set[str]:
+        """Those that a table's label must leave free."""
+        unused = set(GENERAL_COLUMNS) - set(self.column_names) - set(dict(self.settings.measures))
+        return variables_of(self.settings).keys() - (set() if self.settings.is_written else unused)
+
+    def _has_chance(self) -> bool:
+        """Whether noise or lost messages make members differ that have the same parameters."""
+        if self.file.chance:
+            if not self.settings.needs_noise_key(self.column_names):
+                raise InputError("chance: this study has no noise and no loss; remove [chance]")
+            return False
+        if self.settings.is_written:
+            return self.settings.needs_noise_key(self.column_names)
+        return any(self.population.largest(name, 0) > 0 for name in ("noise", "link_loss"))
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of the starts and parameters that the study gives."""
+        return [self.population.column_of(name) for name in self.population.sources()]
 
     def _population_and_graphs(
         self, graphs_text: str | None, values_text: str | None, folder: Path, to_run: bool
@@ -108,7 +148,12 @@ class Study:
         nodes = {f"the graph {name:.60}": graph.nodes for name, graph in known.items()}
         require_group = self._require_feasible_group if to_run else None
         values = file_values(self.file.agents, values_text, known.values(), folder)
-        population = Population(self.file.agents, self._table, require_group, names, nodes, values)
+        given = Surroundings(self._table, names, nodes, values, require_group)
+        population: Population
+        if isinstance(self.file, BuiltInStudyFile):
+            population = BuiltInPopulation(self.file.agents, self.file.network, given)
+        else:
+            population = WrittenPopulation(self.settings.law, self.file, given)
         if graphs_text is None:
             population.notes += notes_on_network(self.file.network, known, population.by_place)
             return population, build_graphs(wanted, known, population.agents, self.file.seed)
@@ -147,13 +192,13 @@ class Study:
     @property
     def is_general(self) -> bool:
         """Whether it goes beyond the balance and splay laws among ideal vehicles."""
-        given = self.population.each_agent.keys() | self.population.scalars.keys()
-        return self.settings.is_general(dict.fromkeys(given, np.empty(0)))
+        return self.settings.is_general(dict.fromkeys(self.column_names, np.empty(0)))
 
     def _require_runnable(self) -> None:
         members = self.members(self.spread_sample(1 + min(255, 10**6 // self.agents)))
         self.settings.require_runnable(members)
-        self.settings.steps(members, largest_gain(members["gain"]))  # refuses an unstable one
+        if not self.settings.is_written:
+            self.settings.steps(members, largest_gain(members["gain"]))  # refuses an unstable one
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], samples: int | None = None) -> "Study":
@@ -169,6 +214,9 @@ class Study:
                 raise InputError(f"{source}: {error}") from None
         if not study.random and (samples or study.file.samples or 1) > 1:
             study.population.notes.append("samples is ignored, because nothing is random")
+        if study.file.paired and not study.paired:
+            lack = "there is no axis" if study.random else "nothing is random"
+            study.population.notes.append(f"paired is ignored, because {lack}")
         for note in study.population.notes:
             warnings.warn(note, StudyWarning, stacklevel=3)
         return study
@@ -193,9 +241,7 @@ class Study:
         return cls(text, attributes.get("study_table"), samples, graphs, values)
 
     def _require_feasible_group(self, agents: int) -> None:
-        harmonics = len(self.settings.weights(agents))
-        times = len(self.settings.times or ())
-        limits.require_feasible_group(agents, harmonics, times)
+        self.settings.require_feasible_group(agents)
 
     def _check_limits(self) -> None:
         if self.count > limits.MOST_MEMBERS:
@@ -212,44 +258,35 @@ class Study:
             return
         largest = self.population.largest
         gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
-        spin = largest("omega", 0) if self.positions else 0.0
+        spin = largest("omega", 0) if "x" in self.population.each_agent else 0.0
         self.settings.require_stable(self.agents, gain, spin)
 
     def members(self, index: Integers) -> Columns:
         """The parameters of the members with these indices."""
         draws = self.population.draws
         places = np.unravel_index(index % self.points, self.grid) if self.axes else ()
-        uniforms = np.empty((len(index), 0))
+        # Paired, every grid point draws what the study would draw if it had no axes.
+        drawn, spread = index, cast(Any, slice(None))
+        if self.paired:
+            drawn, spread = np.unique(index // self.points, return_inverse=True)
+        uniforms = np.empty((len(drawn), 0))
         if self.sampler == "sobol":
-            uniforms = samplers.sobol_uniforms(self.file.seed, index, draws, self.points)
+            points = 1 if self.paired else self.points
+            uniforms = samplers.sobol_uniforms(self.file.seed, drawn, draws, points)
         elif draws:
-            uniforms = samplers.random_uniforms(self.file.seed, index, draws)
-        members = self.members_at(places, uniforms)
-        if "noise" in members:
-            members["noise_key"] = noise_keys(self.file.seed, index)
+            uniforms = samplers.random_uniforms(self.file.seed, drawn, draws)
+        members = self.members_at(places, uniforms[spread])
+        if self.settings.needs_noise_key(members) and not self.file.chance:
+            members["noise_key"] = noise_keys(self.file.seed, drawn)[spread]
         return members
 
     def members_at(self, places: tuple[Integers, ...], uniforms: Floats) -> Columns:
         """From each member's place on each axis, and its row of uniform numbers."""
-        population, count = self.population, len(uniforms)
-        columns: Columns = {"omega": np.zeros(count)}
-        for name, source in population.scalars.items():
-            columns[name] = np.broadcast_to(source.values(places, uniforms), count)
-        for name, sources in population.each_agent.items():
-            values = np.empty((count, self.agents))
-            for agent, source in enumerate(sources):
-                values[:, agent] = source.values(places, uniforms)
-            columns[_INITIAL.get(name, name)] = values
-        if population.graph_axis is not None:
-            columns["graph_index"] = places[population.graph_axis].astype(np.int64)
-        if "gain_scale" in columns:
-            columns["gain"] *= columns["gain_scale"][:, None]
-        if "gain_error" in columns:
-            columns["nominal_gain"] = columns["gain"].copy()
-            errors = uniforms[:, population.first_error_draw :]
-            if errors.size:
-                columns["gain"] *= 1 + columns["gain_error"][:, None] * (2 * errors - 1)
-        return columns
+        members = self.population.columns(places, uniforms)
+        if self.file.chance:
+            members["noise_key"] = np.full(len(uniforms), self.file.chance.key)
+            members |= chance_columns(self.file.chance.model_extra or {}, len(uniforms))
+        return members
 
     def spread_sample(self, count: int) -> Integers:
         """Indices spread over the grid. They do not depend on `samples`, and may lie beyond it."""
@@ -267,11 +304,14 @@ class Study:
         return samples | {axis.name: len(axis.values) for axis in self.axes}
 
     def constants(self) -> dict[str, float]:
+        """Those of a built-in law, which are stored as attributes."""
+        if self.settings.is_written:
+            return {}
         scalars = self.population.scalars
         fixed = {
             name: float(source.numbers.item())
             for name, source in scalars.items()
-            if source.kind == "constant" and name not in GENERAL_COLUMNS
+            if source.kind == "constant" and name in (*CONSTANTS, "gain_scale")
         }
         return fixed if "omega" in scalars else fixed | {"omega": 0.0}
 
@@ -294,6 +334,10 @@ class Study:
             "sampler": self.sampler,
             "keep": self.file.keep,
         }
+        if self.file.chance and self.file.chance.model_extra:
+            own["chance"] = json.dumps(self.file.chance.model_extra)
+        if self.paired:
+            own["paired"] = 1
         if self.population.file_values:
             own["study_values"] = self.values_text
         table = {} if self.table_text is None else {"study_table": self.table_text}
@@ -311,6 +355,7 @@ class Study:
                 exclude_defaults=True, exclude=_HOW_TO_READ
             )
             given |= {f"{name}.{key}": value for key, value in section.items()}
+        given |= self._law_identity()
         if self.settings.normalise != "agents":
             given["network.normalise"] = self.settings.normalise
         if self.settings.graphs:
@@ -325,6 +370,23 @@ class Study:
             columns = {name: values.tolist() for name, values in self._table.parameters.items()}
             given["agents.table"] = f"rows that hash to {_digest(columns)}"
         return {key: json.dumps(value) for key, value in given.items()}
+
+    def _law_identity(self) -> dict[str, Any]:
+        """What a study of format 2 could not say, and so only where it is given."""
+        names = {*LINK_KEYS, "on_loss"}
+        network = self.file.network.model_dump(include=names, exclude_defaults=True)
+        given = {f"network.{key}": value for key, value in network.items()}
+        given |= {f"measure.{name}": text for name, text in self.settings.measures}
+        if self.file.chance:
+            given["chance"] = f"numbers that hash to {_digest(self.file.chance.model_dump())}"
+        if self.paired:
+            given["paired"] = True
+        if isinstance(self.file, WrittenStudyFile):
+            parts = self.file.model_dump(include={"law", "group"}, exclude_defaults=True)
+            given |= {f"{name}.{key}": parts[name][key] for name in parts for key in parts[name]}
+            equations = without_comments(self.file.law.equations)
+            given["law.equations"] = f"text that hashes to {_digest(equations)}"
+        return given
 
     def digest(self) -> str:
         return _digest(self.identity())
@@ -341,22 +403,3 @@ class Study:
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _settings(file: StudyFile) -> Settings:
-    given, times = file.integration, file.integration.times
-    if isinstance(times, Varying) and times.axis_length() is None:
-        raise InputError("integration.times: give a list, or linspace = [first, last, count]")
-    listed: Any = times.axis() if isinstance(times, Varying) else times
-    return Settings(
-        law=checked_law(file.agents.law),
-        tolerance=given.tolerance,
-        step=given.step,
-        duration=given.duration,
-        max_steps=given.max_steps,
-        times=listed,
-        method=given.method,
-        accuracy=given.accuracy,
-        normalise=file.network.normalise,
-        measure=checked_measures(given.measure),
-    )

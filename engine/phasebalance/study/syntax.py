@@ -16,6 +16,7 @@ _SLIPS = (
     (r"°", "leave out the degree sign"),
     (r"=\s*-?\d+,\s*-?\d", "write a list in brackets, as in [1, 2], and decimals with a point"),
     (r"[=\[,]\s*-?\.\d|\d\.(?!\d)", "write a digit on each side of the point, as in 0.5"),
+    (r"^\s*\w*[^\W\x00-\x7f]\w*\s*=", 'put a name with such letters in quotes, as in "θ" = 1'),
     (r"\\", "write paths with / in place of \\"),
     (r"=\s*[A-Za-z]", 'put text in quotes, as in "text"; numbers cannot be formulas'),
 )

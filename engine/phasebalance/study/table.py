@@ -1,12 +1,10 @@
 """Reads a table of members, as a spreadsheet or a person saved it."""
 
 import csv
-import difflib
 import io
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -19,15 +17,12 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.limits import MOST_TABLE_CELLS, MOST_TABLE_COLUMNS
 from phasebalance.study.cells import Row, is_number
+from phasebalance.study.titles import BuiltInTitles, Meaning, Titles
 from phasebalance.text import PLAIN_MINUS
 
-_PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")
-# These are labels unless the study's `table_columns` asks for them.
-_OPTIONAL = re.compile(r"(detuning|speeds?)_\d{1,9}|max_turn_rate|noise")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LOST_AS_NUMBER = re.compile(r"^[+-]?0\d|\d{16}|^\+|[eE]")  # 007, long ids, +49, 1e5
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|average:?|mean:?", re.IGNORECASE)
-_APPLIED = ("gain_error", "gain_scale", "gain_case")
 _DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100  # lines
 
@@ -37,11 +32,7 @@ class Table:
     parameters: dict[str, Floats]  # by column name
     labels: dict[str, NDArray[Any]]  # the other columns
     rows: int
-
-
-def _name(cell: str) -> str:
-    words = re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFKC", cell).lower())
-    return "_".join(words)
+    meanings: dict[str, Meaning]  # of the parameters' columns
 
 
 def _rows(text: str, delimiter: str, most: int | None = None) -> Iterator[Row]:
@@ -65,25 +56,25 @@ class _Header(NamedTuple):
     delimiter: str
 
 
-def _possible_headers(text: str) -> Iterator[_Header]:
+def _possible_headers(text: str, titles: Titles) -> Iterator[_Header]:
     for delimiter in _DELIMITERS:
         with suppress(csv.Error):  # with the wrong delimiter, a wide row is one overlong cell
             for number, row in _rows(text, delimiter, HEADER_WITHIN):
-                if known := sum(1 for cell in row if _PARAMETER.fullmatch(_name(cell))):
+                if known := sum(map(titles.is_known, row)):
                     yield _Header(known, number, len(row), delimiter)
 
 
 def has_header(text: str) -> bool:
-    return any(_possible_headers(text))
+    return any(_possible_headers(text, BuiltInTitles()))
 
 
-def _find_header(text: str) -> _Header:
+def _find_header(text: str, titles: Titles) -> _Header:
     """The row and the delimiter that give the most known columns."""
-    headers = list(_possible_headers(text))
+    headers = list(_possible_headers(text, titles))
     if not headers:
         raise InputError(
-            "table: found no header; name the columns heading_1_deg, heading_2_deg, ..., "
-            "gain_1, gain_2, ..., and separate them by commas, semicolons or tabs"
+            f"table: found no header; name the columns {titles.example}, "
+            "and separate them by commas, semicolons or tabs"
         )
     return max(headers, key=lambda header: (header.known, -header.number, header.width))
 
@@ -104,28 +95,6 @@ def _require_few_cells(cells: int) -> None:
         raise InputError(
             f"table: it has about {cells:,} cells, and the limit is {MOST_TABLE_CELLS:,}; "
             "split it among several studies"
-        )
-
-
-def _check_name(name: str, names: Counter[str], row: int) -> None:
-    where = f"table, row {row}, column {name:.60}"
-    if names[name] > 1:
-        raise InputError(f"{where}: two columns have this name; rename or remove one")
-    if re.match(r"(heading|gain|x|y)_\d{20}", name):
-        raise InputError(f"{where}: no agent has such a number; number them 1, 2, 3, ...")
-    if re.fullmatch(r"heading_\d+", name):
-        raise InputError(f"{where}: give the unit, as {name}_deg or {name}_rad")
-    if _PARAMETER.fullmatch(name) or name.startswith(("applied_", "swept_")):
-        return
-    if (start := _PARAMETER.match(name)) and start[0] not in names and name[start.end()] == "_":
-        raise InputError(f"{where}: name it just {start[0]}, or if it is a label, something else")
-    agent = re.search(r"\d+", name)
-    known = ["omega", "gain_error", "gain_scale"]
-    known += [f"gain_{agent[0]}", f"heading_{agent[0]}_deg"] if agent else []
-    close = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
-    if close and close[0] not in names:
-        raise InputError(
-            f"{where}: did you mean {close[0]:.60}? If it is a label, give it another name"
         )
 
 
@@ -179,16 +148,6 @@ def _label(column: list[str]) -> NDArray[Any]:
     return np.array([unicodedata.normalize("NFC", cell) for cell in column], dtype=object)
 
 
-def _column_names(titles: Row) -> list[str]:
-    names = [_name(title) for title in titles.cells]
-    if "final_heading_1_deg" in names:  # an export, whose gains have their scale and errors already
-        names = [f"applied_{name}" if name in _APPLIED else name for name in names]
-    counted = Counter(filter(None, names))
-    for name in counted:
-        _check_name(name, counted, titles.number)
-    return names
-
-
 def _require_no_totals(last: Row) -> None:
     for cell in last.cells:
         if _TOTAL.fullmatch(cell):
@@ -216,29 +175,23 @@ def _columns(names: list[str], body: list[Row]) -> dict[str, list[str]]:
     return columns
 
 
-def optional_parameter(column: str) -> str | None:
-    """The key of [agents] that a column can stand in for, if it is asked to."""
-    if not _OPTIONAL.fullmatch(column):
-        return None
-    return "speeds" if column.startswith("speed") else column.rstrip("_0123456789")
-
-
-def parse_table(text: str, asked_for: Collection[str] = ()) -> Table:
+def parse_table(text: str, titles: Titles) -> Table:
     _require_few_cells(text.count("\n") + max(map(text.count, _DELIMITERS)))
-    header = _find_header(text)
-    titles, *body = _rows_from(header, text)
+    header = _find_header(text, titles)
+    first, *body = _rows_from(header, text)
     if not body:
         raise InputError(
-            f"table: no rows follow the header in row {titles.number}; list one member a row"
+            f"table: no rows follow the header in row {first.number}; list one member a row"
         )
-    names = _column_names(titles)
+    names = titles.names(first)
     _require_no_totals(body[-1])
     columns = _columns(names, body)
+    meanings = {name: meaning for name in columns if (meaning := titles.meaning(name))}
     cells = {
-        name: [_plain(cell.rstrip("°") if name.endswith("deg") else cell) for cell in column]
-        for name, column in columns.items()
-        if _PARAMETER.fullmatch(name) or optional_parameter(name) in asked_for
+        name: [_plain(cell.rstrip("°") if meaning.in_degrees else cell) for cell in columns[name]]
+        for name, meaning in meanings.items()
     }
     _check_numbers(cells, [row.number for row in body], header.delimiter)
     labels = {name: _label(column) for name, column in columns.items() if name not in cells}
-    return Table({name: _floats(column) for name, column in cells.items()}, labels, len(body))
+    parameters = {name: _floats(column) for name, column in cells.items()}
+    return Table(parameters, labels, len(body), meanings)

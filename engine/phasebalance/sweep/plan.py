@@ -1,7 +1,6 @@
 """What a run will need, and how it is cut into chunks."""
 
 import shutil
-import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
+from phasebalance.language.terms import AGENT, EDGE, GROUP
 from phasebalance.model.columns import Columns
-from phasebalance.model.graph_facts import descriptions
 from phasebalance.model.limits import MOST_DIMENSIONS
+from phasebalance.model.variables import summarised_names, variables_of
 from phasebalance.simulation import accuracy
 from phasebalance.simulation.integration import integrate, require_memory
+from phasebalance.storage.quantiles import most_bins
 from phasebalance.storage.runs import pools_its_grid
 from phasebalance.study.study import Study
 from phasebalance.sweep import task
@@ -25,29 +26,58 @@ _LARGEST_BLOCK = 2**16  # members that are reduced at once
 _MEMBERS_A_CELL = 16  # in a summary's chunk, or saving it would take longer than computing it
 _LONGEST_HERE = 2**30  # work in a chunk, on this machine: progress shows every few seconds
 _LONGEST_ON_A_CLUSTER = 2**34  # so long that the scheduler has next to nothing to do
-_OUTCOME_FLOATS = 4  # reference_direction, order_parameter, settling_time and peak_turn_rate
-_OUTCOME_FLAGS = 2  # status and order_kept, of a byte each
+_BUILT_IN_OUTCOMES = 33  # bytes: a direction, an order parameter, a time, a turn rate and a flag
+_TERMS_IN_A_HARMONIC = 4  # of a written law, which cost about as much
 
 
 def bytes_per_member(study: Study) -> int:
+    settings = study.settings
     stored = task.stored(study, study.members(np.zeros(1, int)))
-    parameter_bytes = sum(values.nbytes for values in stored.values())
-    states = 1 + len(study.settings.times or ())  # the final one, and the recorded ones
-    floats = states * study.agents + _OUTCOME_FLOATS
-    if study.positions:
-        floats += 2 * (states * study.agents + 1)  # x and y, of the agents and of the centroid
-    return parameter_bytes + 8 * floats + _OUTCOME_FLAGS
+    total = sum(values.nbytes for values in stored.values())
+    states = sum(f"initial_{state}" in stored for state in settings.states)
+    moments = 1 + len(settings.times or ())  # the end, and the recorded ones
+    total += 8 * states * moments * study.agents + 1  # and the status
+    if not settings.is_written:
+        total += _BUILT_IN_OUTCOMES + (16 if "initial_x" in stored else 0)  # and the centroid
+    for name in _measured(study):
+        variable = variables_of(settings)[name]
+        total += (1 if variable.is_condition else 8) * (study.agents if variable.dims else 1)
+    return total
+
+
+def _measured(study: Study) -> list[str]:
+    """The variables of which its summary has quantiles."""
+    absent = {"closest_approach"} - set(study.settings.measure)
+    if not (study.settings.duration and {"noise", "detuning"} & set(study.column_names)):
+        absent.add("mean_order_parameter")
+    names = summarised_names(study.settings)
+    return names if study.settings.is_written else [name for name in names if name not in absent]
 
 
 def disk_needed(study: Study) -> int:
-    """The size of the result."""
+    """The size of the result. A summary's is as compressed, roughly."""
     if not study.keeps_summary:
         return study.count * bytes_per_member(study)
     cells = Cells.for_grid(study.points, study.sampler)
-    return 80_000 + cells.points * (400 + 100 * cells.scrambles)  # as compressed, roughly
+    bins = min(most_bins(cells.points), study.count // cells.points)
+    measures = len(_measured(study)) * (100 + 12 * bins)
+    return 80_000 + cells.points * (400 + 100 * cells.scrambles + measures)
 
 
-def _disk_while_running(study: Study) -> int:
+def _terms_of_a_step(study: Study) -> int:
+    """Roughly, the work of one member's step."""
+    settings, agents = study.settings, study.agents
+    if not settings.is_written:
+        return agents * len(settings.weights(agents))
+    system = settings.written_system(study.column_names)
+    pairs = agents * (agents - 1)
+    edges = max((len(graph.weights) for graph in settings.graphs), default=pairs)
+    each = {GROUP: 1, AGENT: agents, EDGE: edges}
+    terms = sum(each[term.level] for term in system.terms if term.moves)
+    return 1 + (terms + (pairs if system.uses("nearest") else 0)) // _TERMS_IN_A_HARMONIC
+
+
+def disk_while_running(study: Study) -> int:
     """Members are written in their final place. A summary has a part at each level of its tree."""
     levels = (study.count // _LARGEST_BLOCK).bit_length() if study.keeps_summary else 0
     return disk_needed(study) * (1 + 2 * levels)
@@ -74,9 +104,14 @@ def require_room(study: Study, out: Path, already: int = 0) -> None:
     """Refuse what cannot fit, before any work. `already` bytes of chunks are on the disk."""
     _require_few_dimensions(study)
     repeated = accuracy.sample_size(study.agents, study.settings)
-    require_memory(min(study.count, repeated) * 2, study.agents, study.settings, study.positions)
+    require_memory(
+        min(study.count, repeated) * 2,
+        study.agents,
+        study.settings,
+        "initial_x" in study.column_names,
+    )
     folder = next(parent for parent in out.absolute().parents if parent.exists())
-    needed = _disk_while_running(study) - already
+    needed = disk_while_running(study) - already
     free = shutil.disk_usage(folder).free
     if needed > free:
         remedy = 'set keep = "summary", ' if not study.keeps_summary else ""
@@ -111,7 +146,7 @@ class Plan:
         index = study.spread_sample(accuracy.sample_size(study.agents, study.settings))
         errors = accuracy.estimate(study.members(index), study.settings)
         steps = errors.mean_steps + 40 + 32 * len(study.settings.times or ())
-        work = steps * study.agents * len(study.settings.weights(study.agents))
+        work = steps * _terms_of_a_step(study)
         # Fewer than some hundreds would leave lanes idle while the slowest members end.
         most = max(_WORK_PER_CHUNK / work, min(1024, 64 * _WORK_PER_CHUNK / work), 16)
         block = chunk = _power_of_two(min(most, _BYTES_PER_CHUNK / bytes_per_member(study)))
@@ -133,36 +168,3 @@ class Plan:
         """The stored variables of one member."""
         first = self.study.members(np.zeros(1, int))
         return task.stored(self.study, integrate(first, self.study.settings))
-
-    def forecast(self, workers: int) -> str:
-        """For `run --dry-run`. It times one block, from the middle of the study."""
-        study = self.study
-        count = min(self.block, study.count)
-        start = (study.count - count) // 2
-        began = time.perf_counter()
-        task.summary_of(study, self.accuracy, range(start, start + count), count)
-        seconds = (time.perf_counter() - began) / count * study.count / workers
-        disk = _size(disk_needed(study))
-        if _disk_while_running(study) > disk_needed(study):
-            disk += f", and {_size(_disk_while_running(study))} while it runs"
-        at_most = "at most " if study.file.stop else ""
-        graphs = "".join(f"\ngraph    {line}" for line in descriptions(study.graphs))
-        return (
-            f"members  {at_most}{study.count:,} "
-            f"({study.points:,} grid points x {study.samples:,} samples)\n"
-            f"disk     {disk}\n"
-            f"time     about {_span(seconds)} of computing on {workers} cores like this one"
-            f"{graphs}"
-        )
-
-
-def _size(size: float) -> str:
-    return f"{size / 1e6:.3g} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
-
-
-def _span(seconds: float) -> str:
-    if seconds < 99:
-        return f"{seconds:,.1f} s"
-    if seconds < 99 * 60:
-        return f"{seconds / 60:,.1f} min"
-    return f"{seconds / 3600:,.1f} h"

@@ -11,8 +11,9 @@ import numpy as np
 from phasebalance.analysis.census import Census
 from phasebalance.analysis.own_claims import claims_of
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Integers, select
+from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns
+from phasebalance.model.variables import variables_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.draft import Draft
@@ -79,9 +80,10 @@ def outcomes(study: Study, index: Integers) -> Columns:
 
 def stored(study: Study, members: Columns) -> Columns:
     """Without what the file has as an attribute or a coordinate, and with its constants."""
-    elsewhere = {*study.constants(), *(axis.name for axis in study.axes), "index", "sample"}
-    own = {name: values for name, values in members.items() if name not in elsewhere}
-    return own | constant_columns(study.constants(), len(members["gain"]))
+    elsewhere = {*study.constants(), *(axis.name for axis in study.axes), "index"}
+    known = variables_of(study.settings).keys() - elsewhere
+    own = {name: values for name, values in members.items() if name in known}
+    return own | constant_columns(study.constants(), size(members))
 
 
 def _tallies(study: Study, accuracy: Accuracy, members: Columns) -> Tallies:
@@ -106,7 +108,7 @@ def summary_of(study: Study, accuracy: Accuracy, members: range, block: int) -> 
     tree = Tree()
     for start in range(members.start, members.stop, block):
         some = outcomes(study, np.arange(start, min(start + block, members.stop)))
-        tree.add(start, Summary.of(some, points, _tallies(study, accuracy, some)))
+        tree.add(start, Summary.of(some, study.settings, points, _tallies(study, accuracy, some)))
     return tree.total()
 
 

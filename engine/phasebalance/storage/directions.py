@@ -1,0 +1,155 @@
+"""What a summary keeps of a built-in law's settled members: where they head, and since when."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from phasebalance.kernel.unit_vectors import unit_vectors
+from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
+from phasebalance.model.variables import VARIABLES, grid_of
+from phasebalance.storage.moments import Moments, counts_by_point
+
+MEASURED = ("reference_direction", "settling_time")
+CIRCULAR_MEAN = "reference_direction_circular_mean"
+RESULTANT_LENGTH = "reference_direction_resultant_length"
+
+
+def bins_for(points: int) -> int:
+    return 360 if points <= 2000 else 36
+
+
+def _sums_by_point(values: Floats, point: Integers, points: int) -> Floats:
+    sums = values.sum(keepdims=True) if points == 1 else np.bincount(point, values, points)
+    return np.asarray(sums, float)
+
+
+def _histogram(direction: Floats, point: Integers, points: int) -> Integers:
+    bins = bins_for(points)
+    share_of_turn = np.nan_to_num(wrap(direction) / (2 * np.pi) + 0.5)
+    bin_of = np.minimum((share_of_turn * bins).astype(int), bins - 1)
+    return counts_by_point(point, points, bin_of, bins)
+
+
+class Directions(NamedTuple):
+    settled: Integers  # (points,)
+    order_lost: Integers  # (points,)
+    histogram: Integers  # (points, bins): their reference directions, from −π to π
+    moments: Moments  # of MEASURED
+    resultant: Complexes  # (points,): the sum of exp(iθf)
+
+    @classmethod
+    def of(cls, members: Columns, point: Integers, points: int) -> "Directions":
+        settled = members["status"] == Status.SETTLED
+        point = point[settled]
+        lost_order = members["order_kept"][settled] == 0
+        direction = np.asarray(members["reference_direction"][settled], float)
+        east, north = (_sums_by_point(part, point, points) for part in unit_vectors(direction))
+        histogram = _histogram(direction, point, points)
+        return cls(
+            settled=histogram.sum(axis=1),
+            order_lost=np.bincount(point[lost_order], minlength=points),
+            histogram=histogram,
+            moments=Moments.of([members[name][settled] for name in MEASURED], point, points),
+            resultant=np.asarray(east + 1j * north, complex),
+        )
+
+    def merged(self, other: "Directions") -> "Directions":
+        return Directions(
+            settled=self.settled + other.settled,
+            order_lost=self.order_lost + other.order_lost,
+            histogram=self.histogram + other.histogram,
+            moments=self.moments.merged(self.settled, other.moments, other.settled),
+            resultant=self.resultant + other.resultant,
+        )
+
+    def to_arrays(self) -> Columns:
+        names = ("order_lost", "histogram", "resultant", "moments")
+        return {name: np.asarray(getattr(self, name)) for name in names}
+
+    @classmethod
+    def from_arrays(cls, arrays: Columns) -> "Directions":
+        moments = Moments(*arrays["moments"])
+        histogram = arrays["histogram"]
+        resultant = arrays.get("resultant")
+        if resultant is None:  # a chunk of format 1
+            row = MEASURED.index("reference_direction")
+            resultant = _estimated_resultant(histogram, moments.mean[row], moments.variance[row])
+        settled = arrays["count"][:, Status.SETTLED]
+        return cls(settled, arrays["order_lost"], histogram, moments, resultant)
+
+    def bin_coordinate(self) -> tuple[Any, ...]:
+        centres = _bin_centres(self.histogram.shape[1])
+        return "bin", centres, {"long_name": "centre of the bin", "units": "rad"}
+
+    def variables(self) -> Iterator[tuple[Any, ...]]:
+        """Each one's name, values, long name and units, and any dimension of its own."""
+        yield "order_lost", self.order_lost, "settled members that lost their order", "1"
+        yield "histogram", self.histogram, "settled members by reference direction", "1", "bin"
+        for moment, values in self.moments._asdict().items():
+            for name, row in zip(MEASURED, values, strict=True):
+                units = VARIABLES[name].units + ("2" if moment == "variance" else "")
+                long_name = f"{moment} of {name.replace('_', ' ')}, over settled members"
+                yield f"{name}_{moment}", row, long_name, units
+        for name, described in _circular_moments(self.resultant, self.settled).items():
+            yield name, *described
+
+    @classmethod
+    def from_dataset(cls, summary: xr.Dataset) -> "Directions":
+        settled = grid_of(summary).values.ravel()
+        moments = [
+            [summary[f"{name}_{moment}"].values.ravel() for name in MEASURED]
+            for moment in Moments._fields
+        ]
+        return cls(
+            settled,
+            summary["order_lost"].values.ravel(),
+            summary["histogram"].values.reshape(len(settled), -1),
+            Moments(*np.array(moments)),
+            resultants(summary).values.ravel(),
+        )
+
+
+def resultants(summary: xr.Dataset) -> xr.DataArray:
+    """The sum of exp(iθf) at each grid point. Unlike mean directions, these can be added up."""
+    summary = with_circular_mean(summary)
+    mean = summary[RESULTANT_LENGTH].fillna(0) * np.exp(1j * summary[CIRCULAR_MEAN].fillna(0))
+    return xr.DataArray(mean * grid_of(summary))
+
+
+def with_circular_mean(summary: xr.Dataset) -> xr.Dataset:
+    """Format 1 has none. It is estimated from what that stored, to within about half a bin."""
+    needed = ("histogram", "reference_direction_mean", "reference_direction_variance")
+    if CIRCULAR_MEAN in summary or not all(name in summary for name in needed):
+        return summary
+    mean, variance = summary["reference_direction_mean"], summary["reference_direction_variance"]
+    histogram = summary["histogram"].transpose(*mean.dims, "bin").values
+    resultant = _estimated_resultant(histogram, mean.values, variance.values)
+    moments = _circular_moments(resultant, histogram.sum(axis=-1))
+    return summary.assign(
+        {
+            name: (mean.dims, values, {"long_name": long_name, "units": units})
+            for name, (values, long_name, units) in moments.items()
+        }
+    )
+
+
+def _bin_centres(bins: int) -> Floats:
+    return np.asarray((np.arange(bins) + 0.5) * (2 * np.pi / bins) - np.pi)
+
+
+def _estimated_resultant(histogram: Integers, mean: Floats, variance: Floats) -> Complexes:
+    """Directions that lie close together are told better by their moments than by their bins."""
+    from_bins = histogram @ np.exp(1j * _bin_centres(histogram.shape[-1]))
+    from_moments = histogram.sum(axis=-1) * np.exp(1j * mean - variance / 2)
+    return np.where(variance < 0.01, from_moments, from_bins)
+
+
+def _circular_moments(resultant: Complexes, settled: Integers) -> dict[str, tuple[Any, str, str]]:
+    """Each variable's values, long name and units."""
+    mean = resultant * (1 / np.where(settled > 0, settled, np.nan))
+    return {
+        CIRCULAR_MEAN: (np.angle(mean), "mean direction of the settled members", "rad"),
+        RESULTANT_LENGTH: (np.abs(mean), "length of the mean of their unit vectors", "1"),
+    }

@@ -1,0 +1,107 @@
+"""Quantiles from bins that merge exactly, in any order.
+
+A value's bin is given by the leading bits of its float. Each grid point keeps as many bits as leave
+it no more occupied bins than are allowed. So the bins follow from the values alone, and not from
+how they were shared out, and they are as fine as the values' spread permits. Each holds its count,
+its least value and its greatest. With no more distinct values than bins, nothing is lost.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phasebalance.model.columns import Floats, Integers
+
+LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+_BITS = 64
+_POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
+
+
+def most_bins(points: int) -> int:
+    """At each point of a grid."""
+    return int(np.clip(2**17 // points, 64, 1024))
+
+
+def _differing_bits(first: Floats, second: Floats) -> Integers:
+    """How many of the last bits must go before two floats are in one bin."""
+    return np.searchsorted(_POWERS, first.view(np.uint64) ^ second.view(np.uint64), side="right")
+
+
+class Bins(NamedTuple):
+    """The occupied ones, by grid point and then by value."""
+
+    point: Integers
+    least: Floats
+    greatest: Floats
+    members: Integers
+
+    @classmethod
+    def of(cls, values: Floats, point: Integers, points: int) -> "Bins":
+        known = ~np.isnan(values)
+        values = values[known] + 0.0  # which turns −0 into 0
+        return cls(point[known], values, values, np.ones(len(values), np.int64))._joined(points)
+
+    def merged(self, other: "Bins", points: int) -> "Bins":
+        both: list[Any] = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
+        return Bins(*both)._joined(points)
+
+    def _joined(self, points: int) -> "Bins":
+        """In order, with as few bits dropped at each point as will do."""
+        if not len(self.point):
+            return self
+        order = np.lexsort((self.least, self.point))
+        point, members = self.point[order], self.members[order]
+        least, greatest = self.least[order], self.greatest[order]
+        is_first = np.diff(point, prepend=-1) != 0
+        apart = np.where(is_first, _BITS + 1, _differing_bits(least, np.roll(least, 1)))
+        row = np.cumsum(is_first) - 1
+        width = _BITS + 2
+        begin = np.bincount(row * width + apart, minlength=(row[-1] + 1) * width).reshape(-1, width)
+        bins_without = begin.sum(axis=1, keepdims=True) - begin.cumsum(axis=1)  # so many bits
+        dropped = np.argmax(bins_without <= most_bins(points), axis=1)
+        np.maximum.at(dropped, row, _differing_bits(least, greatest))  # no bin can be split again
+        starts = np.flatnonzero(apart > dropped[row])
+        return Bins(
+            point[starts],
+            least[starts],
+            np.maximum.reduceat(greatest, starts),
+            np.add.reduceat(members, starts),
+        )
+
+    def quantiles(self, points: int, levels: Any = LEVELS) -> Floats:
+        """Shape (points, levels), as NumPy defines them. Within a bin, values are spread evenly."""
+        quantiles = np.full((points, len(levels)), np.nan)
+        present, first = np.unique(self.point, return_index=True)
+        if not len(present):
+            return quantiles
+        ends = np.cumsum(self.members)
+        before = (ends - self.members)[first, None]
+        rank = (np.add.reduceat(self.members, first)[:, None] - 1) * np.asarray(levels)
+
+        def value_at(rank: Floats) -> Floats:
+            place = before + rank.astype(np.int64)
+            found = np.searchsorted(ends, place, side="right")
+            share = 1 - (ends[found] - 1 - place) / np.maximum(self.members[found] - 1, 1)
+            return _between(self.least[found], self.greatest[found], share)
+
+        quantiles[present] = _between(value_at(np.floor(rank)), value_at(np.ceil(rank)), rank % 1)
+        return quantiles
+
+    def as_table(self, points: int, width: int) -> Floats:
+        """Shape (3, points, width): the least, the greatest and the members. NaN fills up."""
+        place = np.arange(len(self.point)) - np.searchsorted(self.point, self.point)
+        table = np.full((3, points, width), np.nan)
+        table[:, self.point, place] = self.least, self.greatest, self.members
+        return table
+
+    @classmethod
+    def from_table(cls, least: Floats, greatest: Floats, members: Floats) -> "Bins":
+        used = members > 0
+        return cls(np.nonzero(used)[0], least[used], greatest[used], members[used].astype(np.int64))
+
+
+def _between(low: Floats, high: Floats, share: Floats) -> Floats:
+    """Anywhere short of an infinite end is infinite too."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        inside = np.where(np.isinf(low), low, low + share * (high - low))
+    return np.select([share == 0, share == 1], [low, high], inside)

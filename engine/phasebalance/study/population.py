@@ -1,0 +1,195 @@
+"""The sources of all of a study's starts and parameters, under any law."""
+
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phasebalance.errors import InputError
+from phasebalance.model import links
+from phasebalance.model.columns import Columns, Floats, Integers
+from phasebalance.model.inputs import numbers
+from phasebalance.model.variables import NODE_LABEL, VARIABLES
+from phasebalance.study.schema import Network, Varying
+from phasebalance.study.sources import Axis, Source, Sources
+from phasebalance.study.table import Table
+
+DIMENSIONS = (
+    *("agent", "sample", "time", "member", "status", "bin", "measure_bin", "quantile"),
+    *("claim", "rank", "scramble", "hypothesis", "suspect"),
+)
+"""Those that a result may have beside its axes."""
+
+_LARGEST = 1e50
+_TAILS = {"normal": " (at six standard deviations)", "cauchy": " (in its tails)"}
+
+
+class Entry(NamedTuple):
+    """What a study file gives for one start or parameter."""
+
+    key: str  # as typed
+    value: Any
+    units: str
+    is_common: bool = False  # to the agents of a member
+
+
+class Surroundings(NamedTuple):
+    """What a population needs to know of the rest of its study."""
+
+    table: Table | None
+    graph_names: list[str]
+    nodes: dict[str, int]  # the sizes of the graphs that are known already, by name
+    file_values: dict[str, list[float]]
+    require_group: Callable[[int], None] | None  # refuses too many agents
+
+
+class Population(Sources):
+    """The sources of every start and parameter: those of `each_agent`, and `scalars`.
+
+    A start goes by the name of its state.
+    """
+
+    states: tuple[str, ...]
+
+    def __init__(self, count: int | None, entries: dict[str, Entry], given: Surroundings) -> None:
+        super().__init__(given.file_values)
+        self.notes: list[str] = []
+        self.each_agent: dict[str, list[Source]] = {}
+        self.scalars: dict[str, Source] = {}
+        if given.table:
+            self._take_from_table(given.table)
+        if twice := self.sources().keys() & entries.keys():
+            raise InputError(
+                f"{entries[min(twice)].key} is given in the table too; keep one of them"
+            )
+        self._require_names({*entries, *self.sources()})
+        lengths = self._lengths(entries)
+        self.by_place = list(lengths)  # what is listed for each agent, with no labels
+        lengths |= given.nodes | {name: len(values) for name, values in given.file_values.items()}
+        counts = ({"agents.count": count} if count else {}) | lengths
+        self.agents = self._agent_count(counts, entries)
+        if given.require_group:  # before each agent gets its sources, which may take a while
+            given.require_group(self.agents)
+        for name, (key, value, units, is_common) in entries.items():
+            if is_common:
+                self.scalars[name] = self.one(key, value, name, units, is_common)
+            else:
+                self.each_agent[name] = self.each(key, value, name, units, self.agents)
+        self._check_ranges({name: entry.key for name, entry in entries.items()})
+        names = given.graph_names
+        self.graph_axis = self._add_graph_axis(names) if len(names) > 1 else None
+
+    def _require_names(self, names: set[str]) -> None:
+        """Refuse a study that gives only these starts and parameters."""
+        raise NotImplementedError
+
+    def _agent_count(self, counts: dict[str, int], entries: dict[str, Entry]) -> int:
+        if len(set(counts.values())) > 1:
+            told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
+            raise InputError(f"the numbers of agents differ: {told}; make them the same")
+        return max(counts.values(), default=1)
+
+    def _lengths(self, entries: dict[str, Entry]) -> dict[str, int]:
+        """Of each list that has a number for each agent."""
+        counts = {f"the table's {name}": len(each) for name, each in self.each_agent.items()}
+        for key, entry, _, _ in entries.values():
+            single = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
+            if isinstance(single, Varying) and single.kind == "cases":
+                counts[key] = len(single.numbers[0])
+            elif isinstance(single, list):
+                counts[key] = len(single)
+        return counts
+
+    def _add_graph_axis(self, names: list[str]) -> int:
+        labels = {"graph_name": (np.array(names, dtype=object), {"long_name": "name of the graph"})}
+        numbers = np.arange(len(names), dtype=np.int32)
+        return self.add_axis(Axis("graph", numbers, "graph", labels=labels))
+
+    def _take_from_table(self, table: Table) -> None:
+        rows = np.arange(table.rows, dtype=np.int32)
+        place = self.add_axis(Axis("row", rows, "row of the table"))
+        found: dict[str, list[tuple[int | None, Source]]] = {}
+        for column, values in table.parameters.items():
+            name, agent, in_degrees = table.meanings[column]
+            source = Source("axis", values, place, np.pi / 180 if in_degrees else 1.0)
+            found.setdefault(name, []).append((agent, source))
+        for name, columns in found.items():
+            by_agent = dict(columns)
+            if len(columns) == 1 and None in by_agent:
+                self.scalars[name] = by_agent[None]
+                continue
+            agents = sorted(agent or 0 for agent, _ in columns)
+            if agents != list(range(1, len(columns) + 1)):
+                raise InputError(
+                    f"table: the {name} columns are for agents {agents!s:.80}; "
+                    "number them 1, 2, 3, ... with none missing or doubled"
+                )
+            self.each_agent[name] = [by_agent[agent] for agent in agents]
+
+    def carry_labels(self, table: Table, variables: Iterable[str]) -> None:
+        """Put the table's other columns along its axis, under names that nothing else has."""
+        taken = {*variables, *DIMENSIONS, NODE_LABEL}
+        taken |= {name for axis in self.axes for name in (axis.name, *axis.labels)}
+        for column, values in table.labels.items():
+            name = unicodedata.normalize("NFKD", column).encode("ascii", "ignore").decode()[:100]
+            while name in taken or not name[:1].isalpha():
+                name = f"table_{name}"
+            taken.add(name)
+            self.axes[0].labels[name] = (values, {"long_name": column})
+
+    def sources(self) -> dict[str, list[Source]]:
+        return self.each_agent | {name: [source] for name, source in self.scalars.items()}
+
+    def _check_ranges(self, keys: dict[str, str]) -> None:
+        for name, sources in self.sources().items():
+            key = keys.get(name, f"table: {name}")
+            ends = np.array([source.ends() for source in sources])
+            numbers(key, ends, self._largest_allowed(name))
+            key += _TAILS.get(sources[ends.min(axis=1).argmin()].kind, "")
+            self._check_range(key, name, ends)
+
+    def _largest_allowed(self, name: str) -> float:
+        return _LARGEST
+
+    def _check_range(self, key: str, name: str, ends: Floats) -> None:
+        if name in links.LINK_KEYS.values():
+            links.require_in_range(key, name, ends)
+
+    def most_radians(self, name: str) -> float:
+        """The largest number that an angle was given in radians, if that looks like degrees."""
+        in_radians = [source for source in self.sources()[name] if source.factor == 1.0]
+        most = max((np.abs(source.numbers).max() for source in in_radians), default=0)
+        return float(most) if most > 2 * np.pi + 0.1 else 0.0
+
+    def largest(self, name: str, default: float) -> float:
+        """The largest size that a parameter can take."""
+        sources = self.sources().get(name, [])
+        return max((float(np.abs(source.ends()).max()) for source in sources), default=default)
+
+    def column_of(self, name: str) -> str:
+        return f"initial_{name}" if name in self.states else name
+
+    def columns(self, places: tuple[Integers, ...], uniforms: Floats) -> Columns:
+        """Members, from each one's place on each axis and its row of uniform numbers."""
+        count = len(uniforms)
+        columns: Columns = {}
+        for name, source in self.scalars.items():
+            columns[name] = np.broadcast_to(source.values(places, uniforms), count)
+        for name, sources in self.each_agent.items():
+            values = np.empty((count, self.agents))
+            for agent, source in enumerate(sources):
+                values[:, agent] = source.values(places, uniforms)
+            columns[self.column_of(name)] = values
+        if self.graph_axis is not None:
+            columns["graph_index"] = places[self.graph_axis].astype(np.int64)
+        return columns
+
+
+def link_entries(network: Network) -> dict[str, Entry]:
+    """What [network] says of the links, by column."""
+    given = {name: getattr(network, key) for key, name in links.LINK_KEYS.items()}
+    return {
+        name: Entry(f"network.{name.removeprefix('link_')}", value, VARIABLES[name].units, True)
+        for name, value in links.without_ideal(given).items()
+    }
