@@ -1,5 +1,5 @@
 site_name: phasebalance
-site_description: Monte Carlo studies of phase balancing with heterogeneous gains
+site_description: Monte Carlo studies of steering laws for groups of agents, with verdicts on your requirements
 site_dir: out/site
 use_directory_urls: false  # so that the pages also open from a folder, with no server
 
@@ -26,7 +26,9 @@ nav:
       - guides/cluster.md
       - guides/regression.md
   - Reference:
+      - reference/language.md
       - reference/model.md
+      - reference/numerics.md
       - reference/study-file.md
       - reference/networks.md
       - reference/dataset.md
@@ -43,7 +45,14 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+hooks: [docs/typeset.py]
+exclude_docs: |
+  *.py
+  __pycache__
+
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight:
       noclasses: true
   - pymdownx.superfences

@@ -1,4 +1,4 @@
-"""Monte Carlo studies of phase balancing with heterogeneous gains (arXiv:1605.08958)."""
+"""Monte Carlo studies of steering laws for groups of agents, with verdicts on requirements."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

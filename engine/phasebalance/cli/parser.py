@@ -295,7 +295,7 @@ def _group_commands(add: Any) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="phasebalance",
-        description="Monte Carlo studies of phase balancing with heterogeneous gains.",
+        description="Monte Carlo studies of steering laws for groups of agents.",
         epilog="Exit 0: done. 1: an unexpected verdict, a difference, or an unreachable target. "
         "2: bad input, or a fault of the disk or the cluster.",
     )
