@@ -81,7 +81,7 @@ def cache_folder() -> Path:
     numba's own check looks at the entry point's file alone, and so misses an edit to a callee.
     """
     digest = hashlib.sha256(f"{platform.node()} {numba.__version__}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     return _cache_root() / f"kernel-{digest.hexdigest()[:16]}"
 

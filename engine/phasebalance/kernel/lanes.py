@@ -133,6 +133,11 @@ def absolute(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def floor(_: Any, a: Any) -> Any:
+    return lanes(a), _lowered(lambda builder, v: _call(builder, "floor", v))
+
+
+@intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
     return lanes(condition, a, b), _lowered(ir.IRBuilder.select)
 

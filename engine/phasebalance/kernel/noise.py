@@ -27,7 +27,7 @@ from phasebalance.kernel.lanes import (
 from phasebalance.kernel.powers import logarithm
 from phasebalance.kernel.trig import nearest_whole, sincos
 
-_WHOLE = 2.0**52  # added to a whole number, it leaves that number in the low bits
+WHOLE = 2.0**52  # added to a whole number, it leaves that number in the low bits
 _PART_OF_A_STEP = 63  # the level whose numbers bridge to a time within a step
 
 
@@ -36,7 +36,7 @@ def _word(value: int) -> Any:
 
 
 @intrinsic
-def _hashed(_: Any, seed: Any, counter: Any) -> Any:
+def hashed(_: Any, seed: Any, counter: Any) -> Any:
     """SplitMix64's output for a state and a count. Lanes only carry the bits of all three."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -50,7 +50,7 @@ def _hashed(_: Any, seed: Any, counter: Any) -> Any:
 
 
 @intrinsic
-def _from_one_to_two(_: Any, word: Any) -> Any:
+def from_one_to_two(_: Any, word: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fraction = builder.lshr(builder.bitcast(values[0], WORDS), _word(12))
         return builder.bitcast(builder.or_(fraction, _word(0x3FF << 52)), DOUBLES)
@@ -61,11 +61,11 @@ def _from_one_to_two(_: Any, word: Any) -> Any:
 @inline
 def _add_normals(block: Block, sums: Any, level: int, step: Lanes, keep: Lanes, add: Lanes) -> None:
     """Set each agent's kick to `keep` times itself, plus `add` times a standard normal number."""
-    of_level = _hashed(block.state.noise_key + _WHOLE, everywhere(level + _WHOLE))
-    stream = _hashed(of_level, step + _WHOLE)
+    of_level = hashed(block.state.noise_key + WHOLE, everywhere(level + WHOLE))
+    stream = hashed(of_level, step + WHOLE)
     for k in range(0, agent_rows(block), 2):
-        first = _from_one_to_two(_hashed(stream, everywhere(k + _WHOLE)))
-        second = _from_one_to_two(_hashed(stream, everywhere(k + 1 + _WHOLE)))
+        first = from_one_to_two(hashed(stream, everywhere(k + WHOLE)))
+        second = from_one_to_two(hashed(stream, everywhere(k + 1 + WHOLE)))
         radius = add * square_root(absolute(2.0 * logarithm(2.0 - first)))
         cos, sin = sincos(2 * pi * second)
         sums[k].kick = fma(radius, cos, keep * sums[k].kick)

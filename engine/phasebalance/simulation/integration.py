@@ -1,5 +1,6 @@
 """Integrates any number of members: a slice at a time, on several threads."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.machine import free_memory
-from phasebalance.model.columns import Columns, Floats, concatenate, select, size
+from phasebalance.model.columns import Columns, Integers, agent_count, concatenate, select, size
 from phasebalance.model.settings import Settings
+from phasebalance.simulation import general_law
 from phasebalance.simulation.error_control import controlled_outcomes
-from phasebalance.simulation.general_law import kinds_of
 from phasebalance.simulation.scheme import Scheme
+from phasebalance.simulation.written.kinds import kinds_of
+from phasebalance.simulation.written.outcomes import Integration
 
 _SLICE = 2**16  # members
+_WRITTEN_SLICE = 2**16  # agents, whose outputs then stay in the cache while two runs are compared
 
 
 def integrate(
@@ -28,30 +32,53 @@ def integrate(
     `refine` divides every step. `record` gives times in place of the settings' own, and unlike
     those it has no say in the choice of step.
     """
-    count, agents = members["gain"].shape
+    count, agents = size(members), agent_count(members)
     require_memory(count, agents, settings, "initial_x" in members)
-    threads = threads if count * agents >= 4096 else 1
-    cancel = Event()
-    scheme = Scheme.chosen(members, settings, refine, cancel)
-    times = np.array(record or settings.times or ())
-    if not members.keys() & {"graph_index", "noise"}:
-        return members | _in_slices(members, scheme, times, threads, cancel)
-    kinds = list(kinds_of(members))
-    outcomes = (_in_slices(select(members, kind), scheme, times, threads, cancel) for kind in kinds)
-    return members | select(concatenate(outcomes), np.argsort(np.concatenate(kinds)))
+    cancel, times = Event(), np.array(record or settings.times or (), float)
+    if settings.is_written:
+        settings.require_runnable(members)
+        system = settings.written_system(members)
+        kinds, longest = list(kinds_of(members, system)), max(_WRITTEN_SLICE // agents, 64)
+        threads = threads if count >= 64 else 1
+
+        def outcomes_of(some: Columns) -> Columns:
+            return Integration(some, system, settings, refine, cancel).outcomes(times)
+    else:
+        scheme = Scheme.chosen(members, settings, refine, cancel)
+        is_mixed = members.keys() & {"graph_index", "noise"}
+        kinds, longest = list(general_law.kinds_of(members)) if is_mixed else [], _SLICE
+        threads = threads if count * agents >= 4096 else 1
+
+        def outcomes_of(some: Columns) -> Columns:
+            return controlled_outcomes(some, scheme, times)
+
+    return members | _by_kind(members, kinds, outcomes_of, longest, threads, cancel)
 
 
-def _in_slices(
-    members: Columns, scheme: Scheme, times: Floats, threads: int, cancel: Event
+def _by_kind(
+    members: Columns,
+    kinds: list[Integers],
+    outcomes_of: Callable[[Columns], Columns],
+    longest: int,
+    threads: int,
+    cancel: Event,
 ) -> Columns:
-    count = size(members)
-    length = min(_SLICE, -(-count // threads))
-    pieces = [select(members, slice(start, start + length)) for start in range(0, count, length)]
+    pieces = []
+    for kind in [select(members, kind) for kind in kinds] if len(kinds) > 1 else [members]:
+        length = min(longest, -(-size(kind) // threads))
+        pieces += [select(kind, slice(at, at + length)) for at in range(0, size(kind), length)]
+    outcomes = concatenate(_on_threads(outcomes_of, pieces, threads, cancel))
+    return select(outcomes, np.argsort(np.concatenate(kinds))) if len(kinds) > 1 else outcomes
+
+
+def _on_threads(
+    outcomes_of: Callable[[Columns], Columns], pieces: list[Columns], threads: int, cancel: Event
+) -> list[Columns]:
     if threads == 1:
-        return concatenate(controlled_outcomes(piece, scheme, times) for piece in pieces)
+        return [outcomes_of(piece) for piece in pieces]
     with ThreadPoolExecutor(threads) as pool:
         try:
-            futures = [pool.submit(controlled_outcomes, piece, scheme, times) for piece in pieces]
+            futures = [pool.submit(outcomes_of, piece) for piece in pieces]
             for future in futures:
                 while wait([future], 0.2).not_done:  # an endless wait hears no Ctrl-C on Windows
                     pass
@@ -59,13 +86,14 @@ def _in_slices(
         except BaseException:
             cancel.set()
             raise
-        return concatenate(future.result() for future in futures)
+        return [future.result() for future in futures]
 
 
 def require_memory(count: int, agents: int, settings: Settings, positions: bool) -> None:
     """Refuse trajectories that cannot fit."""
     times = len(settings.times or ())
-    needed = 8 * count * times * agents * (3 if positions else 1) * 2  # and a copy while joining
+    states = len(settings.states) if settings.is_written or positions else 1
+    needed = 8 * count * times * agents * states * 2  # and a copy while joining
     if needed > 2**28 and needed > (free := free_memory()):
         raise InputError(
             f"trajectories of {count:,} members at {times:,} times need {needed / 1e9:.3g} GB "

@@ -11,6 +11,7 @@ from phasebalance.model.columns import Columns, Flags, Floats, Status
 from phasebalance.model.laws import graph_of
 from phasebalance.model.settings import Settings, largest_gain
 from phasebalance.simulation.reference.path import TooCostlyError
+from phasebalance.simulation.written import chance
 
 MOST_PAIRS = 2**24
 
@@ -78,7 +79,7 @@ class Member:
         members = {name: np.asarray(values)[None] for name, values in self.columns.items()}
         assert self.settings.duration
         if self.settings.is_written:
-            return int(np.ceil(self.settings.duration / (self.settings.step or 1) * (1 - 1e-12)))
+            return chance.base_steps(members, self.settings)
         step, _ = self.settings.steps(members, largest_gain(members["gain"]))
         return round(self.settings.duration / step[0])
 

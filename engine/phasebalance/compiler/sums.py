@@ -1,0 +1,127 @@
+"""Sums over neighbours, in the form that costs least.
+
+Where a term is a sum of products own(k) · theirs(j), the sum over j needs only Σ theirs(j). Among
+all agents that is one sum for the whole group, and so the cost is O(N). Sines and cosines of a
+difference get that form by the addition theorem.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+from phasebalance.compiler.algebra import (
+    ONE,
+    ZERO,
+    add,
+    div,
+    make,
+    mirror,
+    mul,
+    neg,
+    reduction,
+    remade,
+    rewritten,
+    sub,
+    where,
+)
+from phasebalance.language.terms import AGENT, GROUP, Term, in_order, number
+
+_MOST_PRODUCTS = 512
+
+Products = dict[Term, Term]  # for each of the neighbour's factors, the agent's own
+
+
+class Edges(NamedTuple):
+    """What the compiler knows of a graph. Its edges are data."""
+
+    agents: int
+    count: int  # as the loops visit them
+    is_listed: bool  # or else all hear all, and the loops need no list
+    is_halved: bool  # each pair is visited once, for both of its ends
+    is_weighted: bool
+
+
+def over_edges(op: str, term: Term, edges: Edges) -> Term:
+    if edges.is_halved:
+        return reduction(op, term, mirror(term, "neighbour"))
+    return reduction(op, term)
+
+
+def total(term: Term, edges: Edges, for_series: bool) -> Term:
+    """Σ_j of a term, which holds any weight."""
+    # A sine on an edge costs about as much as an agent's sine and cosine; in a series, half of it.
+    is_dense = edges.count > (2 if for_series else 1.1) * edges.agents
+    added = _with_angles_added(term) if is_dense or not edges.is_listed else term
+    products = _products(added)
+    if products is None or (edges.is_listed and added is term):
+        return over_edges("total", term if for_series else added, edges)
+    parts = (mul(own, _total_of(theirs, edges)) for theirs, own in products.items())
+    return reduce(add, parts, ZERO)
+
+
+def _total_of(theirs: Term, edges: Edges) -> Term:
+    if not edges.is_listed and theirs is ONE:
+        return number(edges.agents - 1)
+    if not edges.is_listed and theirs.op == "neighbour":
+        return sub(reduction("sum", theirs.args[0]), theirs.args[0])
+    return over_edges("total", theirs, edges)
+
+
+def _is_a_factor(term: Term) -> bool:
+    return term.level <= AGENT or term.op == "neighbour" or not term.moves
+
+
+def _products(term: Term) -> Products | None:
+    found: dict[Term, Products] = {}
+    for part in in_order([term], _is_a_factor):
+        if _is_a_factor(part):
+            products = {ONE: part} if part.level <= AGENT else {part: ONE}
+        elif (combined := _combined(part, [found[arg] for arg in part.args])) is not None:
+            products = combined
+        else:
+            return None
+        if len(products) > _MOST_PRODUCTS:
+            return None
+        found[part] = products
+    return found[term]
+
+
+def _combined(term: Term, args: list[Products]) -> Products | None:
+    match term.op:
+        case "neg":
+            return {theirs: neg(own) for theirs, own in args[0].items()}
+        case "add" | "sub":
+            combine = add if term.op == "add" else sub
+            return {
+                theirs: combine(args[0].get(theirs, ZERO), args[1].get(theirs, ZERO))
+                for theirs in args[0] | args[1]
+            }
+        case "mul" if min(map(len, args)) == 1:  # multiplying out (x_j − x)² would lose digits
+            single, several = sorted(args, key=len)
+            ((their_factor, own_factor),) = single.items()
+            return {mul(their_factor, t): mul(own_factor, own) for t, own in several.items()}
+        case "div" if len(args[1]) == 1:
+            ((their_factor, own_factor),) = args[1].items()
+            return {div(t, their_factor): div(own, own_factor) for t, own in args[0].items()}
+        case "where" if not term.args[0].moves and term.args[2] is ZERO:
+            return {where(term.args[0], theirs, ZERO): own for theirs, own in args[1].items()}
+    return None
+
+
+def _with_angles_added(term: Term) -> Term:
+    def rule(part: Term, args: list[Term]) -> Term:
+        if _is_a_factor(part):
+            return part
+        products = _products(args[0]) if part.op in ("sin", "cos") else None
+        if not products or any(t is not ONE and own.level > GROUP for t, own in products.items()):
+            return remade(part, args)
+        own = products.pop(ONE, ZERO)
+        theirs = reduce(add, (mul(*pair) for pair in products.items()), ZERO)
+        if own is ZERO or not _is_a_factor(theirs.args[0] if theirs.op == "neg" else theirs):
+            return remade(part, args)
+        own_sin, own_cos = make("sin", [own]), make("cos", [own])
+        their_sin, their_cos = make("sin", [theirs]), make("cos", [theirs])
+        if part.op == "sin":
+            return add(mul(own_sin, their_cos), mul(own_cos, their_sin))
+        return sub(mul(own_cos, their_cos), mul(own_sin, their_sin))
+
+    return rewritten([term], rule, _is_a_factor)[0]

@@ -1,0 +1,91 @@
+"""The Taylor method for a law: its series, their value within a step, and what it must refuse."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+from phasebalance.compiler.algebra import (
+    ONE,
+    ZERO,
+    add,
+    make,
+    mul,
+    reduction,
+    row,
+    scaled,
+    sub,
+    substituted,
+)
+from phasebalance.compiler.lowering import TIME
+from phasebalance.compiler.schedule import Rows, store
+from phasebalance.compiler.series import Series
+from phasebalance.errors import InputError
+from phasebalance.kernel.driver.block import Layout
+from phasebalance.language.terms import AGENT, GROUP, Term, in_order
+
+_MOST_PRODUCTS = 400_000
+_NOT_SMOOTH = {
+    **{op: op for op in ("abs", "sign", "min", "max", "atan2", "white_noise")},
+    **dict.fromkeys(("less", "at_most", "equal"), "a comparison"),
+    "minimum": "min or clip",
+    "maximum": "max or clip",
+    "least": "min_j or nearest",
+    "greatest": "max_j",
+    "round": "wrap",
+    "row": "a delay",
+}
+
+
+def require_smooth(rates: list[Term], order: int) -> None:
+    """The jump of atan2 does no harm where only a sine or a cosine reads it."""
+    moving = [term for term in in_order(rates, lambda term: not term.moves) if term.moves]
+    jumps: set[Term] = set()
+    for term in moving:
+        passes_on = term.op in ("add", "sub", "neg", "neighbour")
+        reads_jump = not jumps.isdisjoint(term.args)
+        if term.op == "atan2" or (passes_on and reads_jump):
+            jumps.add(term)
+        if term in jumps and term not in rates:
+            continue
+        is_harmed = term in jumps or (reads_jump and term.op not in ("sin", "cos", "tan"))
+        if cause := "atan2" if is_harmed else _NOT_SMOOTH.get(term.op):
+            raise InputError(
+                f'the taylor method needs a smooth law, and this one has {cause}; use method = "rk4"'
+            )
+    if len(moving) * order**2 / 2 > _MOST_PRODUCTS:
+        raise InputError('this law is too long for the taylor method; use method = "rk4"')
+
+
+def series_functions(
+    rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout
+) -> dict[str, list[Term]]:
+    """The outputs of `expand` and of `move`, given each state's rate."""
+    origin = row("origin")
+    starts = {state: row(f"start of {state.value}", AGENT) for state in rates}
+    at_start = starts | {TIME: origin}
+    slopes = substituted(rates.values(), lambda leaf: at_start.get(leaf, leaf))
+    series = Series(slopes)
+    found = {start: [start] for start in starts.values()}
+    for n in range(1, order + 1):
+        for coefficients, slope in zip(found.values(), slopes, strict=True):
+            coefficients.append(scaled(1 / n, series.of(slope, n - 1)))
+        if n < order:
+            of_leaves = {start: own[n] for start, own in found.items()}
+            series.extend((of_leaves | {origin: ONE if n == 1 else ZERO}).__getitem__)
+
+    expand, move, elapsed = [], [], sub(TIME, origin)
+    for place, (start, coefficients) in enumerate(found.items()):
+        shift = place * layout.agents
+        rows.first[start] = layout.state + shift
+        kept = [row(f"term {n} of {start.value}", AGENT) for n in range(1, order + 1)]
+        expand += [store(c, rows.of(k), AGENT) for c, k in zip(coefficients[1:], kept, strict=True)]
+        value, slope = kept[-1], ZERO
+        for coefficient in reversed([start, *kept[:-1]]):
+            value, slope = add(mul(value, elapsed), coefficient), add(mul(slope, elapsed), value)
+        move.append(store(value, layout.point + shift, AGENT))
+        if layout.watched:
+            move.append(store(slope, layout.rate + shift, AGENT))
+    for place, n in enumerate((0, order - 1, order)):
+        sizes = [make("abs", [coefficients[n]]) for coefficients in found.values()]
+        largest = reduce(lambda *both: make("maximum", both), sizes)
+        expand.append(store(reduction("max", largest), layout.norms + place, GROUP))
+    return {"expand": expand, "move": move}

@@ -1,0 +1,92 @@
+"""Which members share one program, and the edges that its loops visit."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from phasebalance.compiler.links import Links
+from phasebalance.compiler.plan import Form, Plan
+from phasebalance.compiler.sums import Edges
+from phasebalance.compiler.tables import EdgeList
+from phasebalance.errors import InputError
+from phasebalance.language.system import System
+from phasebalance.language.terms import OVER_NEIGHBOURS
+from phasebalance.model.columns import Columns, Integers, size
+from phasebalance.model.graph import Graph
+
+_MOST_PAIRS = 2**25
+NO_EDGES = EdgeList(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
+
+def kinds_of(members: Columns, system: System) -> Iterator[Integers]:
+    """Members of one kind have the same graph, and all or none of them have a delay."""
+    keys = [members[name] > 0 for name in _delays(system)]
+    keys += [members["graph_index"]] if "graph_index" in members else []
+    if not keys:
+        yield np.arange(size(members))
+        return
+    _, kind = np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)
+    order = np.argsort(kind.ravel(), kind="stable")
+    yield from np.split(order, np.flatnonzero(np.diff(kind.ravel()[order])) + 1)
+
+
+def _delays(system: System) -> list[str]:
+    return [name for name in ("link_delay", "control_delay") if name in system.parameters]
+
+
+def links_of(members: Columns, system: System, on_loss: str) -> Links:
+    """For members of one kind."""
+    given = system.parameters
+    return Links(
+        delay="link_delay" in given and bool(members["link_delay"][0] > 0),
+        period="link_period" in given,
+        loss="link_loss" in given,
+        radius="link_radius" in given,
+        skips_lost=on_loss == "skip",
+    )
+
+
+@lru_cache(maxsize=256)
+def edges_of(
+    system: System, links: Links, graph: Graph | None, agents: int
+) -> tuple[Edges, EdgeList]:
+    """Each pair is visited once, if both of its ends hear and remember the same."""
+    is_complete = graph is None or graph.is_complete or not system.uses(*OVER_NEIGHBOURS)
+    is_halved = (is_complete or (graph is not None and graph.is_symmetric)) and (
+        _remembers_alike(system, links, agents)
+    )
+    if is_complete and is_halved:
+        return Edges(agents, agents * (agents - 1) // 2, False, True, False), NO_EDGES
+    listed = _all_pairs(agents) if graph is None else EdgeList(*_parts(graph))
+    if is_halved:
+        listed = EdgeList(*(part[listed.senders > listed.listeners] for part in listed))
+    is_weighted = bool((listed.weights != 1).any())
+    return Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted), listed
+
+
+def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
+    return graph.listeners.astype(np.int64), graph.senders.astype(np.int64), graph.weights
+
+
+@lru_cache(maxsize=64)
+def _remembers_alike(system: System, links: Links, agents: int) -> bool:
+    if not any(links[:4]) and not system.uses("delayed", "held"):
+        return True
+    return Plan(system, Form(Edges(agents, agents, True, False, True), links)).edges_are_symmetric()
+
+
+def _all_pairs(agents: int) -> EdgeList:
+    if agents**2 > _MOST_PAIRS:
+        raise InputError(
+            f"{agents:,} agents would each remember something of every other; "
+            "give a graph, or fewer agents"
+        )
+    listeners, senders = np.nonzero(~np.eye(agents, dtype=bool))
+    return EdgeList(listeners.copy(), senders.copy(), np.ones(len(senders)))
+
+
+def _room(edges: int, agents: int) -> int:
+    """Rounded up, so that graphs of about one size share their code."""
+    unit = agents * 2 ** max((edges // agents).bit_length() - 3, 0)
+    return max(-(-edges // unit), 1) * unit

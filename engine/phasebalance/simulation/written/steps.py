@@ -1,0 +1,130 @@
+"""Chooses each member's steps, by running it with finer ones until two runs agree.
+
+A member's steps follow from its own runs alone, so its bits do not depend on the others.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from phasebalance.kernel.driver.block import ENDED, NOT_FINITE, SAME_INSTANT, TAYLOR
+from phasebalance.kernel.driver.methods import LARGE_STATE
+from phasebalance.model.columns import Flags, Floats, Integers, over_agents
+from phasebalance.simulation.written.runner import Runner, Steps
+
+FIRST_STEPS = 32
+GAVE_UP = -1.0
+"""The outcome of a member that no affordable step follows."""
+
+_LEAST_RATIO, _MOST_RATIO = 1.5, 4.0  # of one run's steps to the last one's
+_WIDEST_TURN = 2.0  # radians in a step; beyond it, two runs can agree by aliasing
+_TOLERABLE_ERROR = 1e-3  # where the limit on steps is reached
+_STEPS_AT_JUMPS = 2**14  # at an accuracy of 1e-6; a jump's error falls only as fast as the step
+_STEPS_TO_DIVERGE = 4096
+_MOST_WILD_STEPS = 16
+
+
+class Chosen(NamedTuple):
+    outputs: Floats
+    parts: Floats  # or, under noise, halvings
+
+
+def has_diverged(older: Mapping[str, Floats], newer: Mapping[str, Floats]) -> Flags:
+    """An unstable step also ends in overflow, but after few steps, and sooner as they shrink."""
+    both_failed = (older["clock outcome"] == NOT_FINITE) & (newer["clock outcome"] == NOT_FINITE)
+    same_time = np.isclose(older["clock now"], newer["clock now"], rtol=0.05, atol=0)
+    was_followed = newer["clock steps"] >= _STEPS_TO_DIVERGE
+    return both_failed & same_time & was_followed & (newer["clock wild_steps"] <= _MOST_WILD_STEPS)
+
+
+class Refinement:
+    """`first` has the longest step, and the limit on their number."""
+
+    def __init__(
+        self, runner: Runner, survey: Mapping[str, Floats], first: Steps, accuracy: float
+    ) -> None:
+        self._runner, self._survey, self._first, self._accuracy = runner, survey, first, accuracy
+        self._is_taylor = runner.method.kind == TAYLOR
+        places = np.arange(runner.program.output_count)
+        compared = ("final ", "measure ", "settling ")
+        self._compared = np.hstack(
+            [places[at] for name, at in runner.program.outputs.items() if name.startswith(compared)]
+        )
+        self._finals = self._compared[: runner.program.layout.states]
+
+    def _run(self, which: Integers, parts: Floats) -> Floats:
+        steps = self._first._replace(parts=parts, limit=self._first.limit[which])
+        return self._runner.run(which, steps, self._survey)
+
+    def _parts_for_turns(self, outputs: Mapping[str, Floats]) -> Floats:
+        step = np.minimum(self._first.longest, outputs["shortest period"])
+        return np.nan_to_num(outputs["fastest turn"]) * step / _WIDEST_TURN * (not self._is_taylor)
+
+    def chosen(self) -> Chosen:
+        which = np.arange(self._runner.count)
+        parts = np.clip(np.ceil(self._parts_for_turns(self._survey)), 1, 256)
+        outputs = self._run(which, parts)
+        error, expected = np.full(len(which), np.inf), np.zeros(len(which))
+        ratio = np.full(len(which), 2.0)
+        first = self._runner.named(outputs)
+        if self._is_taylor:
+            which = which[(first["clock outcome"] == ENDED) & bool(self._runner.program.watches)]
+        else:
+            which = which[first["clock steps"] + (first["clock outcome"] != NOT_FINITE) > 0]
+        while len(which):
+            finer = np.ceil(parts[which] * ratio[which])
+            older, newer = outputs[which], self._run(which, finer)
+            gain = finer / parts[which]
+            gap, unit = self._gap(which, older, newer)
+            # Only a gap that fell as the fourth order would have it is trusted to go on so.
+            found = gap / np.where(
+                gap <= 2 * expected[which] * (1 - gain**-4), gain**4 - 1, gain - 1
+            )
+            expected[which] = np.where(np.isfinite(gap), gap / (gain**4 - 1), 0)
+            named = self._runner.named(newer)
+            is_kept = np.isin(named["clock outcome"], (ENDED, NOT_FINITE))
+            kept = which[is_kept]
+            outputs[kept], parts[kept], error[kept] = newer[is_kept], finer[is_kept], found[is_kept]
+            ratio[which], is_done = self._next_ratio(named, finer, found, expected[which], unit)
+            is_done |= has_diverged(self._runner.named(older), named)
+            is_done |= self._first.longest / finer < SAME_INSTANT * self._runner.duration
+            ratio[which] = np.minimum(ratio[which], self._first.limit[which] / named["clock steps"])
+            is_stopped = ~is_kept | (~is_done & (ratio[which] < _LEAST_RATIO))
+            is_lost = is_stopped & ~(error[which] <= _TOLERABLE_ERROR)
+            self._runner.named(outputs)["clock outcome"][which[is_lost]] = GAVE_UP
+            which = which[~is_done & ~is_stopped]
+        return Chosen(outputs, parts)
+
+    def _gap(self, which: Integers, older: Floats, newer: Floats) -> tuple[Floats, Floats]:
+        """The largest difference between two runs, and the size that counts as 1."""
+        starts = self._runner.inputs[which, : len(self._finals)]
+        largest = over_agents(np.maximum, np.maximum(abs(starts), abs(newer[:, self._finals])))
+        unit = np.where(largest > 0, np.minimum(largest, 1), 1)
+        old, new = older[:, self._compared], newer[:, self._compared]
+        gaps = abs(new - old) / np.maximum(unit[:, None], abs(new) / LARGE_STATE)
+        gaps[(old == new) | (np.isnan(old) & np.isnan(new))] = 0
+        gap = over_agents(np.maximum, gaps)
+        outcomes = (self._runner.named(run)["clock outcome"] for run in (older, newer))
+        have_ended = np.logical_and(*(outcome == ENDED for outcome in outcomes))
+        return np.where(have_ended & ~np.isnan(gap), gap, np.inf), unit
+
+    def _next_ratio(
+        self, run: Mapping[str, Floats], parts: Floats, error: Floats, hoped: Floats, unit: Floats
+    ) -> tuple[Floats, Flags]:
+        """How much finer the next run should be, and where none is needed."""
+        accuracy, local_error = self._accuracy, run["clock local_error"] / unit
+        is_resolved = (run["clock unseen"] == 0) & (parts >= self._parts_for_turns(run))
+        is_done = (error <= accuracy) & (local_error <= 10 * accuracy) & is_resolved
+        # Under chaos, or at a border, the ends differ however small each step's error is.
+        is_futile = parts >= 256 if self._is_taylor else local_error <= 1e-6 * accuracy
+        is_futile &= is_resolved & (run["clock steps"] >= _STEPS_TO_DIVERGE)
+        if self._runner.program.is_rough:
+            is_long = run["clock steps"] >= _STEPS_AT_JUMPS * (1e-6 / accuracy) ** 0.25
+            is_futile |= is_long & (local_error <= _TOLERABLE_ERROR) & (parts >= 4)
+        excess = (
+            np.where(np.isfinite(error), np.maximum(hoped, local_error / 10), np.inf) / accuracy
+        )
+        ratio = np.clip(1.15 * np.nan_to_num(excess, nan=np.inf) ** 0.25, _LEAST_RATIO, _MOST_RATIO)
+        ratio = np.where(is_resolved, ratio, _MOST_RATIO)
+        return ratio, (is_done | is_futile) & (run["clock outcome"] == ENDED)
