@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 from helpers import assert_same_bits, run
 from phasebalance.cli.main import execute
+from phasebalance.study.graph_files import read_graph
+from phasebalance.study.schema import Network
 from phasebalance.sweep import runner, task
 from phasebalance.sweep.plan import Plan
 from processes import LONG, Bench
@@ -89,3 +91,15 @@ def chunks_of(monkeypatch):
         return computed
 
     return use
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Reads a graph from a file of this content, under these keys of [network]."""
+
+    def call(content, name="g.txt", **keys):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_graph(path, Network(**keys))
+
+    return call

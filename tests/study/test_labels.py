@@ -143,3 +143,27 @@ def test_rows_for_no_node_are_told(buses):
     buses.write_text(buses.read_text() + "9,d,90\n")
     with pytest.warns(pb.StudyWarning, match="no node for d"):
         assert first_member(STUDY + FROM_FILE)["detuning"] == [1, 2, 3]
+
+
+def test_values_come_from_the_sheet_that_has_their_column(buses):
+    with pd.ExcelWriter("v.xlsx") as book:
+        pd.DataFrame({"from": ["c", "a"], "to": ["a", "b"]}).to_excel(book, sheet_name="lines")
+        pd.Series(OWN, name="P").rename_axis("bus").to_excel(book, sheet_name="buses")
+    study = (STUDY + FROM_FILE).replace("v.csv", "v.xlsx")
+    study = study.replace('"g.csv"', '"v.xlsx"\npart = "lines"')
+    assert first_member(study)["detuning"] == [1, 2, 3]
+
+
+def test_a_run_its_forecast_and_its_report_say_what_was_read(buses, cli):
+    Path("g.csv").write_text("from,to,X\nuav1,uav2,0.5\nuav10,uav3,2\n")
+    study = STUDY.replace("gains = 9", "gains = [1, 2, 3, 4]")
+    Path("s.toml").write_text(study.replace("[agents]", 'columns = { weight = "X" }\n[agents]'))
+    facts = "g.csv: 4 nodes, 2 edges, undirected, weights 0.5 to 2 from the column"
+    for words in (["--dry-run"], []):
+        _, out, errors = cli("run", "s.toml", *words)
+        assert f'{facts} "X", 2 components' in out
+        assert "is disconnected" in errors
+        assert "uav1, uav10, uav2, uav3, which is not the natural one" in errors
+    Path("g.csv").unlink()
+    assert cli("report", "s.nc")[0] == 0
+    assert facts in Path("s.html").read_text("utf-8")

@@ -10,6 +10,7 @@ import openpyxl
 import phasebalance as pb
 import pytest
 from helpers import assert_same_bits, run
+from openpyxl.worksheet.table import Table
 from phasebalance.kernel.compiler import cache_folder
 from phasebalance.study.study import Study
 
@@ -95,10 +96,9 @@ def save_workbook(hidden=(), **sheets):
     book.save("t.xlsx")
 
 
-def edit_sheet(pattern, replacement):
+def edit_sheet(pattern, replacement, sheet="xl/worksheets/sheet1.xml"):
     with zipfile.ZipFile("t.xlsx") as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
-    sheet = "xl/worksheets/sheet1.xml"
     parts[sheet], count = re.subn(pattern, replacement, parts[sheet])
     assert count
     with zipfile.ZipFile("t.xlsx", "w") as archive:
@@ -145,6 +145,26 @@ def test_a_formula_gives_its_saved_value_and_a_date_is_only_a_label():
     save_workbook(May=[HEADER, ["a", 0, 90, day, 1]])
     with pytest.raises(pb.InputError, match="row 2, column gain_1: '2024-05-01' is not a plain"):
         load_workbook()
+
+
+def test_a_zero_that_stands_in_for_a_formulas_value_is_refused():
+    """As XlsxWriter stores it. Like openpyxl, it asks the next program to calculate."""
+    save_workbook(May=[HEADER, ["a", 0, "=45*2", 1, 1]])
+    edit_sheet(r"<v ?/>|<v></v>", "<v>0</v>")
+    with pytest.raises(pb.InputError, match=r"cell C2.*recalculate"):
+        load_workbook()
+    edit_sheet('fullCalcOnLoad="1"', "", "xl/workbook.xml")
+    assert load_workbook().members(np.arange(1))["initial_heading"].tolist() == [[0, 0]]
+
+
+def test_a_merged_label_serves_each_of_its_rows_and_totals_are_no_member():
+    rows = [["Ulm", 0, 90, 1, 1], [None, 0, 80, 1, 1], [None, 0, 70, 1, 1]]
+    save_workbook(May=[HEADER, *rows, ["Ergebnis", 0, 240, 3, "=SUBTOTAL(109,E2:E4)"]])
+    book = openpyxl.load_workbook("t.xlsx")
+    book.active.merge_cells("A2:A3")
+    book.active.add_table(Table(displayName="Trials", ref="A1:E5", totalsRowCount=1))
+    book.save("t.xlsx")
+    assert sites(load_workbook()) == ["Ulm", "Ulm", ""]
 
 
 def test_a_sheet_that_understates_its_size_is_read_whole():

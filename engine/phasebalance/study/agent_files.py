@@ -9,9 +9,15 @@ from typing import Any
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph
 from phasebalance.model.node_order import counted_from, places_among
-from phasebalance.study.cells import Row, find_column, numbers_in, require_full_rows, rows_from
-from phasebalance.study.edges import warn
-from phasebalance.study.files import read_rows
+from phasebalance.study.cells import (
+    Row,
+    doubt_of_commas,
+    find_column,
+    numbers_in,
+    require_full_rows,
+    rows_from,
+)
+from phasebalance.study.files import read_rows, warn
 from phasebalance.study.schema import AnyAgents, FromFile
 from phasebalance.text import counted, some_of, user_path
 
@@ -71,7 +77,9 @@ def _read(entry: FromFile, namings: set[tuple[str, ...]], folder: Path) -> list[
                 "the graph's nodes have labels; say which column holds them, with by = "
                 f'"NAME" for one of {some_of(titles.cells, 20)}'
             )
-        return numbers_in(body, find_column(titles, entry.column))
+        column = find_column(titles, entry.column)
+        warn(str(path), doubt_of_commas(row.cell(column) for row in body))
+        return numbers_in(body, column)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.limits import LARGEST_STUDY_FILE, LARGEST_TABLE
-from phasebalance.study.cells import Row, rows_of
-from phasebalance.study.workbook import sheet_as_csv
+from phasebalance.study.cells import Row, has_title, rows_of
+from phasebalance.study.table import has_header
+from phasebalance.study.workbook import SheetChoice, as_csv, sheet_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CODE_PAGES = ("cp1252", "mac-roman", "cp850", "cp1250", "cp1251", "shift-jis", "gbk")
 # Python has these codecs too, but no file is saved in them.
 _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "utf-7")
@@ -27,6 +28,12 @@ def bundled_studies() -> list[Path]:
     package = Path(__file__).parents[1]
     folder = package / "studies"
     return sorted((folder if folder.is_dir() else package.parents[1] / "studies").glob("*.toml"))
+
+
+def warn(name: str, doubt: str | None) -> None:
+    """Of what had to be decided in reading a file, if anything."""
+    if doubt:
+        warnings.warn(f"{name}: {doubt}", StudyWarning, stacklevel=2)
 
 
 def read_study(path: Path) -> str:
@@ -42,10 +49,10 @@ def read_table(path: Path, encoding: str | None, sheet: str | None) -> str:
     """The table as text. A workbook's sheet becomes CSV."""
     name = f"the table {path}"
     data = read_bytes(path, name, LARGEST_TABLE)
-    if data.startswith(_OLD_OFFICE):
-        raise InputError(f"{name} is an .xls file, or has a password; save it as .xlsx or CSV")
-    if data.startswith(_ZIP):
-        text = sheet_as_csv(data, name, sheet)
+    if data.startswith(ZIP):
+        key = "under [agents], write table_sheet"
+        choice = SheetChoice(sheet, key, lambda rows: has_header(as_csv(rows)))
+        text = as_csv(sheet_rows(data, name, choice, LARGEST_TABLE))
     elif sheet is not None:
         raise InputError(f"{name} is no workbook, and has no sheets; remove table_sheet")
     elif encoding is None:
@@ -58,8 +65,11 @@ def read_table(path: Path, encoding: str | None, sheet: str | None) -> str:
 def read_rows(path: Path, name: str, sheet: str | None, title: str) -> list[Row]:
     """The cells of a text file, or of the workbook's sheet that has a column of this title."""
     data = read_bytes(path, name, LARGEST_TABLE)
-    if data.startswith(_ZIP):
-        return rows_of(sheet_as_csv(data, name, sheet))
+    if data.startswith(ZIP):
+        choice = SheetChoice(sheet, "beside file, write sheet", lambda rows: has_title(title, rows))
+        return sheet_rows(data, name, choice, LARGEST_TABLE)
+    if sheet is not None:
+        raise InputError(f"{name} is no workbook, and has no sheets; remove sheet")
     return rows_of(as_text(data, name))
 
 
@@ -75,6 +85,8 @@ def read_bytes(path: Path, name: str, largest: int) -> bytes:
             f"{name} is over the limit of {largest // 10**6} MB; check that it is the right file, "
             "or split it"
         )
+    if data.startswith(_OLD_OFFICE):
+        raise InputError(f"{name} is an .xls file, or has a password; save it as .xlsx or CSV")
     return data
 
 

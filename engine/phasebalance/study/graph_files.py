@@ -1,140 +1,161 @@
 """Reads a graph from a file, whose kind is told from its contents."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import warnings
-import zlib
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import IO, Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from phasebalance.errors import InputError
-from phasebalance.model.graph import Graph
-from phasebalance.model.limits import LARGEST_GRAPH_FILE, require_feasible_graph
-from phasebalance.study.edges import listed_graph, matrix_graph
-from phasebalance.study.files import as_text, read_bytes
-from phasebalance.study.graph_table import parse_graph
+from phasebalance.errors import InputError, StudyWarning
+from phasebalance.model.graph import Graph, reordered
+from phasebalance.model.limits import LARGEST_GRAPH_FILE
+from phasebalance.study import matrix_files
+from phasebalance.study.edges import Reading, matrix_graph
+from phasebalance.study.files import ZIP, as_text, read_bytes
+from phasebalance.study.gml import GML, graph_in_gml, parse_gml
+from phasebalance.study.graph_table import graph_in_text, graph_in_workbook
+from phasebalance.study.graph_xml import graph_in_xml
+from phasebalance.study.pajek import PAJEK, graph_in_pajek
 from phasebalance.study.schema import Network
 
-_GZIP, _NUMPY, _ZIP = b"\x1f\x8b", b"\x93NUMPY", b"PK\x03\x04"
-_MATRIX_MARKET = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)  # some collections have one %
-_GML = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
-_WEIGHTS = ("weight", "Weight", "value")
+_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
+_NUMPY = b"\x93NUMPY"
+_XML = ("<?xml", "<graphml", "<gexf", "<!--", "<!DOCTYPE")
+_OTHER_FORMAT = re.compile(
+    r"\s*([{\[<*]|(strict\s+)?(di)?graph\b[^\n]*\{|dl\s+n\s*=)", re.IGNORECASE
+)
+_NO_TABLES = {".gml", ".graphml", ".gexf", ".mtx", ".npy", ".json", ".dot", ".gv", ".adjlist"}
+_BESIDE_THE_DATA = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)
 
 
 def read_graph(path: Path, network: Network) -> Graph:
-    name = f"the graph {path}"
-    data = _unpacked(read_bytes(path, name, LARGEST_GRAPH_FILE), name)
-    if data.startswith(_ZIP):
-        raise InputError(f"{name} is an archive or a workbook; unpack it, or save it as CSV")
-    is_xml = data.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<?xml")
-    # XML names its own encoding.
-    text = "" if is_xml or data.startswith(_NUMPY) else as_text(data, name)
+    reading = Reading(f"the graph {path}", network)
+    data = read_bytes(path, reading.name, LARGEST_GRAPH_FILE)
     try:
-        if data.startswith(_NUMPY):
-            with _read_as("a NumPy array"):
-                matrix = np.load(io.BytesIO(data), allow_pickle=False)
-            return matrix_graph(name, matrix, network.rows)
-        if is_xml or text.lstrip().startswith(("<?xml", "<graphml", "<!--")):
-            return _from_networkx(name, _graphml(text.lstrip() or data.lstrip()))
-        if _MATRIX_MARKET.match(text):
-            return matrix_graph(name, _matrix_market(text), network.rows)
-        if _GML.search(text):
-            return _from_networkx(name, _gml(text))
-        _require_known_kind(path, text)
-        return parse_graph(text, name, network)
+        data = _unpacked(data)
+        if data.startswith(ZIP):
+            return _graph_in_archive(reading, data)
+        return _graph_in(reading, path, data)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-
-
-def _unpacked(data: bytes, name: str) -> bytes:
-    if not data.startswith(_GZIP):
-        return data
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(LARGEST_GRAPH_FILE + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{name} is damaged ({error}); copy it again") from None
-    if len(data) > LARGEST_GRAPH_FILE:
-        raise InputError(
-            f"{name} unpacks to over the limit of {LARGEST_GRAPH_FILE // 10**6} MB; "
-            "check that it is the right file"
-        )
-    return data
-
-
-def _require_known_kind(path: Path, text: str) -> None:
-    """Other formats must not pass for a list of edges."""
-    suffixes = {suffix.lower() for suffix in path.suffixes}
-    named = suffixes & {".gml", ".graphml", ".mtx", ".npy", ".json", ".dot", ".gv", ".adjlist"}
-    if named or text.lstrip().lower().startswith(("*vertices", "*network", "{", "[", "<")):
-        raise InputError(
-            "it is not in a form that can be read; save it as a list of edges or a matrix in text, "
-            "or as GraphML, GML, Matrix Market with its first line, or .npy"
-        )
+        raise InputError(f"{reading.name}: {error}") from None
 
 
 @contextmanager
 def _read_as(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of attributes that are not used here
+            # The libraries warn of their own affairs.
+            for category in (DeprecationWarning, FutureWarning, RuntimeWarning):
+                warnings.simplefilter("ignore", category)
             yield
-    except InputError:
+    except (InputError, StudyWarning):
         raise
-    except Exception as error:  # the libraries' parsers raise almost anything
+    except Exception as error:  # their parsers raise almost anything
         raise InputError(
-            f"it cannot be read as {kind} ({error!s:.200}); correct it, or save it again"
+            f"it is damaged, or cannot be read as {kind} ({error!s:.200}); "
+            "correct it, or save it again"
         ) from None
 
 
-def _matrix_market(text: str) -> Any:
-    from scipy.io import mminfo, mmread
-
-    banner, _, rest = text.strip().partition("\n")
-    lines = (line for line in rest.split("\n") if line.strip() and line.lstrip()[0] != "%")
-    data = "\n".join([_MATRIX_MARKET.sub("%%MatrixMarket", banner), *lines, ""]).encode()
-    with _read_as("Matrix Market"):
-        rows, columns, entries, *_ = mminfo(io.BytesIO(data))
-        if rows != columns:
-            raise InputError(f"the matrix is {rows:,} by {columns:,}; give a square one")
-        require_feasible_graph(rows, entries)
-        return mmread(io.BytesIO(data))
+def _within_limit(file: IO[bytes]) -> bytes:
+    with file:
+        data = file.read(LARGEST_GRAPH_FILE + 1)
+    if len(data) > LARGEST_GRAPH_FILE:
+        raise matrix_files.unpacks_too_far()
+    return data
 
 
-def _graphml(content: str | bytes) -> Any:
-    import networkx as nx
-
-    with _read_as("GraphML"):
-        return nx.parse_graphml(content, force_multigraph=True)
-
-
-def _gml(text: str) -> Any:
-    """Nodes go by their labels if each has its own, and otherwise by their ids."""
-    import networkx as nx
-
-    # networkx takes only ASCII, and repeated edges only in a multigraph.
-    text = text.encode("ascii", "xmlcharrefreplace").decode()
-    text = _GML.sub("graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+[01]\b", "", text), count=1)
-    with _read_as("GML"):
-        network = nx.parse_gml(text, label=None)
-        labels = {
-            node: str(label) for node, label in network.nodes(data="label") if label is not None
-        }
-        has_labels = len(set(labels.values())) == len(network)
-        return nx.relabel_nodes(network, labels) if has_labels else network
+def _unpacked(data: bytes) -> bytes:
+    for start, packer in _PACKERS.items():
+        if re.match(start, data):
+            with _read_as(packer.__name__):
+                return _within_limit(packer.open(io.BytesIO(data)))
+    return data
 
 
-def _from_networkx(name: str, network: Any) -> Graph:
-    edges = list(network.edges(data=True))
-    defaults = network.graph.get("edge_default", {})
-    ends = [sender for sender, _, _ in edges], [listener for _, listener, _ in edges]
-    weights = [_weight(defaults | data) for _, _, data in edges]
-    return listed_graph(name, ends, weights, network.is_directed(), network.nodes)
+def _graph_in(reading: Reading, path: PurePath, data: bytes) -> Graph:
+    if data.startswith(_NUMPY):
+        with _read_as("a NumPy array"):
+            matrix = np.load(io.BytesIO(data), allow_pickle=False)
+        return matrix_graph(reading, "a NumPy array", matrix)
+    if b"\0" in data and (data.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
+        with _read_as("a MATLAB file"):
+            matrix = matrix_files.matlab(reading, data)
+        return matrix_graph(reading, "a MATLAB matrix", matrix)
+    names_its_encoding = data.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<?xml")
+    text = "" if names_its_encoding else as_text(data, reading.name)
+    if names_its_encoding or text.lstrip().startswith(_XML):
+        with _read_as("GraphML or GEXF"):
+            root = ElementTree.fromstring(text.lstrip() or data.lstrip())
+        return graph_in_xml(reading, root)
+    if matrix_files.MATRIX_MARKET.match(text):
+        with _read_as("Matrix Market"):
+            matrix = matrix_files.matrix_market(reading, text)
+        return matrix_graph(reading, "Matrix Market", matrix)
+    if GML.search(text):
+        with _read_as("GML"):
+            network = parse_gml(text)
+        return graph_in_gml(reading, network)
+    if PAJEK.search(text):
+        return graph_in_pajek(reading, text)
+    _require_table(path, text)
+    return graph_in_text(reading, text)
 
 
-def _weight(data: dict[str, Any]) -> Any:
-    return next((data[key] for key in _WEIGHTS if key in data), 1.0)
+def _require_table(path: PurePath, text: str) -> None:
+    """Other formats must not pass for a list of edges."""
+    if _NO_TABLES & {suffix.lower() for suffix in path.suffixes} or _OTHER_FORMAT.match(text):
+        raise InputError(
+            "it is not in a form that can be read; save it as a list of edges or a matrix in text, "
+            "or as GraphML, GEXF, GML, Pajek, Matrix Market with its first line, .mat, .npy or .npz"
+        )
+
+
+def _graph_in_archive(reading: Reading, data: bytes) -> Graph:
+    """Workbooks and NumPy's archives are zip files too."""
+    with _read_as("a zip file"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    names = [name for name in archive.namelist() if not _BESIDE_THE_DATA.search(name)]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        return graph_in_workbook(reading, data)
+    if names and all(name.endswith(".npy") for name in names):
+        if sum(part.file_size for part in archive.infolist()) > LARGEST_GRAPH_FILE:
+            raise matrix_files.unpacks_too_far()
+        with _read_as("a NumPy archive"):
+            matrix = matrix_files.numpy_archive(reading, data)
+        return matrix_graph(reading, "a matrix in a NumPy archive", matrix)
+    weights = [name for name in names if PurePath(name).name.startswith("weights.txt")]
+    name = reading.chosen_part(weights if weights and not reading.keys.part else names, "file")
+    inner = reading._replace(keys=reading.keys.model_copy(update={"part": None}))
+    graph = _graph_in(inner, PurePath(name), _member(archive, name))
+    graph = replace(graph, origin=graph.origin._replace(form=f"{graph.origin.form}, in {name}"))
+    if name in weights and (centres := name.replace("weights.txt", "centres.txt")) in names:
+        return _with_regions(reading, graph, _member(archive, centres))
+    return graph
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    with _read_as("a zip file"):
+        data = _unpacked(_within_limit(archive.open(name)))
+    if data.startswith(ZIP):
+        raise InputError(f"{name:.100} in it is an archive or a workbook; unpack that first")
+    return data
+
+
+def _with_regions(reading: Reading, graph: Graph, centres: bytes) -> Graph:
+    """The Virtual Brain names the nodes of weights.txt in the first column of centres.txt."""
+    lines = as_text(centres, reading.name).split("\n")
+    labels = tuple(line.split()[0] for line in lines if line.strip())
+    if graph.labels or not len(labels) == len(set(labels)) == graph.nodes:
+        return graph
+    return reordered(replace(graph, labels=labels), reading.keys.order)

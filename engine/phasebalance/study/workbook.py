@@ -1,34 +1,55 @@
-"""Turns a sheet of an .xlsx workbook into CSV, which is then read and stored like any table."""
+"""The cells of a sheet of an .xlsx workbook, as a spreadsheet program would show them."""
 
 import csv
 import datetime
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model.limits import LARGEST_TABLE, MOST_TABLE_CELLS
-from phasebalance.study.table import HEADER_WITHIN, has_header
+from phasebalance.model.limits import MOST_TABLE_CELLS
+from phasebalance.study.cells import Row
 
 _MOST_ROWS = 2**20  # that a sheet can have
+_HEADER_WITHIN = 100  # rows
+# openpyxl tells of these only if it holds the whole workbook in memory.
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
+_ASKS_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 
 
-def sheet_as_csv(data: bytes, name: str, title: str | None) -> str:
-    """The sheet with this title; without one, the only visible sheet that has a table's header."""
+class SheetChoice(NamedTuple):
+    """The sheet with this title; without one, the only visible sheet whose first rows fit."""
+
+    title: str | None
+    key: str  # tells the user where to give the title
+    fits: Callable[[list[Row]], bool]
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+def sheet_rows(data: bytes, name: str, choice: SheetChoice, largest: int) -> list[Row]:
+    """Those that are not empty. `largest` is the limit in bytes, once unpacked."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
             warnings.simplefilter("ignore")  # of styles and extensions that openpyxl leaves out
-            with closing(_open(data, name)) as workbook:
-                sheet = _chosen_sheet(workbook.worksheets, name, title)
-                text = _csv(_rows(sheet, name), name)
-                _require_saved_values(sheet, data, name)
-                return text
+            if sum(part.file_size for part in archive.infolist()) > largest:
+                raise _TooLargeError
+            return _read(data, archive, name, choice, largest)
+    except _TooLargeError:
+        raise InputError(
+            f"{name} is over the limit of {largest // 10**6} MB unpacked, {_MOST_ROWS:,} rows "
+            f"or {MOST_TABLE_CELLS:,} cells; save the table alone, as CSV"
+        ) from None
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl has no error of its own for a damaged file
@@ -37,76 +58,144 @@ def sheet_as_csv(data: bytes, name: str, title: str | None) -> str:
         ) from None
 
 
-def _too_large(name: str) -> InputError:
-    return InputError(
-        f"{name} is over the limit of {LARGEST_TABLE // 10**6} MB unpacked, {_MOST_ROWS:,} rows "
-        f"or {MOST_TABLE_CELLS:,} cells; save the table alone, as CSV"
-    )
+def as_csv(rows: list[Row]) -> str:
+    """With each row on the line of its number."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    last = 0
+    for row in rows:
+        writer.writerows([[]] * (row.number - last - 1))
+        writer.writerow(row.cells)
+        last = row.number
+    return text.getvalue()
 
 
-def _open(data: bytes, name: str, formulas: bool = False) -> Any:
+def _read(
+    data: bytes, archive: zipfile.ZipFile, name: str, choice: SheetChoice, largest: int
+) -> list[Row]:
+    with closing(_open(data, formulas=False)) as workbook:
+        sheet = _chosen_sheet(workbook.worksheets, name, choice, largest)
+        source = archive.read(sheet._worksheet_path)
+        totals = set(_totals(archive, sheet._worksheet_path))
+        rows = list(_rows(sheet, largest, _merged(source), totals))
+        if _FORMULA.search(source):
+            unsure = _maybe_uncalculated(sheet, _asks_to_calculate(archive)) - totals
+            _require_no_formula_at(unsure, data, sheet.title, name)
+    return [row for row in rows if any(row.cells)]
+
+
+def _open(data: bytes, formulas: bool) -> Any:
     import openpyxl
 
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > LARGEST_TABLE:
-            raise _too_large(name)
     return openpyxl.load_workbook(
         io.BytesIO(data), read_only=True, data_only=not formulas, keep_links=False
     )
 
 
-def _chosen_sheet(sheets: list[Any], name: str, title: str | None) -> Any:
-    if title is not None:
+def _chosen_sheet(sheets: list[Any], name: str, choice: SheetChoice, largest: int) -> Any:
+    if choice.title is not None:
         for sheet in sheets:
-            if sheet.title.casefold() == title.casefold():
+            if sheet.title.casefold() == choice.title.casefold():
                 return sheet
-        raise InputError(f"{name} has no sheet {title!r:.60}; {_choose_among(sheets)}")
+        raise InputError(f"{name} has no sheet {choice.title!r:.60}; {_choose(choice, sheets)}")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    tables = [
-        sheet
-        for sheet in visible
-        if has_header(_csv(islice(_rows(sheet, name), HEADER_WITHIN), name))
-    ]
+    tables = [sheet for sheet in visible if choice.fits(_first_rows(sheet, largest))]
     if len(tables) > 1:
-        raise InputError(f"{name} has a table on several sheets; {_choose_among(tables)}")
+        raise InputError(f"{name} has a table on several sheets; {_choose(choice, tables)}")
     return tables[0] if tables else visible[0]
 
 
-def _choose_among(sheets: list[Any]) -> str:
+def _choose(choice: SheetChoice, sheets: list[Any]) -> str:
     titles = " or ".join(f'"{sheet.title}"' for sheet in sheets)
-    return f"under [agents], write table_sheet = {titles:.300}"
+    return f"{choice.key} = {titles:.300}"
 
 
-def _rows(sheet: Any, name: str) -> Iterator[list[str]]:
+def _first_rows(sheet: Any, largest: int) -> list[Row]:
+    rows = islice(_rows(sheet, largest, {}, set()), _HEADER_WITHIN)
+    return [row for row in rows if any(row.cells)]
+
+
+Place = tuple[int, int]  # a row and a column, from 1
+
+
+def _merged(source: bytes) -> dict[Place, int]:
+    """For the first cell of each merged range, the range's last row."""
+    from openpyxl.utils import range_boundaries
+
+    bounds = (range_boundaries(cells.decode()) for cells in _MERGED.findall(source))
+    return {(top, left): bottom for left, top, _, bottom in bounds}
+
+
+def _totals(archive: zipfile.ZipFile, sheet_path: str) -> Iterator[Place]:
+    """The cells in the totals rows of the sheet's formatted tables."""
+    from openpyxl.packaging.relationship import get_dependents, get_rels_path
+    from openpyxl.utils import range_boundaries
+    from openpyxl.xml.functions import fromstring
+
+    if (relations := get_rels_path(sheet_path)) not in archive.namelist():
+        return
+    table_type = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/table"
+    for relation in get_dependents(archive, relations).find(table_type):
+        table = fromstring(archive.read(relation.target))
+        if int(table.get("totalsRowCount", 0)):
+            left, _, right, bottom = range_boundaries(table.get("ref"))
+            yield from ((bottom, column) for column in range(left, right + 1))
+
+
+def _rows(sheet: Any, largest: int, merged: dict[Place, int], totals: set[Place]) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state too few rows, which would drop the rest
-    cells = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells += len(row)
-        if number > _MOST_ROWS or cells > MOST_TABLE_CELLS:
-            raise _too_large(name)
-        yield ["" if value is None else _text(value) for value in row]
+    above: dict[int, tuple[str, int]] = {}  # a merged cell's text and its last row
+    count = length = 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [
+            "" if value is None or (number, column) in totals else _text(value)
+            for column, value in enumerate(values, 1)
+        ]
+        above = {column: cell for column, cell in above.items() if number <= cell[1]}
+        if any(cells):
+            cells += [""] * (max(above, default=0) - len(cells))
+            for column, (text, _) in above.items():
+                cells[column - 1] = text
+        for column, text in enumerate(cells if merged else (), 1):
+            if (number, column) in merged:
+                above[column] = text, merged[number, column]
+        count += len(cells)
+        length += sum(map(len, cells))  # a workbook holds a repeated text only once
+        if number > _MOST_ROWS or count > MOST_TABLE_CELLS or length > largest:
+            raise _TooLargeError
+        yield Row(number, cells)
 
 
-def _require_saved_values(sheet: Any, data: bytes, name: str) -> None:
-    """Programs that write formulas leave their values out, so those cells would look empty."""
-    valueless = {
-        cell.coordinate
+def _asks_to_calculate(archive: zipfile.ZipFile) -> bool:
+    books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+    return any(_ASKS_TO_CALCULATE.search(archive.read(name)) for name in books)
+
+
+def _maybe_uncalculated(sheet: Any, asks_to_calculate: bool) -> set[Place]:
+    """For a formula's value openpyxl stores nothing. XlsxWriter stores 0, and asks to calculate."""
+    stand_ins = (None, 0) if asks_to_calculate else (None,)
+    return {
+        (cell.row, cell.column)
         for row in sheet.iter_rows()
         for cell in row
         # A formula that gave empty text has the type "str", and a cell that is absent has no place.
-        if cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+        if cell.value in stand_ins and cell.data_type == "n" and hasattr(cell, "coordinate")
     }
-    if not valueless:
+
+
+def _require_no_formula_at(places: set[Place], data: bytes, title: str, name: str) -> None:
+    if not places:
         return
-    with closing(_open(data, name, formulas=True)) as workbook:
-        written = workbook[sheet.title]
+    with closing(_open(data, formulas=True)) as workbook:
+        written = workbook[title]
         written.reset_dimensions()
         for row in written.iter_rows():
             for cell in row:
-                if cell.data_type == "f" and cell.coordinate in valueless:
+                if cell.data_type == "f" and (cell.row, cell.column) in places:
                     raise InputError(
                         f"{name}, cell {cell.coordinate}: the formula has no value yet; open the "
-                        "workbook in a spreadsheet program, and save it"
+                        "workbook in a spreadsheet program, recalculate it (in LibreOffice with "
+                        "Ctrl+Shift+F9), and save it"
                     )
 
 
@@ -117,14 +206,4 @@ def _text(value: Any) -> str:
         return np.format_float_positional(value, trim="-")  # as a label, 1e-05 would stay text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return str(value)
-
-
-def _csv(rows: Iterator[list[str]], name: str) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    for row in rows:
-        writer.writerow(row)
-        if text.tell() > LARGEST_TABLE:  # a workbook holds a repeated text only once
-            raise _too_large(name)
-    return text.getvalue()
+    return str(value).strip()
