@@ -218,8 +218,15 @@ def _wrap(angle: Term) -> Term:
 
 
 _MAKERS: dict[str, Callable[..., Term]] = {
-    **{"neg": neg, "add": add, "sub": sub, "mul": mul, "div": div, "pow": power},
-    **{"where": where, "sqrt": root, "wrap": _wrap},
+    "neg": neg,
+    "add": add,
+    "sub": sub,
+    "mul": mul,
+    "div": div,
+    "pow": power,
+    "where": where,
+    "sqrt": root,
+    "wrap": _wrap,
     "deg": lambda angle: scaled(180 / math.pi, angle),
     "rad": lambda angle: scaled(math.pi / 180, angle),
     "hypot": lambda *sides: root(sum_of_squares(sides)),

@@ -196,7 +196,7 @@ class _Emitter:
             self._compute(slots[AFTER_EDGES])
             for term, so_far in of_group.items():
                 of_group[term] = OPERATORS[_COMBINED_BY[term.op]](so_far, self._value(term.args[0]))
-        self._values.update(of_group)
+        self._values.update(of_group.items())
 
     def _accumulators(self, reductions: list[Term]) -> dict[Term, int]:
         """Those for sums are 0 already. Those for extremes are set here."""

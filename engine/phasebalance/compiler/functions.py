@@ -127,10 +127,10 @@ def _economised(series: str, low: float, high: float, terms: int) -> tuple[float
     polynomial = [coefficient(n) for n in range(2 * terms + 2)]
     ends = [Fraction(end).limit_denominator(1000) for end in (low, high)]
     slope, offset = 2 / (ends[1] - ends[0]), -(ends[0] + ends[1]) / (ends[1] - ends[0])
-    chebyshev = [[Fraction(1)], [offset, slope]]
+    chebyshev, zero = [[Fraction(1)], [offset, slope]], Fraction(0)
     while len(chebyshev) < len(polynomial):
         older, last = chebyshev[-2:]
-        columns = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
+        columns = zip([*last, zero], [zero, *last], [*older, zero, zero], strict=True)
         chebyshev.append(
             [2 * (offset * same + slope * lower) - old for same, lower, old in columns]
         )

@@ -3,7 +3,7 @@
     lagged(state, delay)                  a state's past
     sampled(e, keep, period, delay)       e at the last multiple of the period at which keep held
     drawn(period)                         a random number for each period; its level is `value`
-    switched(margin)                      1 while the margin is not negative; it changes between steps
+    switched(margin)                      1 while the margin is not negative; set between steps
 
 A delay is pushed down to the states and the samples, so that only they need a past.
 """
@@ -186,6 +186,8 @@ class Hearing:
             match term.op:
                 case "neighbour":
                     return self._message(args[0])
+                case "parameter" if term.value == "link_delay":
+                    return self._delay
                 case "rate":
                     return args[0]
                 case "delayed":

@@ -23,7 +23,6 @@ from phasebalance.errors import InputError
 from phasebalance.language.terms import AGENT, GROUP, OVER_TIME, Term, number
 
 TIME = Term("time")
-_NEVER_ZERO = ("link_delay", "control_delay")  # a member without one gets code without it
 
 
 def row_of(name: str, memory: Term, moves: bool = False) -> Term:
@@ -39,7 +38,8 @@ def timing_of(name: str, memory: Term) -> Term:
 
 
 def _unless_zero(delay: Term, present: Term, past: Term) -> Term:
-    is_positive = delay.value in _NEVER_ZERO or (delay.op == "number" and delay.value > 0)
+    """A member whose links have no delay gets code without `link_delay`."""
+    is_positive = delay.value == "link_delay" or (delay.op == "number" and delay.value > 0)
     if is_positive or delay is ZERO:
         return past if is_positive else present
     return where(make("equal", [delay, ZERO]), present, past)

@@ -158,7 +158,8 @@ class Watches:
 
     def _largest_of(self, term: Term) -> tuple[str, list[Term]] | None:
         """As `_parts`, but from beneath any shifts, signs and roots."""
-        around, sign = [], 1
+        around: list[tuple[Term, Term]] = []
+        sign = 1
         while (monotone := _monotone(term)) and term.op not in ACROSS and len(around) < _DEEPEST:
             around.append((term, monotone[0]))
             term, sign = monotone[0], sign * monotone[1]

@@ -27,7 +27,7 @@ Stage = tuple[int, int]  # a pass, and a slot in it
 def counts_of(edges: Edges) -> dict[Level, int]:
     """How many rows a term of each level has."""
     pairs = edges.agents * (edges.agents - 1) // 2
-    return {GROUP: 1, AGENT: edges.agents, EDGE: edges.count, PAIR: pairs}
+    return {GROUP: 1, AGENT: edges.agents, EDGE: edges.room, PAIR: pairs}
 
 
 class Rows:

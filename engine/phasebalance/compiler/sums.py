@@ -34,7 +34,7 @@ class Edges(NamedTuple):
     """What the compiler knows of a graph. Its edges are data."""
 
     agents: int
-    count: int  # as the loops visit them
+    room: int  # for this many, as the loops visit them
     is_listed: bool  # or else all hear all, and the loops need no list
     is_halved: bool  # each pair is visited once, for both of its ends
     is_weighted: bool
@@ -49,7 +49,7 @@ def over_edges(op: str, term: Term, edges: Edges) -> Term:
 def total(term: Term, edges: Edges, for_series: bool) -> Term:
     """Σ_j of a term, which holds any weight."""
     # A sine on an edge costs about as much as an agent's sine and cosine; in a series, half of it.
-    is_dense = edges.count > (2 if for_series else 1.1) * edges.agents
+    is_dense = edges.room > (2 if for_series else 1.1) * edges.agents
     added = _with_angles_added(term) if is_dense or not edges.is_listed else term
     products = _products(added)
     if products is None or (edges.is_listed and added is term):

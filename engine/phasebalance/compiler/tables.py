@@ -62,10 +62,10 @@ def _holds(
     for memory in program.memories_of("drawn", "sampled"):
         is_drawn = memory.op == "drawn"
         is_delayed = not is_drawn and program.memories[memory][3] is not ZERO
-        timing = [row(timing_of(name, memory)) for name in Hold._fields[:5]]
+        timing = {name: row(timing_of(name, memory)) for name in Hold._fields[:5]}
         for first, count in _runs(memory, counts):
             yield Hold(
-                *(shared + first for shared in timing),  # type: ignore[arg-type]
+                **{name: shared + first for name, shared in timing.items()},
                 sent=row(row_of("sent", memory)) + first,
                 arrived=row(row_of("arrived", memory)) + first if is_delayed else -1,
                 n_rows=count,

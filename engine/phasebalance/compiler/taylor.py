@@ -49,7 +49,8 @@ def require_smooth(rates: list[Term], order: int) -> None:
         is_harmed = term in jumps or (reads_jump and term.op not in ("sin", "cos", "tan"))
         if cause := "atan2" if is_harmed else _NOT_SMOOTH.get(term.op):
             raise InputError(
-                f'the taylor method needs a smooth law, and this one has {cause}; use method = "rk4"'
+                f"the taylor method needs a smooth law, and this one has {cause}; "
+                'use method = "rk4"'
             )
     if len(moving) * order**2 / 2 > _MOST_PRODUCTS:
         raise InputError('this law is too long for the taylor method; use method = "rk4"')

@@ -13,6 +13,7 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, over_agents
 from phasebalance.model.inputs import numbers
+from phasebalance.model.links import IMPERFECTIONS
 
 if TYPE_CHECKING:
     from phasebalance.model.graph import Graph
@@ -46,7 +47,7 @@ def checked_law(law: Any) -> str | tuple[float, ...]:
 
 def is_classic(members: Columns, settings: "Settings") -> bool:
     all_to_all = not settings.graphs and settings.normalise == "agents"
-    ideal = not any(name in members for name in GENERAL_COLUMNS)
+    ideal = not any(name in members for name in (*GENERAL_COLUMNS, *IMPERFECTIONS))
     return settings.law in ("balance", "splay") and all_to_all and ideal
 
 

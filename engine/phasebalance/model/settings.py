@@ -23,6 +23,7 @@ from phasebalance.model.columns import (
 )
 from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import number, positive, seconds
+from phasebalance.model.law_text import system_for
 from phasebalance.model.laws import LAWS, NORMALISATIONS, checked_law, is_classic, strongest_pull
 
 METHODS = ("rk4", "taylor")
@@ -158,6 +159,10 @@ class Settings:
         """Whether the members need the kernel's general form."""
         return bool(self.measure or self.measures) or not is_classic(members, self)
 
+    def needs_generated_code(self, columns: Collection[str]) -> bool:
+        """Or else a hand-written kernel serves."""
+        return self.is_written or bool(self.measures or links.imperfections(columns, False))
+
     def taylor_serves(self, members: Columns) -> bool:
         return not self.measure and not members.keys() & {"max_turn_rate", "noise"}
 
@@ -182,6 +187,8 @@ class Settings:
         links.require_fitting(columns, self.method, self.is_written)
         if self.is_written:
             self.written_system(columns, read_elsewhere)
+        elif self.measures:
+            system_for(self, columns, agents=2)
 
     def needs_noise_key(self, columns: Collection[str]) -> bool:
         if self.is_written:

@@ -13,9 +13,10 @@ from phasebalance import __version__
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.language.terms import AGENT, Term
-from phasebalance.model.columns import LINK_PARAMETERS, Status
+from phasebalance.model.columns import LINK_PARAMETERS, PARAMETERS, Status
 from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
 from phasebalance.model.inputs import seconds
+from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings
 
 FORMAT_VERSION = 3
@@ -121,9 +122,14 @@ def _written_variables(settings: Settings) -> dict[str, Variable]:
 def _measure_variables(settings: Settings) -> dict[str, Variable]:
     if not settings.measures:
         return {}
-    system = settings.written_system(["link_period"])
+    if settings.is_written:
+        system = settings.written_system(["link_period"])
+    else:
+        system = system_for(settings, PARAMETERS, agents=2)
     variables = {}
     for name, text in settings.measures:
+        if name in VARIABLES and not settings.is_written:
+            raise InputError(f"the measure {name} collides with an outcome; choose another name")
         term = system.measures[name]
         dims = _EACH if term.level == AGENT else ()
         variables[name] = Variable(

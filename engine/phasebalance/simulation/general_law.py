@@ -1,28 +1,15 @@
 """Members of the general law: what the kernel needs of them, and what they give beside the rest."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from phasebalance.kernel.block import Network
 from phasebalance.kernel.general_integrator import GeneralLaw, Vehicles
 from phasebalance.kernel.integrator import EVERYONE
-from phasebalance.model.columns import Columns, Floats, Integers, Status, size
+from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, size
 from phasebalance.model.laws import graph_of, inverse_divisors, strongest_pull
 from phasebalance.model.settings import Settings
 
 _SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
-
-
-def kinds_of(members: Columns) -> Iterator[Integers]:
-    """Members that can share the lanes: those with one graph, and all with noise or all without."""
-    kind = np.zeros(size(members), np.int64)
-    if "graph_index" in members:
-        kind += 2 * members["graph_index"].astype(np.int64)
-    if "noise" in members:
-        kind += members["noise"] > 0
-    order = np.argsort(kind, kind="stable")
-    return iter(np.split(order, np.flatnonzero(np.diff(kind[order])) + 1))
 
 
 def is_noisy(members: Columns) -> bool:
@@ -61,18 +48,18 @@ def further_outcomes(
     if "closest_approach" in settings.measure:
         closest = integrator.state["closest"]
         if settings.duration is None:
-            later = _closest_from_now_on(members, integrator)
+            frame = (members["omega"] * integrator.stopping_time())[:, None]
+            velocity = members.get("speeds", 1.0) * np.exp(1j * (integrator.heading + frame))
+            turn_rate = members["omega"] + integrator.common_rate()
+            later = closest_from_now_on(integrator.x + 1j * integrator.y, velocity, turn_rate)
             closest = np.where(status == Status.UNSETTLED, closest, np.minimum(closest, later))
         outcomes["closest_approach"] = closest.copy()
     return outcomes
 
 
-def _closest_from_now_on(members: Columns, integrator: GeneralLaw) -> Floats:
+def closest_from_now_on(place: Complexes, velocity: Complexes, turn_rate: Floats) -> Floats:
     """Once all turn at one rate, each agent moves on a line or a circle as seen from another."""
-    frame = members["omega"] * integrator.stopping_time()
-    place = integrator.x + 1j * integrator.y
-    velocity = members.get("speeds", 1.0) * np.exp(1j * (integrator.heading + frame[:, None]))
-    turn_rate = (members["omega"] + integrator.common_rate())[:, None]
+    turn_rate = turn_rate[:, None]
     closest = np.full(len(place), np.inf)
     for k in range(1, place.shape[1]):
         apart, parting = place[:, :k] - place[:, [k]], velocity[:, :k] - velocity[:, [k]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from threading import Event
 
 import numpy as np
@@ -10,11 +11,10 @@ from phasebalance.errors import InputError
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Integers, agent_count, concatenate, select, size
 from phasebalance.model.settings import Settings
-from phasebalance.simulation import general_law
 from phasebalance.simulation.error_control import controlled_outcomes
 from phasebalance.simulation.scheme import Scheme
+from phasebalance.simulation.written import generated
 from phasebalance.simulation.written.kinds import kinds_of
-from phasebalance.simulation.written.outcomes import Integration
 
 _SLICE = 2**16  # members
 _WRITTEN_SLICE = 2**16  # agents, whose outputs then stay in the cache while two runs are compared
@@ -35,23 +35,17 @@ def integrate(
     count, agents = size(members), agent_count(members)
     require_memory(count, agents, settings, "initial_x" in members)
     cancel, times = Event(), np.array(record or settings.times or (), float)
-    if settings.is_written:
-        settings.require_runnable(members)
-        system = settings.written_system(members)
-        kinds, longest = list(kinds_of(members, system)), max(_WRITTEN_SLICE // agents, 64)
-        threads = threads if count >= 64 else 1
-
-        def outcomes_of(some: Columns) -> Columns:
-            return Integration(some, system, settings, refine, cancel).outcomes(times)
+    is_mixed = members.keys() & {"graph_index", "noise", "link_delay"}
+    kinds = kinds_of(members, settings) if is_mixed else []
+    if settings.needs_generated_code(members):
+        longest, threads = max(_WRITTEN_SLICE // agents, 64), threads if count >= 64 else 1
+        outcomes_of = partial(
+            generated.outcomes_of, settings=settings, refine=refine, cancel=cancel, times=times
+        )
     else:
+        longest, threads = _SLICE, threads if count * agents >= 4096 else 1
         scheme = Scheme.chosen(members, settings, refine, cancel)
-        is_mixed = members.keys() & {"graph_index", "noise"}
-        kinds, longest = list(general_law.kinds_of(members)) if is_mixed else [], _SLICE
-        threads = threads if count * agents >= 4096 else 1
-
-        def outcomes_of(some: Columns) -> Columns:
-            return controlled_outcomes(some, scheme, times)
-
+        outcomes_of = partial(controlled_outcomes, first=scheme, times=times)
     return members | _by_kind(members, kinds, outcomes_of, longest, threads, cancel)
 
 

@@ -262,6 +262,10 @@ def _step(block: Block, tables: Tables, members: Members, memory: Memory) -> Non
     clock.at_instant = where(running & (is_cut | has_arrived), 1.0, 0.0)
     is_late = (clock.steps >= clock.step_limit) & (clock.now < clock.end)
     clock.outcome = where(is_equal(clock.outcome, RUNNING) & is_late, OUT_OF_STEPS, clock.outcome)
+    if len(members.times):
+        clock.outcome = where(
+            running & (clock.recorded >= len(members.times)), ENDED, clock.outcome
+        )
 
 
 @EntryPoint

@@ -3,8 +3,8 @@
 Each column has the axes (member, draw, number):
 
     chance_white_noise    standard normal: for each base step, each place's number for each agent
-    chance_held_noise_0   standard normal: for each period, one for each agent; and so for each place
-    chance_loss           from 0 to 1: for each message, one for each edge; below the loss, it is lost
+    chance_held_noise_0   standard normal: for each period, one for each agent; 0 is the place
+    chance_loss           from 0 to 1: for each message, one for each edge; a low one loses it
 """
 
 import numpy as np

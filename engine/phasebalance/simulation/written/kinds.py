@@ -1,6 +1,5 @@
 """Which members share one program, and the edges that its loops visit."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -14,25 +13,20 @@ from phasebalance.language.system import System
 from phasebalance.language.terms import OVER_NEIGHBOURS
 from phasebalance.model.columns import Columns, Integers, size
 from phasebalance.model.graph import Graph
+from phasebalance.model.settings import Settings
 
 _MOST_PAIRS = 2**25
 NO_EDGES = EdgeList(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
-def kinds_of(members: Columns, system: System) -> Iterator[Integers]:
-    """Members of one kind have the same graph, and all or none of them have a delay."""
-    keys = [members[name] > 0 for name in _delays(system)]
-    keys += [members["graph_index"]] if "graph_index" in members else []
-    if not keys:
-        yield np.arange(size(members))
-        return
-    _, kind = np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)
-    order = np.argsort(kind.ravel(), kind="stable")
-    yield from np.split(order, np.flatnonzero(np.diff(kind.ravel()[order])) + 1)
-
-
-def _delays(system: System) -> list[str]:
-    return [name for name in ("link_delay", "control_delay") if name in system.parameters]
+def kinds_of(members: Columns, settings: Settings) -> list[Integers]:
+    """Members of one kind have the same graph, and all or none of them have a delay, or noise."""
+    optional = ["link_delay"] if settings.is_written else ["link_delay", "noise"]
+    kind = 4 * members.get("graph_index", np.zeros(size(members))).astype(np.int64)
+    for place, name in enumerate(optional):
+        kind += (members[name] > 0) << place if name in members else 0
+    order = np.argsort(kind, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)
 
 
 def links_of(members: Columns, system: System, on_loss: str) -> Links:
@@ -60,7 +54,7 @@ def edges_of(
         return Edges(agents, agents * (agents - 1) // 2, False, True, False), NO_EDGES
     listed = _all_pairs(agents) if graph is None else EdgeList(*_parts(graph))
     if is_halved:
-        listed = EdgeList(*(part[listed.senders > listed.listeners] for part in listed))
+        listed = EdgeList._make(np.compress(listed.senders > listed.listeners, a) for a in listed)
     is_weighted = bool((listed.weights != 1).any())
     return Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted), listed
 

@@ -1,8 +1,9 @@
 """One run of the driver, for members of one kind and with steps that are given."""
 
 from collections.abc import Mapping
+from math import prod
 from threading import Event
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,123 +17,134 @@ from phasebalance.kernel.lanes import WIDTH
 from phasebalance.kernel.records import memory_for
 from phasebalance.language.system import System
 from phasebalance.machine import free_memory
-from phasebalance.model.columns import Columns, Floats, size
-from phasebalance.model.graph import Graph
-from phasebalance.model.settings import Settings
+from phasebalance.model.columns import Columns, Floats, Integers, size
+from phasebalance.model.laws import graph_of
+from phasebalance.model.settings import MOST_STEPS, Settings
 from phasebalance.simulation.written import chance
 from phasebalance.simulation.written.kinds import edges_of, links_of
 
 _ROWS_IN_A_CALL = 2**22  # times rounds, after which Python looks for Ctrl-C
+_DEFAULT_LIMIT = 2**20 + 2**10  # on the number of steps
 _NO_TIMES = np.zeros(0)
 
 
-class Steps(NamedTuple):
-    """Each is one number, or one for each member."""
+class Timing(NamedTuple):
+    """Each array has a number for each member."""
 
-    longest: Any
-    parts: Any  # into which each step is divided
-    limit: Any  # on their number
-    halvings: int = 0  # of the longest step, under noise
+    duration: Floats
+    longest_step: Floats
+    is_fixed: bool  # or else the step is divided until the error is small
+    may_stop: bool  # once a member has met `until`
 
 
 class Runner:
-    """`which` picks some of the members, by their places."""
+    """In the methods, `which` picks members by their places.
+
+    `parts` says for each into how many its longest step is divided. Under noise it is a power of 2.
+    """
 
     def __init__(
         self,
         members: Columns,
         system: System,
         settings: Settings,
-        graph: Graph | None,
         method: block.Method,
+        timing: Timing,
         cancel: Event,
     ) -> None:
-        assert settings.duration is not None
-        self.duration, self.method, self._cancel = settings.duration, method, cancel
-        self.count, self.system = size(members), system
+        self.count, self.system, self.method = size(members), system, method
+        self.timing, self._cancel = timing, cancel
         starts = [members[f"initial_{state}"] for state in system.rates]
         links = links_of(members, system, settings.on_loss)
-        edges, listed = edges_of(system, links, graph, starts[0].shape[1])
-        is_guarded = method.kind == block.RK4 and settings.step is None
+        graph = graph_of(members, settings)
+        edges, self.edge_list = edges_of(system, links, graph, starts[0].shape[1])
+        is_guarded = method.kind == block.RK4 and not timing.is_fixed
         self._form = Form(edges, links, method.order, is_guarded)
         self.program = program_for(system, self._form)
-        self._listed, self.edge_count = listed, len(listed.senders)
-        self._first_edges = np.searchsorted(listed.listeners, np.arange(edges.agents + 1))
+        self._first_edges = np.searchsorted(self.edge_list.listeners, np.arange(edges.agents + 1))
         given = [members[name].reshape(self.count, -1) for name in system.parameters]
         self.inputs = np.concatenate([*starts, *given], axis=1, dtype=float)
         self._keys = members.get("noise_key", np.zeros(self.count))
         self._chance, self._chance_places = chance.given_draws(members, system)
-        self._tables = tables_for(self.program, listed, self._chance_places)
+        self._tables = tables_for(self.program, self.edge_list, self._chance_places)
         _require_memory(8 * WIDTH * self.program.rows.used, "the law's terms", "fewer agents")
+
+        ones = self.limit = np.ones(self.count)
+        self.survey = self.named(self._drive(np.arange(self.count), ones, 0 * ones, (1, 1))[0])
+        """The outputs at time 0. They tell of delays, periods and windows."""
+        _require_fitting(self.survey, timing.duration)
+        self.first_step = np.minimum(timing.longest_step, self.survey["shortest period"])
+        usual = np.maximum(16 * timing.duration / self.first_step, _DEFAULT_LIMIT)
+        self.limit = (
+            ones * settings.max_steps if settings.max_steps and settings.duration else usual
+        )
 
     def named(self, outputs: Floats) -> Mapping[str, Floats]:
         return {name: outputs[:, place] for name, place in self.program.outputs.items()}
 
-    def survey(self) -> Mapping[str, Floats]:
-        """The outputs at time 0. They tell of delays, periods and windows."""
-        everyone = np.arange(self.count)
-        return self.named(self._run(everyone, Steps(1, 1, 1), 0.0, (1, 1), _NO_TIMES)[0])
+    def run(self, which: Integers, parts: Floats, times: Floats = _NO_TIMES) -> Floats:
+        """A row of outputs for each member; or with times, the axes (member, time, state's row)."""
+        if self.method.kind == block.HEUN and parts.min() < parts.max():
+            # The driver halves all members' steps equally often.
+            groups = [np.flatnonzero(parts == count) for count in np.unique(parts)]
+            found = np.concatenate([self.run(which[own], parts[own], times) for own in groups])
+            return np.asarray(found[np.argsort(np.concatenate(groups))])
+        pieces, samples = self._memory_lengths(which, parts)
+        while True:
+            duration = self.timing.duration[which]
+            outputs, paths = self._drive(which, parts, duration, (pieces, samples), times)
+            if not (self.named(outputs)["clock outcome"] == block.OUT_OF_HISTORY).any():
+                return paths if len(times) else outputs
+            pieces *= 4
 
-    def run(self, which: Any, steps: Steps, survey: Mapping[str, Floats]) -> Floats:
-        """A row of outputs for each member."""
-        return self._with_enough_history(which, steps, survey, _NO_TIMES)[0]
+    def history_bytes(self, parts: float) -> int:
+        lengths = self._memory_lengths(np.arange(self.count), np.full(self.count, parts))
+        return 8 * sum(map(prod, self._memory_shapes(lengths)))
 
-    def paths(
-        self, which: Any, steps: Steps, survey: Mapping[str, Floats], times: Floats
-    ) -> Floats:
-        """With the axes (member, time, row of a state)."""
-        return self._with_enough_history(which, steps, survey, times)[1]
-
-    def memory_lengths(
-        self, which: Any, steps: Steps, survey: Mapping[str, Floats]
-    ) -> tuple[int, int]:
+    def _memory_lengths(self, which: Integers, parts: Floats) -> tuple[int, int]:
         """How many steps the history is likely to need, and how many samples the queue."""
-        period = survey["shortest period"][which]
-        step = np.minimum(steps.longest / 2**steps.halvings, period) / steps.parts
-        pieces = np.minimum(survey["longest lag"][which], self.duration) / step + 4 * steps.parts
-        pieces = np.minimum(pieces, steps.limit).max() if len(self._tables.lags) else 0
-        in_transit = np.minimum(survey["longest transit"][which], self.duration) / period
-        return 1 << int(pieces + 4).bit_length(), int(in_transit.max()) + 3
+        duration, survey = self.timing.duration[which], self.survey
+        lag = np.minimum(survey["longest lag"][which], duration)
+        pieces = np.minimum((lag / self.first_step[which] + 2) * parts, self.limit[which])
+        transit = np.minimum(survey["longest transit"][which], duration)
+        samples = int((transit / survey["shortest period"][which]).max()) + 3
+        return 1 << int(pieces.max() + 4).bit_length() if len(self._tables.lags) else 1, samples
 
-    def memory_shapes(self, lengths: tuple[int, int]) -> list[tuple[int, int, int]]:
+    def _memory_shapes(self, lengths: tuple[int, int]) -> list[tuple[int, int, int]]:
         in_a_piece = history.HEADER + 4 * len(self._tables.remembered)
         return [(WIDTH, lengths[0], in_a_piece), (WIDTH, lengths[1], queued_rows(self._tables))]
 
-    def _with_enough_history(
-        self, which: Any, steps: Steps, survey: Mapping[str, Floats], times: Floats
-    ) -> tuple[Floats, Floats]:
-        pieces, samples = self.memory_lengths(which, steps, survey)
-        while True:
-            outputs, paths = self._run(which, steps, self.duration, (pieces, samples), times)
-            if not (self.named(outputs)["clock outcome"] == block.OUT_OF_HISTORY).any():
-                return outputs, paths
-            pieces *= 4
-
-    def _run(
-        self, which: Any, steps: Steps, duration: float, lengths: tuple[int, int], times: Floats
+    def _drive(
+        self,
+        which: Integers,
+        parts: Floats,
+        duration: Floats,
+        lengths: tuple[int, int],
+        times: Floats = _NO_TIMES,
     ) -> tuple[Floats, Floats]:
         program, tables = self.program, self._tables
         if len(times):
             program = program_for(self.system, self._form._replace(has_paths=True))
-            tables = tables_for(program, self._listed, self._chance_places)
-        may_stop = self.system.until is not None and not (len(times) or program.must_stay)
-        given = (duration, steps.longest, steps.parts, steps.limit, may_stop, self._keys[which])
+            tables = tables_for(program, self.edge_list, self._chance_places)
+        may_stop = self.timing.may_stop and not (len(times) or program.must_stay)
+        longest, limit, key = self.timing.longest_step[which], self.limit[which], self._keys[which]
+        given = np.broadcast_arrays(duration, longest, parts, limit, may_stop, key)
         members = block.Members(
-            given=np.stack(np.broadcast_arrays(*given), axis=1, dtype=float),
+            given=np.stack(given, axis=1, dtype=float),
             inputs=self.inputs[which],
             outputs=np.empty((len(which), program.output_count)),
             chance=self._chance[which],
             times=times,
             paths=np.full((len(which), len(times), program.layout.states), np.nan),
         )
-        shapes = self.memory_shapes(lengths)
-        _require_memory(8 * sum(map(np.prod, shapes)), "the delays", "a shorter delay")
+        shapes = self._memory_shapes(lengths)
+        _require_memory(8 * sum(map(prod, shapes)), "the delays", "a shorter delay")
         past, queue = map(np.zeros, shapes)
         memory = block.Memory(memory_for(program.rows.used), past, queue, np.zeros(WIDTH, np.int64))
-        graph = (self._first_edges, self._listed.senders, self._listed.weights)
+        graph = (self._first_edges, self.edge_list.senders, self.edge_list.weights)
         functions = (program.code.addresses.get(name, 0) for name in block.Code._fields[:-3])
         code = block.Code(*functions, *(part.ctypes.data for part in graph))
-        method = self.method._replace(halvings=steps.halvings)
+        method = self.method._replace(halvings=round(np.log2(parts[0])))
         arguments = (code, program.layout, method, tables, members, memory)
         taken, rounds = 0, max(_ROWS_IN_A_CALL // program.work, 1)
         while taken >= 0:
@@ -147,4 +159,25 @@ def _require_memory(needed: float, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} need {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free; "
             f"give {remedy}"
+        )
+
+
+def _require_fitting(survey: Mapping[str, Floats], duration: Floats) -> None:
+    """Delays, periods and windows may be any terms of the parameters."""
+    delay, period = survey["shortest delay"].min(), survey["shortest period"].min()
+    if not delay >= 0:
+        raise InputError(f"a delay cannot be negative; got {delay:g}. Give 0 or more")
+    if not period > 0:
+        raise InputError(f"the period of a hold must be positive; got {period:g}")
+    if (steps := (duration / survey["shortest period"]).max()) > MOST_STEPS:
+        raise InputError(
+            f"a period of {period:g} would take {steps:.3g} steps, and the limit is 1e8; "
+            "lengthen the period, or shorten the duration"
+        )
+    if not (survey["first window"].min() >= 0 and survey["shortest window"].min() >= 0):
+        raise InputError("a measure's window must begin at 0 or later, and end after it begins")
+    if (survey["last window"] > duration * (1 + 1e-12)).any():
+        raise InputError(
+            f"a measure's window goes on to {survey['last window'].max():g}, past duration = "
+            f"{duration.min():g}; shorten the window or lengthen duration"
         )

@@ -11,9 +11,8 @@ import numpy as np
 from phasebalance.kernel.driver.block import ENDED, NOT_FINITE, SAME_INSTANT, TAYLOR
 from phasebalance.kernel.driver.methods import LARGE_STATE
 from phasebalance.model.columns import Flags, Floats, Integers, over_agents
-from phasebalance.simulation.written.runner import Runner, Steps
+from phasebalance.simulation.written.runner import Runner
 
-FIRST_STEPS = 32
 GAVE_UP = -1.0
 """The outcome of a member that no affordable step follows."""
 
@@ -27,7 +26,7 @@ _MOST_WILD_STEPS = 16
 
 class Chosen(NamedTuple):
     outputs: Floats
-    parts: Floats  # or, under noise, halvings
+    parts: Floats
 
 
 def has_diverged(older: Mapping[str, Floats], newer: Mapping[str, Floats]) -> Flags:
@@ -39,12 +38,8 @@ def has_diverged(older: Mapping[str, Floats], newer: Mapping[str, Floats]) -> Fl
 
 
 class Refinement:
-    """`first` has the longest step, and the limit on their number."""
-
-    def __init__(
-        self, runner: Runner, survey: Mapping[str, Floats], first: Steps, accuracy: float
-    ) -> None:
-        self._runner, self._survey, self._first, self._accuracy = runner, survey, first, accuracy
+    def __init__(self, runner: Runner, accuracy: float) -> None:
+        self._runner, self._accuracy = runner, accuracy
         self._is_taylor = runner.method.kind == TAYLOR
         places = np.arange(runner.program.output_count)
         compared = ("final ", "measure ", "settling ")
@@ -53,46 +48,41 @@ class Refinement:
         )
         self._finals = self._compared[: runner.program.layout.states]
 
-    def _run(self, which: Integers, parts: Floats) -> Floats:
-        steps = self._first._replace(parts=parts, limit=self._first.limit[which])
-        return self._runner.run(which, steps, self._survey)
-
-    def _parts_for_turns(self, outputs: Mapping[str, Floats]) -> Floats:
-        step = np.minimum(self._first.longest, outputs["shortest period"])
-        return np.nan_to_num(outputs["fastest turn"]) * step / _WIDEST_TURN * (not self._is_taylor)
+    def _parts_for_turns(self, which: Integers, run: Mapping[str, Floats]) -> Floats:
+        turn = np.nan_to_num(run["fastest turn"]) * self._runner.first_step[which]
+        return np.asarray(turn / _WIDEST_TURN * (not self._is_taylor))
 
     def chosen(self) -> Chosen:
-        which = np.arange(self._runner.count)
-        parts = np.clip(np.ceil(self._parts_for_turns(self._survey)), 1, 256)
-        outputs = self._run(which, parts)
-        error, expected = np.full(len(which), np.inf), np.zeros(len(which))
+        runner, which = self._runner, np.arange(self._runner.count)
+        parts = np.clip(np.ceil(self._parts_for_turns(which, runner.survey)), 1, 256)
+        outputs = runner.run(which, parts)
+        outcome, steps = (runner.named(outputs)[f"clock {name}"] for name in ("outcome", "steps"))
+        error, hoped = np.full(len(which), np.inf), np.zeros(len(which))
         ratio = np.full(len(which), 2.0)
-        first = self._runner.named(outputs)
         if self._is_taylor:
-            which = which[(first["clock outcome"] == ENDED) & bool(self._runner.program.watches)]
-        else:
-            which = which[first["clock steps"] + (first["clock outcome"] != NOT_FINITE) > 0]
+            which = which[(outcome == ENDED) & bool(runner.program.watches)]
+        else:  # but for those whose rates are undefined at the start
+            which = which[(outcome != NOT_FINITE) | (steps > 0)]
         while len(which):
             finer = np.ceil(parts[which] * ratio[which])
-            older, newer = outputs[which], self._run(which, finer)
-            gain = finer / parts[which]
+            older, newer = outputs[which], runner.run(which, finer)
+            run, gain = runner.named(newer), finer / parts[which]
             gap, unit = self._gap(which, older, newer)
             # Only a gap that fell as the fourth order would have it is trusted to go on so.
-            found = gap / np.where(
-                gap <= 2 * expected[which] * (1 - gain**-4), gain**4 - 1, gain - 1
-            )
-            expected[which] = np.where(np.isfinite(gap), gap / (gain**4 - 1), 0)
-            named = self._runner.named(newer)
-            is_kept = np.isin(named["clock outcome"], (ENDED, NOT_FINITE))
+            is_of_order_four = gap <= 2 * hoped[which] * (1 - gain**-4)
+            found = gap / np.where(is_of_order_four, gain**4 - 1, gain - 1)
+            hoped[which] = np.where(np.isfinite(gap), gap / (gain**4 - 1), 0)
+            is_kept = np.isin(run["clock outcome"], (ENDED, NOT_FINITE))
             kept = which[is_kept]
             outputs[kept], parts[kept], error[kept] = newer[is_kept], finer[is_kept], found[is_kept]
-            ratio[which], is_done = self._next_ratio(named, finer, found, expected[which], unit)
-            is_done |= has_diverged(self._runner.named(older), named)
-            is_done |= self._first.longest / finer < SAME_INSTANT * self._runner.duration
-            ratio[which] = np.minimum(ratio[which], self._first.limit[which] / named["clock steps"])
+            wanted, is_done = self._next_ratio(which, run, finer, found, hoped[which], unit)
+            is_done |= has_diverged(runner.named(older), run)
+            is_done |= (
+                runner.first_step[which] / finer < SAME_INSTANT * runner.timing.duration[which]
+            )
+            ratio[which] = np.minimum(wanted, runner.limit[which] / run["clock steps"])
             is_stopped = ~is_kept | (~is_done & (ratio[which] < _LEAST_RATIO))
-            is_lost = is_stopped & ~(error[which] <= _TOLERABLE_ERROR)
-            self._runner.named(outputs)["clock outcome"][which[is_lost]] = GAVE_UP
+            outcome[which[is_stopped & ~(error[which] <= _TOLERABLE_ERROR)]] = GAVE_UP
             which = which[~is_done & ~is_stopped]
         return Chosen(outputs, parts)
 
@@ -110,11 +100,17 @@ class Refinement:
         return np.where(have_ended & ~np.isnan(gap), gap, np.inf), unit
 
     def _next_ratio(
-        self, run: Mapping[str, Floats], parts: Floats, error: Floats, hoped: Floats, unit: Floats
+        self,
+        which: Integers,
+        run: Mapping[str, Floats],
+        parts: Floats,
+        error: Floats,
+        hoped: Floats,
+        unit: Floats,
     ) -> tuple[Floats, Flags]:
         """How much finer the next run should be, and where none is needed."""
         accuracy, local_error = self._accuracy, run["clock local_error"] / unit
-        is_resolved = (run["clock unseen"] == 0) & (parts >= self._parts_for_turns(run))
+        is_resolved = (run["clock unseen"] == 0) & (parts >= self._parts_for_turns(which, run))
         is_done = (error <= accuracy) & (local_error <= 10 * accuracy) & is_resolved
         # Under chaos, or at a border, the ends differ however small each step's error is.
         is_futile = parts >= 256 if self._is_taylor else local_error <= 1e-6 * accuracy

@@ -1,0 +1,69 @@
+"""The way into generated code. A built-in law takes it for measures and imperfect links."""
+
+from threading import Event
+
+import numpy as np
+
+from phasebalance.kernel.order import compare_order
+from phasebalance.model.columns import Columns, Floats, Status, agent_count
+from phasebalance.model.law_text import system_for
+from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.simulation.general_law import closest_from_now_on, is_noisy
+from phasebalance.simulation.written import chance
+from phasebalance.simulation.written.outcomes import Integration
+from phasebalance.simulation.written.runner import Timing
+
+# In the law's own time scale. Near its goal, a series would step to the edge of stability.
+_FIRST_STRIDE, _TAYLOR_STRIDE = 0.8, 2.0
+
+
+def integration_of(members: Columns, settings: Settings, refine: int, cancel: Event) -> Integration:
+    """For members of one kind, of any law."""
+    if settings.is_written:
+        return Integration(members, settings.written_system(members), settings, refine, cancel)
+    system = system_for(settings, members, agent_count(members), is_noisy(members))
+    return Integration(members, system, settings, refine, cancel, _timing(members, settings))
+
+
+def _timing(members: Columns, settings: Settings) -> Timing:
+    """Noise is drawn on the steps that it has without measures."""
+    gain = largest_gain(members["gain"])
+    step, count = settings.steps(members, gain)
+    duration = np.full(len(step), settings.duration) if settings.duration else step * count
+    duration = np.maximum(duration, max(settings.times or [0]))
+    is_fixed = settings.step is not None or is_noisy(members)
+    if chance.WHITE_NOISE in members:
+        step = duration / chance.base_steps(members, settings)
+    elif not is_fixed:
+        stride = _TAYLOR_STRIDE if settings.method == "taylor" else _FIRST_STRIDE
+        step = np.minimum(stride * settings.time_scale(members, gain), duration / 8)
+    return Timing(duration, step, is_fixed, may_stop=settings.duration is None)
+
+
+def outcomes_of(
+    members: Columns, settings: Settings, refine: int, cancel: Event, times: Floats
+) -> Columns:
+    """For members of one kind, of any law."""
+    integration = integration_of(members, settings, refine, cancel)
+    found = integration.outcomes(times)
+    if settings.is_written:
+        return found
+    has_settled = found.pop("is_at_goal") & (found["status"] == Status.SETTLED)
+    rests = found.pop("is_at_rest") & (not is_noisy(members))
+    del found["is_at_goal_margin"], found["is_at_rest_margin"]
+    status = np.select([has_settled, rests], [Status.SETTLED, Status.STUCK], Status.UNSETTLED)
+    found["status"] = status.astype(np.int8)
+    found["settling_time"][~has_settled] = np.nan
+    turn_rate = found.pop("common_turn_rate")
+    if "initial_x" in members:
+        found |= {f"centroid_{axis}": found[f"final_{axis}"].mean(axis=1) for axis in "xy"}
+    if "closest_approach" in found and settings.duration is None:
+        place = found["final_x"] + 1j * found["final_y"]
+        velocity = np.asarray(members.get("speeds", 1.0) * np.exp(1j * found["final_heading"]))
+        later = np.where(
+            has_settled | rests, closest_from_now_on(place, velocity, turn_rate), np.inf
+        )
+        found["closest_approach"] = np.minimum(found["closest_approach"], later)
+    found["final_heading"] -= (members["omega"] * integration.end_time)[:, None]
+    order = compare_order(members["initial_heading"], found["final_heading"])
+    return found | {"reference_direction": order.reference_direction, "order_kept": order.kept}
