@@ -48,7 +48,7 @@ def _parameter(name: str) -> Term:
     return Term("parameter", value=f"link_{name}", level=GROUP)
 
 
-def _same(term: Term, args: list[Term]) -> Term:
+def with_arguments(term: Term, args: list[Term]) -> Term:
     if tuple(args) == term.args:
         return term
     level = term.level if term.op in ("total", "least", "greatest") else None
@@ -59,17 +59,17 @@ def _plus(first: Term, second: Term) -> Term:
     return second if first is ZERO else Term("add", first, second)
 
 
-def _as_number(condition: Term) -> Term:
+def as_number(condition: Term) -> Term:
     return Term("where", condition, ONE, ZERO)
 
 
-def _is_one(term: Term) -> Term:
+def is_one(term: Term) -> Term:
     return Term("less", number(0.5), term)
 
 
 def _sampled(term: Term, period: Term, delay: Term = ZERO, keep: Term = TRUE) -> Term:
     if term.is_condition:
-        return _is_one(_sampled(_as_number(term), period, delay, keep))
+        return is_one(_sampled(as_number(term), period, delay, keep))
     return Term("sampled", term, keep, period, delay) if term.moves else term
 
 
@@ -78,7 +78,11 @@ def _at_the_sender(term: Term) -> Term:
 
     def rule(part: Term, args: list[Term]) -> Term:
         is_leaf = part.op == "state" or not part.moves
-        return Term("neighbour", part) if is_leaf and part.level == AGENT else _same(part, args)
+        return (
+            Term("neighbour", part)
+            if is_leaf and part.level == AGENT
+            else with_arguments(part, args)
+        )
 
     return rewritten([term], rule, stop=lambda part: not part.moves)[0]
 
@@ -115,7 +119,7 @@ def delayed(term: Term, delay: Term, earliest: Term | None = None) -> Term:
             case "time":
                 past = Term("sub", part, delay)
                 return past if earliest is None else Term("maximum", past, earliest)
-        return _same(part, args)
+        return with_arguments(part, args)
 
     past = rewritten([term], rule, is_leaf)[0]
     if len(in_order([past])) > _MOST_TERMS:
@@ -147,7 +151,7 @@ class Hearing:
             self._counts = self._is_near
             if margin.moves and not links.period:
                 past = delayed(margin, self._delay, ZERO) if links.delay else margin
-                self._counts = _is_one(Term("switched", past))
+                self._counts = is_one(Term("switched", past))
         if links.loss:
             chance = Term("drawn", period, value=LOSS_LEVEL, level=EDGE, moves=True)
             arrives = Term("or", Term("at_most", _parameter("loss"), chance), IS_FRESH)
@@ -178,7 +182,7 @@ class Hearing:
         has_heard = _sampled(always, period, self._delay, self._keep)
         at_first = Term("neighbour", _sampled(term, period, keep=IS_FRESH))
         if term.is_condition:
-            return _is_one(Term("where", has_heard, _as_number(last), _as_number(at_first)))
+            return is_one(Term("where", has_heard, as_number(last), as_number(at_first)))
         return Term("where", has_heard, last, at_first)
 
     def as_heard(self, terms: list[Term]) -> list[Term]:
@@ -206,7 +210,7 @@ class Hearing:
             return term.op in ("rate", "delayed", "held", "held_noise")
 
         def without_noise(term: Term, args: list[Term]) -> Term:
-            return ZERO if term.op == "white_noise" else _same(term, args)
+            return ZERO if term.op == "white_noise" else with_arguments(term, args)
 
         def rule(term: Term, args: list[Term]) -> Term:
             if is_the_laws(term):
@@ -223,7 +227,7 @@ def _over_neighbours(term: Term, args: list[Term], counts: Term) -> Term:
         return Term(op, Term("where", counts, part, otherwise), level=AGENT)
 
     if term.op not in OVER_NEIGHBOURS:
-        return _same(term, args)
+        return with_arguments(term, args)
     if term.op == "min_j":
         return over("least", args[0], INFINITY)
     if term.op == "max_j":

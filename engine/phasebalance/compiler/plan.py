@@ -22,8 +22,9 @@ from phasebalance.compiler.measures import Watches, margin
 from phasebalance.compiler.schedule import counts_of
 from phasebalance.compiler.series import slopes
 from phasebalance.compiler.sums import Edges
+from phasebalance.compiler.switches import with_switches, with_switches_in_integrals
 from phasebalance.language.system import System
-from phasebalance.language.terms import AGENT, EDGE, GROUP, Term, in_order
+from phasebalance.language.terms import AGENT, EDGE, GROUP, Level, Term, in_order
 
 FROM_THE_CLOCK = (
     *("outcome", "now", "steps", "local_error"),
@@ -39,6 +40,7 @@ class Form(NamedTuple):
     order: int = 0  # of the Taylor series, or 0 for the other methods
     is_guarded: bool = False  # terms that could come and go within a step are watched
     has_paths: bool = False
+    switches: Level | None = None  # the highest level at which corners and jumps are timed
 
 
 class Plan:
@@ -48,13 +50,16 @@ class Plan:
         self.edges = form.edges
         hearing = Hearing(system, form.links)
         heard = hearing.as_heard(list(system.rates.values()))
+        asked = hearing.as_they_are([*system.measures.values(), *filter(None, [system.until])])
+        if form.switches is not None:
+            heard = with_switches(heard, form.switches) if form.is_guarded else heard
+            asked = with_switches_in_integrals(asked, form.switches)
         of_law = Lowering(form.edges, for_series=form.order > 0)
         states = [Term("state", value=name) for name in system.rates]
         self.rates = dict(zip(states, of_law.lowered(heard), strict=True))
 
         of_measures = Lowering(form.edges, for_series=False, holds_move=True)
-        asked = [*system.measures.values(), *filter(None, [system.until])]
-        asked = of_measures.lowered(hearing.as_they_are(asked))
+        asked = of_measures.lowered(asked)
         self.memories = of_law.memories | of_measures.memories
         renewing = Lowering(form.edges, for_series=False, at_instant=True)
         renewing.lowered(list(self.memories))

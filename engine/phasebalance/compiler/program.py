@@ -32,7 +32,7 @@ class Program:
         self._plan = plan = Plan(system, form)
         self.memories, self.memories_of = plan.memories, plan.memories_of
         self.rows = rows = Rows(form.edges)
-        self.is_rough = is_rough(list(plan.rates.values()))
+        self.is_rough = is_rough(list(plan.rates.values())) or bool(plan.memories_of("switched"))
         self.must_stay = plan.outputs.get("settling time", ZERO).op == "where"
         self._prepared: dict[Term, Term] = {}
         self._first = {"agents": form.edges.agents}

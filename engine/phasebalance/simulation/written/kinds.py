@@ -9,13 +9,15 @@ from phasebalance.compiler.plan import Form, Plan
 from phasebalance.compiler.sums import Edges
 from phasebalance.compiler.tables import EdgeList
 from phasebalance.errors import InputError
+from phasebalance.kernel.driver.block import HEUN, RK4, Method
 from phasebalance.language.system import System
-from phasebalance.language.terms import OVER_NEIGHBOURS
+from phasebalance.language.terms import AGENT, EDGE, GROUP, OVER_NEIGHBOURS
 from phasebalance.model.columns import Columns, Integers, size
 from phasebalance.model.graph import Graph
 from phasebalance.model.settings import Settings
 
 _MOST_PAIRS = 2**25
+_MOST_SWITCHES = 512  # rows of one term; with more, nearly every step would be cut
 NO_EDGES = EdgeList(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 
@@ -42,21 +44,32 @@ def links_of(members: Columns, system: System, on_loss: str) -> Links:
 
 
 @lru_cache(maxsize=256)
-def edges_of(
-    system: System, links: Links, graph: Graph | None, agents: int
-) -> tuple[Edges, EdgeList]:
+def form_of(
+    system: System, links: Links, graph: Graph | None, agents: int, method: Method, is_fixed: bool
+) -> tuple[Form, EdgeList]:
     """Each pair is visited once, if both of its ends hear and remember the same."""
-    is_complete = graph is None or graph.is_complete or not system.uses(*OVER_NEIGHBOURS)
-    is_halved = (is_complete or (graph is not None and graph.is_symmetric)) and (
-        _remembers_alike(system, links, agents)
+    count = agents * (agents - 1) if graph is None else len(graph.senders)
+    rows = {EDGE: max(count, agents), AGENT: agents, GROUP: 1}
+    switches = next(level for level in rows if rows[level] <= _MOST_SWITCHES)
+    form = Form(
+        Edges(agents, agents, is_listed=True, is_halved=False, is_weighted=True),
+        links,
+        method.order,
+        is_guarded=method.kind == RK4 and not is_fixed,
+        switches=None if method.kind == HEUN else switches,
     )
+    is_complete = graph is None or graph.is_complete or not system.uses(*OVER_NEIGHBOURS)
+    is_symmetric = is_complete or (graph is not None and graph.is_symmetric)
+    is_halved = is_symmetric and _remembers_alike(system, form)
     if is_complete and is_halved:
-        return Edges(agents, agents * (agents - 1) // 2, False, True, False), NO_EDGES
+        edges = Edges(agents, agents * (agents - 1) // 2, False, True, False)
+        return form._replace(edges=edges), NO_EDGES
     listed = _all_pairs(agents) if graph is None else EdgeList(*_parts(graph))
     if is_halved:
         listed = EdgeList._make(np.compress(listed.senders > listed.listeners, a) for a in listed)
     is_weighted = bool((listed.weights != 1).any())
-    return Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted), listed
+    edges = Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted)
+    return form._replace(edges=edges), listed
 
 
 def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
@@ -64,10 +77,8 @@ def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
 
 
 @lru_cache(maxsize=64)
-def _remembers_alike(system: System, links: Links, agents: int) -> bool:
-    if not any(links[:4]) and not system.uses("delayed", "held"):
-        return True
-    return Plan(system, Form(Edges(agents, agents, True, False, True), links)).edges_are_symmetric()
+def _remembers_alike(system: System, form: Form) -> bool:
+    return not system.uses(*OVER_NEIGHBOURS) or Plan(system, form).edges_are_symmetric()
 
 
 def _all_pairs(agents: int) -> EdgeList:

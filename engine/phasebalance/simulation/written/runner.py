@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.compiler.plan import Form
 from phasebalance.compiler.program import program_for
 from phasebalance.compiler.tables import queued_rows, tables_for
 from phasebalance.errors import InputError
@@ -21,7 +20,7 @@ from phasebalance.model.columns import Columns, Floats, Integers, size
 from phasebalance.model.laws import graph_of
 from phasebalance.model.settings import MOST_STEPS, Settings
 from phasebalance.simulation.written import chance
-from phasebalance.simulation.written.kinds import edges_of, links_of
+from phasebalance.simulation.written.kinds import form_of, links_of
 
 _ROWS_IN_A_CALL = 2**22  # times rounds, after which Python looks for Ctrl-C
 _DEFAULT_LIMIT = 2**20 + 2**10  # on the number of steps
@@ -57,11 +56,10 @@ class Runner:
         starts = [members[f"initial_{state}"] for state in system.rates]
         links = links_of(members, system, settings.on_loss)
         graph = graph_of(members, settings)
-        edges, self.edge_list = edges_of(system, links, graph, starts[0].shape[1])
-        is_guarded = method.kind == block.RK4 and not timing.is_fixed
-        self._form = Form(edges, links, method.order, is_guarded)
+        agents = starts[0].shape[1]
+        self._form, self.edge_list = form_of(system, links, graph, agents, method, timing.is_fixed)
         self.program = program_for(system, self._form)
-        self._first_edges = np.searchsorted(self.edge_list.listeners, np.arange(edges.agents + 1))
+        self._first_edges = np.searchsorted(self.edge_list.listeners, np.arange(agents + 1))
         given = [members[name].reshape(self.count, -1) for name in system.parameters]
         self.inputs = np.concatenate([*starts, *given], axis=1, dtype=float)
         self._keys = members.get("noise_key", np.zeros(self.count))

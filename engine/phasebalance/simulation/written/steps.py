@@ -20,6 +20,7 @@ _LEAST_RATIO, _MOST_RATIO = 1.5, 4.0  # of one run's steps to the last one's
 _WIDEST_TURN = 2.0  # radians in a step; beyond it, two runs can agree by aliasing
 _TOLERABLE_ERROR = 1e-3  # where the limit on steps is reached
 _STEPS_AT_JUMPS = 2**14  # at an accuracy of 1e-6; a jump's error falls only as fast as the step
+_LEAST_LOCAL_ERROR = 1e-14  # below it, rounding is the larger error
 _STEPS_TO_DIVERGE = 4096
 _MOST_WILD_STEPS = 16
 
@@ -56,7 +57,10 @@ class Refinement:
         runner, which = self._runner, np.arange(self._runner.count)
         parts = np.clip(np.ceil(self._parts_for_turns(which, runner.survey)), 1, 256)
         outputs = runner.run(which, parts)
-        outcome, steps = (runner.named(outputs)[f"clock {name}"] for name in ("outcome", "steps"))
+        outcome, steps, local_error, unseen = (
+            runner.named(outputs)[f"clock {name}"]
+            for name in ("outcome", "steps", "local_error", "unseen")
+        )
         error, hoped = np.full(len(which), np.inf), np.zeros(len(which))
         ratio = np.full(len(which), 2.0)
         if self._is_taylor:
@@ -82,7 +86,11 @@ class Refinement:
             )
             ratio[which] = np.minimum(wanted, runner.limit[which] / run["clock steps"])
             is_stopped = ~is_kept | (~is_done & (ratio[which] < _LEAST_RATIO))
-            outcome[which[is_stopped & ~(error[which] <= _TOLERABLE_ERROR)]] = GAVE_UP
+            is_followed = (outcome[which] == ENDED) & (local_error[which] <= self._accuracy * unit)
+            is_followed &= (unseen[which] == 0) & (not self._is_taylor)
+            outcome[which[is_stopped & ~is_followed & ~(error[which] <= _TOLERABLE_ERROR)]] = (
+                GAVE_UP
+            )
             which = which[~is_done & ~is_stopped]
         return Chosen(outputs, parts)
 
@@ -113,11 +121,14 @@ class Refinement:
         is_resolved = (run["clock unseen"] == 0) & (parts >= self._parts_for_turns(which, run))
         is_done = (error <= accuracy) & (local_error <= 10 * accuracy) & is_resolved
         # Under chaos, or at a border, the ends differ however small each step's error is.
-        is_futile = parts >= 256 if self._is_taylor else local_error <= 1e-6 * accuracy
+        needed = local_error * accuracy / np.clip(error, accuracy, 1)
+        is_futile = parts >= 256 if self._is_taylor else needed <= _LEAST_LOCAL_ERROR
         is_futile &= is_resolved & (run["clock steps"] >= _STEPS_TO_DIVERGE)
         if self._runner.program.is_rough:
             is_long = run["clock steps"] >= _STEPS_AT_JUMPS * (1e-6 / accuracy) ** 0.25
-            is_futile |= is_long & (local_error <= _TOLERABLE_ERROR) & (parts >= 4)
+            is_futile = (is_futile & (local_error > 0)) | is_long & (
+                local_error <= _TOLERABLE_ERROR
+            ) & (parts >= 4)
         excess = (
             np.where(np.isfinite(error), np.maximum(hoped, local_error / 10), np.inf) / accuracy
         )
