@@ -232,11 +232,21 @@ CASES = {
     ),
     "a delayed hold": Case("x' = -delayed(held(x, 1), 0.5)", {"x": 1}, 3, {"final_x": -0.5 + 0.25}),
     "settling means staying": Case(
-        "x' = delayed(cos(t), 1)",
-        {"x": -np.sin(1)},
+        "s' = 1\nx' = delayed(cos(s), 1)",
+        {"s": 0, "x": -1},
         6,
         {"settling_time": 1 + np.pi, "final_x": np.sin(5)},
         until="x < 0",
+    ),
+    "delays within delays make the stay longer": Case(
+        "s' = 1\nx' = -1 + 0.001 * delayed(delayed(s, 1), 1)",
+        {"s": 0, "x": 4.5},
+        6,
+        {"status": Status.UNSETTLED},
+        until="x < 0",
+    ),
+    "a delayed time is no memory": Case(
+        "x' = delayed(t, 1)", {"x": 0}, 6, {"settling_time": 0.5}, until="x < -0.375"
     ),
     "delayed consensus, stable": delayed_consensus(0.95),
     "delayed consensus, unstable": delayed_consensus(1.05),

@@ -24,12 +24,13 @@ class Model:
 
     rates: dict
     agents: int
-    tick: float  # divides every delay and period, and is the step on which noise is drawn
+    tick: float  # divides every delay and period
     ticks: int
     helpers: dict = field(default_factory=dict)
     graph: np.ndarray | None = None  # [listener, sender]
     on_loss: str = "hold"
     noise_places: int = 0
+    noise_ticks: int = 1  # a power of 2: the step on which noise is drawn
     at_rest: object = None  # a function of a moment, if the run may end early
 
 
@@ -59,9 +60,10 @@ def normals(keys, level, steps, count):
 
 
 def brownian_increments(keys, model, division):
-    count, length = model.noise_places * model.agents, model.tick
-    increments = np.sqrt(length) * normals(keys, 0, np.arange(model.ticks), count)
-    for level in range(1, division.bit_length()):
+    count, length = model.noise_places * model.agents, model.tick * model.noise_ticks
+    steps = np.arange(model.ticks // model.noise_ticks)
+    increments = np.sqrt(length) * normals(keys, 0, steps, count)
+    for level in range(1, (division * model.noise_ticks).bit_length()):
         bridge = np.sqrt(length) / 2 * normals(keys, level, np.arange(len(increments)), count)
         halves = np.stack([increments / 2 + bridge, increments / 2 - bridge], axis=1)
         increments, length = halves.reshape(-1, count, len(keys)), length / 2
@@ -122,18 +124,22 @@ class Stage(Moment):
     def held_noise(self, period, place):
         return self.run.sensor_error(self.step // self.run.steps_in(period), place)
 
+    def _as_sent(self):
+        has_left = self.step >= self.run.steps_in(self.run.delay)
+        return self.earlier(self.run.delay) if has_left else self.run.stage(0, 0)
+
     def _last_message(self):
         return (self.step - self.run.steps_in(self.run.delay)) // self.run.steps_in(self.run.period)
 
     def heard(self, name):
         if self.run.period:
             return self.run.known_after(self._last_message(), name)
-        return self.earlier(self.run.delay).sent(name)
+        return self._as_sent().sent(name)
 
     def weights(self):
         if self.run.period:
             return self.run.weights_after(self._last_message())
-        return self.earlier(self.run.delay).weights_in_range()
+        return self._as_sent().weights_in_range()
 
 
 class Run:
@@ -209,7 +215,7 @@ class Run:
             powers = self.step * (self.powers @ flat).reshape(-1, *state.shape)
             polynomials.append([state, *powers])
             state = state + powers.sum(axis=0)
-            if self.model.at_rest and step % 16 == 0 and self.model.at_rest(now).all():
+            if self.model.at_rest and step % 16 == 0 and self.model.at_rest(now).mean() > 0.97:
                 break
         self.last_stage, self.steps, self.end = now, step + 1, (step + 1) * self.step
         # (power, state, agent, step and member)

@@ -9,7 +9,6 @@ written, built_in   how a member ends, and its outcomes
 
 import numpy as np
 
-from phasebalance.language.system import system_of
 from phasebalance.model.columns import Columns, Flags, Status, concatenate, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.reference import written
@@ -39,8 +38,7 @@ def gave_up(solved: Columns) -> Flags:
 def _outcomes(columns: Columns, settings: Settings) -> Columns:
     if not settings.is_written:
         return Reference(columns, settings).outcomes()
-    names = settings.agent_parameters, settings.group_parameters
-    system = system_of(settings.law, *names, settings.measures, (*names[0], *names[1]))
+    system = settings.written_system(columns)
     member = Member(columns, settings, system)
     try:
         with np.errstate(all="ignore"):

@@ -155,6 +155,10 @@ class Moments:
             return Moments(self.owner, self.times, self.states, True)
         return self.owner.moments(self.times - delay, True)
 
+    def as_sent(self) -> "Moments":
+        """When what is heard now left, over a link with no period. Nothing leaves before time 0."""
+        return self.owner.moments(np.maximum(self.times - self.member.delay, -_TIE), True)
+
     def for_agents(self, term: Term, value: Floats) -> Floats:
         return value if term.level == AGENT else value.repeat(self.member.agents, axis=1)
 
@@ -183,7 +187,7 @@ class Moments:
             elif member.period:
                 self._weights = np.array([_weights_after(self.owner, n) for n in self.messages()])
             else:
-                self._weights = self.earlier(member.delay).weights_in_range()
+                self._weights = (self.as_sent() if member.delay else self).weights_in_range()
         return self._weights
 
     def messages(self) -> list[int]:
@@ -214,7 +218,7 @@ def _weights_after(owner: Evaluator, message: int) -> Floats:
 def _heard(now: Moments, term: Term) -> Floats:
     owner, member, (subject,) = now.owner, now.member, term.args
     if not member.period:
-        return now.earlier(member.delay).each(subject).take(member.senders, 1)
+        return now.as_sent().each(subject).take(member.senders, 1)
     known, messages = owner.messages.setdefault(subject, []), now.messages()
     for message in range(len(known) - 1, max(messages) + 1):
         sent = _at_multiple(owner, message, member.period).each(subject)[0, member.senders]

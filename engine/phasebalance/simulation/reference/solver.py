@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853, Radau
 
+from phasebalance.language.terms import Term, in_order
 from phasebalance.model.columns import Floats
 from phasebalance.simulation.reference.evaluation import NUDGE, Evaluator, Moments
 from phasebalance.simulation.reference.member import Member
 from phasebalance.simulation.reference.path import DEGREE, Path, TooCostlyError
 
-_TOLERANCES = {DOP853: 1e-12, Radau: 1e-9}
+_TOLERANCES = {DOP853: 1e-12, Radau: 1e-10}
 _MOST_STEPS = 40_000  # of those two, beside one for each instant
 _MOST_INSTANTS, _MOST_KINKS = 200_000, 5000
 _TRIAL = 200  # steps, after which a method's pace is judged
@@ -38,7 +39,7 @@ class Solver:
         self.evaluator = Evaluator(member, self.path)
         delays = self._spans("delayed") | {member.delay} - {0.0}
         periods = self._spans("held", "held_noise") | {member.period} - {0.0}
-        self.lag = max(delays, default=0.0) + max(periods, default=0.0)
+        self.lag = self._lag()
         self._shortest_delay = min(delays, default=np.inf)
         self._instants = _instants(delays, periods, duration)
         self._terms = tuple(member.system.rates.values())
@@ -57,6 +58,24 @@ class Solver:
         terms = [term for term in self.member.system.terms if term.op in operators]
         spans = [self.evaluator.constant(term.args[-1]) for term in terms]
         return {span for each in spans for span in each.tolist() if span > 0}
+
+    def _lag(self) -> float:
+        """How long the past still acts on the law: its longest delay, plus its longest period."""
+        member, longest_period = self.member, 0.0
+        ages: dict[Term, float] = {}  # of the oldest state or sample in each term that has one
+        for term in in_order(member.system.rates.values()):
+            delay = period = 0.0
+            if term.op == "neighbour":
+                delay, period = member.delay, member.period
+            elif term.op == "delayed":
+                delay = self.evaluator.constant(term.args[-1]).max()
+            elif term.op in ("held", "held_noise"):
+                period = self.evaluator.constant(term.args[-1]).max()
+            within = [ages[part] for part in term.args if part in ages]
+            if term.moves and (within or period or term.op == "state"):
+                ages[term] = max(within, default=0.0) + delay
+                longest_period = max(longest_period, period)
+        return float(max(ages.values(), default=0.0) + longest_period)
 
     def advance(self, end: float, steps: float = np.inf) -> None:
         """Go on until the path covers a time, or by some steps."""

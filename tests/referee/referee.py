@@ -1,0 +1,254 @@
+"""Runs random studies, and holds each verdict against the oracle.
+
+Run it as `make referee`, or as `python tests/referee/referee.py FIRST_SEED STUDIES`.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+import traceback
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import phasebalance as pb
+from phasebalance.simulation import reference
+from phasebalance.storage.members import Reader
+from phasebalance.verdicts.judge import Decision, Judge
+from phasebalance.verdicts.requirement import Requirement
+from random_studies import MEMBERS, draw
+from scipy import stats
+from truth import Truth
+
+FRESH_MEMBERS = 160  # of the oracle's own, which give the bounds and the true rates
+CONFIRMING_EVERY = 10  # studies; confirming and rounding a counterexample take long
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{key}" = {as_toml(each)}' for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+@dataclass
+class Bound:
+    """A requirement: that a quantity lie on one side of a value."""
+
+    quantity: object
+    value: float
+    is_upper: bool
+    text: str
+    true_rate: float | None = None
+
+    def outcomes(self, values, errors):
+        """The members that surely pass, and those that surely fail."""
+        room = self.value - values if self.is_upper else values - self.value
+        errors = np.where(np.isinf(values) & np.isfinite(errors), 0, errors)
+        return room > errors, room < -errors
+
+
+@dataclass
+class Trial:
+    """One random study, judged by the product and by the oracle."""
+
+    seed: int
+    folder: Path
+    released_only: bool = False
+    counts: Counter = field(default_factory=Counter)
+    faults: list = field(default_factory=list)
+
+    def __post_init__(self):
+        self.drawn = draw(self.seed, self.released_only)
+        self.random = self.drawn.random
+
+    def _run(self, **more):
+        file = {key: value for key, value in (self.drawn.file | more).items() if value != {}}
+        study = self.folder / "study.toml"
+        lines = [f"{key} = {as_toml(value)}\n" for key, value in file.items()]
+        study.write_text("".join(lines), encoding="utf-8")
+        if self.drawn.model.graph is not None:
+            np.savetxt(self.folder / "graph.csv", self.drawn.model.graph, delimiter=",")
+        with pb.run(study, workers=1, progress=False) as result:
+            return result.load()
+
+    def _inputs_of(self, result):
+        inputs = self.drawn.fresh_inputs(MEMBERS)
+        for name in inputs.keys() & result.keys():
+            if "sample" in result[name].dims:
+                inputs[name] = result[name].values.reshape(inputs[name].shape)
+        return inputs
+
+    def _bounds(self, quantity):
+        """One at a quantile of fresh members, and one a hair from one of the study's own."""
+        values, errors = self.truth.with_errors(quantity)
+        fresh = self.fresh.values(quantity, self.fresh.divisions()[0])
+        is_finite, is_upper = np.isfinite(values), bool(self.random.random() < 0.7)
+
+        def bound(value, true_rate=None):
+            text = f"{quantity.text} {'<' if is_upper else '>'} {value}"
+            if quantity.over_time and self.random.random() < 0.5:
+                text = ("" if is_upper else "not ") + quantity.over_time.format(value)
+            return Bound(quantity, value, is_upper, text, true_rate)
+
+        if quantity.kind == "settling_time" and np.isinf(values).any():
+            duration = self.drawn.file["integration"].get("duration")
+            if duration:
+                yield Bound(quantity, duration, True, f"settling_time < {duration}")
+        if not is_finite.any() or not np.isfinite(fresh).any():
+            return
+        usable = fresh[np.isfinite(fresh)]
+        value = float(np.quantile(usable, self.random.uniform(0.1, 0.9)))
+        is_sharp = 0.3 * usable.std() > np.median(errors[is_finite]) and not np.isnan(fresh).any()
+        is_tied = np.isclose(usable, value, rtol=1e-9, atol=1e-11).sum() > 1
+        failing = np.mean(fresh > value if is_upper else fresh < value)
+        yield bound(value, failing if is_sharp and not is_tied else None)
+        near = self.random.choice(np.flatnonzero(is_finite))
+        hair = errors[near] * 10 ** self.random.uniform(0.3, 3) * self.random.choice([-1, 1])
+        if np.isfinite(hair):
+            yield bound(float(values[near] + hair))
+
+    def _complaints(self, bound, verdict, each, finer):
+        passes, fails = bound.outcomes(*self.truth.with_errors(bound.quantity, finer))
+        violated, undecided = each
+        wrong = np.flatnonzero(~undecided & np.where(violated, passes, fails))
+        if len(wrong):
+            yield "wrong members", f"members {wrong.tolist()} are decided the wrong way"
+        if (
+            verdict.violations > (~passes).sum()
+            or verdict.violations + verdict.undecided < fails.sum()
+        ):
+            told = f"{verdict.violations} violations and {verdict.undecided} undecided"
+            yield "wrong count", f"{told}, where {fails.sum()} fail and {passes.sum()} pass"
+        if (verdict.verdict == "holds" and fails.any()) or (
+            verdict.verdict == "refuted" and passes.all()
+        ):
+            yield "false verdict", verdict.verdict
+        is_deadline = (
+            bound.text == f"settling_time < {self.drawn.file['integration'].get('duration')}"
+        )
+        if is_deadline and (undecided & fails).sum() > fails.sum() / 2 > 1:
+            yield "missed deadline left undecided", f"{(undecided & fails).sum()} members"
+
+    def _verdict(self, bound, result):
+        """And, as seen on the way to it, which members are violators and which are undecided."""
+        seen, assess = [], Requirement.assess
+        marker = next(name for name, (low, high) in self.drawn.ranges.items() if np.all(low < high))
+
+        def watched(claim, batch, *others, **options):
+            assessment = assess(claim, batch, *others, **options)
+            if batch.count == MEMBERS and not seen:
+                seen.extend([batch.columns[marker], assessment])
+            return assessment
+
+        with mock.patch.object(Requirement, "assess", watched):
+            if self.random.random() < 0.15:
+                claim = {"id": "mine", "require": bound.text}
+                verdict = pb.check(self._run(keep="summary", claim=[claim]), ["mine"])["mine"]
+            else:
+                verdict = pb.check(result, require=bound.text)["requirement"]
+        marks, assessment = seen
+        order = [marks.tolist().index(mark) for mark in self.truth.inputs[marker].tolist()]
+        return verdict, (assessment.violated[order], ~assessment.decided[order])
+
+    def _judge(self, bound, result):
+        verdict, each = self._verdict(bound, result)
+        # The oracle looks twice before it complains.
+        if any(self._complaints(bound, verdict, each, 1)):
+            for kind, text in self._complaints(bound, verdict, each, 8):
+                self.faults.append((kind, bound.quantity.kind, f"{bound.text}: {text}"))
+        passes, fails = bound.outcomes(*self.truth.with_errors(bound.quantity))
+        undecided, is_clear = each[1], passes | fails
+        self.counts.update({"requirements": 1, f"verdict {verdict.verdict}": 1, "members": MEMBERS})
+        self.counts["members undecided"] += int(undecided.sum())
+        self.counts["members compared"] += int((is_clear & ~undecided).sum())
+        self.counts["members undecided, though clear to the oracle"] += int(
+            (is_clear & undecided).sum()
+        )
+        if bound.true_rate is not None:
+            self.counts["intervals"] += 1
+            low, high = verdict.interval
+            self.counts["intervals that miss"] += int(not low <= bound.true_rate <= high)
+
+    def _try_confirming_integrator(self, quantity, result):
+        """On the first member. Under noise it is only as near as its own step allows."""
+        reader = Reader(result)
+        solved = reference.integrate(reader.member(0), reader.settings)
+        name = quantity.text.removeprefix("max(").removesuffix(")")
+        found = solved["final_heading"][0, 1] if name == "final_heading_2" else solved[name].max()
+        found = np.inf if name == "settling_time" and np.isnan(found) else found
+        self.counts["members confirmed"] += 1
+        for finer in (1, 8):
+            values, errors = self.truth.with_errors(quantity, finer)
+            errors = errors * (4 if self.truth.is_noisy else 1) + 1e-6 * np.abs(values)
+            if not abs(found - values[0]) > np.nan_to_num(errors[0], nan=np.inf, posinf=0):
+                self.counts["members that the confirming integrator gave up"] += int(
+                    np.isnan(found)
+                )
+                return
+        text = f"{quantity.text} is {values[0]} ± {errors[0]:.1g}, and not {found}"
+        self.faults.append(("confirming integrator", quantity.kind, text))
+
+    def hold(self):
+        confirms = self.seed % CONFIRMING_EVERY == 0
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
+            stack.enter_context(np.errstate(all="ignore"))
+            warnings.simplefilter("ignore", UserWarning)
+            if not confirms:
+                stack.enter_context(_without_confirming())
+            result = self._run()
+            self.truth = Truth(self.drawn, self._inputs_of(result))
+            self.fresh = Truth(self.drawn, self.drawn.fresh_inputs(FRESH_MEMBERS))
+            quantity = self.drawn.pick(self.drawn.quantities)
+            for bound in self._bounds(quantity):
+                self._judge(bound, result)
+            if self.seed % 3 == 0 and not self.released_only:
+                self._try_confirming_integrator(quantity, result)
+        self.counts.update(["studies", *(f"studies with {each}" for each in self.drawn.features)])
+        return self
+
+
+def _without_confirming():
+    """Every violation then refutes, which is stricter than the product."""
+    return mock.patch.object(Judge, "_try_violators", return_value=Decision("refuted"))
+
+
+def covers(counts):
+    """Whether intervals miss no more than 1 time in 20, as far as so many can show."""
+    return stats.binom.sf(counts["intervals that miss"] - 1, counts["intervals"], 0.05) > 1e-3
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first_seed", type=int)
+    parser.add_argument("studies", type=int)
+    parser.add_argument("--released-only", action="store_true", help="no written laws or links")
+    parser.add_argument("--folder", type=Path, help="where to leave the last study's file")
+    given, counts, faults = parser.parse_args(), Counter(), Counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in range(given.first_seed, given.first_seed + given.studies):
+            trial = Trial(seed, given.folder or Path(scratch), given.released_only)
+            try:
+                trial.hold()
+            except Exception:
+                trial.faults.append(("error", "any", traceback.format_exc(-3)))
+            counts += trial.counts
+            faults.update({f"{kind}, of {quantity}" for kind, quantity, _ in trial.faults})
+            for kind, _, text in trial.faults:
+                print(f"seed {seed} {sorted(trial.drawn.features)}: {kind}: {text}", flush=True)
+    for name, count in [*sorted(counts.items()), *sorted(faults.items())]:
+        print(f"{count:10,} {name}")
+    print(f"{time.process_time():10,.0f} processor seconds")
+    if faults or not covers(counts):
+        raise SystemExit("The referee found faults." if faults else "The intervals miss too often.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,11 @@
+"""The kernel against closed forms."""
+
+import pytest
+from known_results import CASES
+from phasebalance.simulation.integration import integrate
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_known_result(name):
+    # One of these measures averages a condition, and at its jumps the error falls only slowly.
+    CASES[name].check(integrate, within=2e-4 if name == "measures" else 1e-5)
