@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 from helpers import assert_same_bits, run
 from phasebalance.cli.main import execute
-from phasebalance.study.graph_files import read_graph
+from phasebalance.readers.graph_files import read_graph
+from phasebalance.study.network import graph_options
 from phasebalance.study.schema import Network
 from phasebalance.sweep import runner, task
 from phasebalance.sweep.plan import Plan
@@ -100,6 +101,6 @@ def read(tmp_path):
     def call(content, name="g.txt", **keys):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_graph(path, Network(**keys))
+        return read_graph(path, graph_options(Network(**keys)))
 
     return call

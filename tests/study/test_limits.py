@@ -5,9 +5,9 @@ import phasebalance as pb
 import pytest
 from helpers import ERRORS, run
 from phasebalance.model import limits
-from phasebalance.study import table
+from phasebalance.readers import member_table
+from phasebalance.readers.member_titles import BuiltInTitles
 from phasebalance.study.study import Study
-from phasebalance.study.titles import BuiltInTitles
 from phasebalance.sweep.cluster import local_cluster
 
 AGENTS = "[agents]\nheadings_deg = [0, 30, 60]\ngains = 1\n"
@@ -103,7 +103,7 @@ def test_a_file_that_is_too_large(cli, tmp_path, text, size):
 )
 def test_a_table_that_is_too_large(text, words):
     with pytest.raises(pb.InputError, match=words):
-        table.parse_table(text(), BuiltInTitles())
+        member_table.parse_table(text(), BuiltInTitles())
 
 
 def test_a_table_may_be_wider_than_one_cell_may_be_long():

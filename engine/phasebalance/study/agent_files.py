@@ -9,7 +9,7 @@ from typing import Any
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph
 from phasebalance.model.node_order import counted_from, places_among
-from phasebalance.study.cells import (
+from phasebalance.readers.cells import (
     Row,
     doubt_of_commas,
     find_column,
@@ -17,7 +17,7 @@ from phasebalance.study.cells import (
     require_full_rows,
     rows_from,
 )
-from phasebalance.study.files import read_rows, warn
+from phasebalance.readers.files import read_rows, warn
 from phasebalance.study.schema import AnyAgents, FromFile
 from phasebalance.text import counted, some_of, user_path
 

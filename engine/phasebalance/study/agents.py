@@ -7,10 +7,10 @@ from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.inputs import LARGEST_HEADING, relative_error
 from phasebalance.model.variables import VARIABLES
+from phasebalance.readers.member_table import Table
+from phasebalance.readers.member_titles import optional_parameter
 from phasebalance.study.population import Entry, Population, Surroundings, link_entries
 from phasebalance.study.schema import Agents, Network, Varying
-from phasebalance.study.table import Table
-from phasebalance.study.titles import optional_parameter
 
 SCALARS = ("gain_scale", "gain_error", "omega", "max_turn_rate", "noise", *links.CONTROL_PARAMETERS)
 _LARGEST = {"heading": LARGEST_HEADING, "speeds": 1e6}

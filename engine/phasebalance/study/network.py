@@ -11,7 +11,8 @@ from phasebalance.errors import InputError
 from phasebalance.model import limits
 from phasebalance.model.graph import Graph, Origin, as_graph, both_ways, from_edges
 from phasebalance.model.graph_facts import doubt_of_order
-from phasebalance.study.graph_files import read_graph
+from phasebalance.readers.edges import GraphOptions
+from phasebalance.readers.graph_files import read_graph
 from phasebalance.study.schema import Family, Network
 from phasebalance.text import listed, suggestion, user_path
 
@@ -62,6 +63,11 @@ def wanted_graphs(network: Network) -> list[Wanted]:
     return wanted
 
 
+def graph_options(network: Network) -> GraphOptions:
+    keys = dict(network) | dict(network.columns)
+    return GraphOptions(*(keys[name] for name in GraphOptions._fields))
+
+
 def graphs_in_files(network: Network, folder: Path) -> dict[str, Graph]:
     graphs: dict[str, Graph] = {}
     for entry, _ in wanted_graphs(network):
@@ -72,7 +78,7 @@ def graphs_in_files(network: Network, folder: Path) -> dict[str, Graph]:
                     f"network.graph: {entry!r:.60} is neither a file nor a known graph; "
                     f"{suggestion(entry, SHAPES)}"
                 )
-            graphs[entry] = read_graph(path, network)
+            graphs[entry] = read_graph(path, graph_options(network))
     return graphs
 
 

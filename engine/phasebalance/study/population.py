@@ -11,9 +11,9 @@ from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.inputs import numbers
 from phasebalance.model.variables import NODE_LABEL, VARIABLES
+from phasebalance.readers.member_table import Table
 from phasebalance.study.schema import Network, Varying
 from phasebalance.study.sources import Axis, Source, Sources
-from phasebalance.study.table import Table
 
 DIMENSIONS = (
     *("agent", "sample", "time", "member", "status", "bin", "measure_bin", "quantile"),

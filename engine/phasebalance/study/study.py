@@ -27,10 +27,13 @@ from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import largest_gain
 from phasebalance.model.variables import CONSTANTS, common_attributes, variables_of
+from phasebalance.readers.files import read_table
+from phasebalance.readers.member_table import parse_table
+from phasebalance.readers.member_titles import BuiltInTitles, Titles, WrittenTitles
 from phasebalance.study import samplers
 from phasebalance.study.agent_files import file_values
 from phasebalance.study.agents import BuiltInPopulation
-from phasebalance.study.files import read_study, read_table
+from phasebalance.study.files import read_study
 from phasebalance.study.network import (
     build_graphs,
     graphs_in_files,
@@ -46,8 +49,6 @@ from phasebalance.study.sections import (
     settings_in,
 )
 from phasebalance.study.syntax import listed_times
-from phasebalance.study.table import parse_table
-from phasebalance.study.titles import BuiltInTitles, Titles, WrittenTitles
 from phasebalance.study.written import WrittenPopulation, without_comments
 from phasebalance.text import user_path
 

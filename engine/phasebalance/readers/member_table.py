@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.limits import MOST_TABLE_CELLS, MOST_TABLE_COLUMNS
-from phasebalance.study.cells import Row, is_number
-from phasebalance.study.titles import BuiltInTitles, Meaning, Titles
+from phasebalance.readers.cells import Row, is_number
+from phasebalance.readers.member_titles import BuiltInTitles, Meaning, Titles
 from phasebalance.text import PLAIN_MINUS
 
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

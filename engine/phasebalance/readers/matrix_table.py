@@ -9,7 +9,7 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.graph import Graph
 from phasebalance.model.node_order import counted_from
-from phasebalance.study.cells import (
+from phasebalance.readers.cells import (
     Row,
     doubt_of_commas,
     is_fraction,
@@ -17,8 +17,8 @@ from phasebalance.study.cells import (
     number,
     plain_title,
 )
-from phasebalance.study.edge_titles import clear_ends, hinted_ends, named_ends
-from phasebalance.study.edges import Reading, matrix_graph
+from phasebalance.readers.edge_table import clear_ends, hinted_ends, named_ends
+from phasebalance.readers.edges import Reading, matrix_graph
 from phasebalance.text import some_of
 
 _WIDEST_EDGE = 4  # cells without a header: two nodes, a weight and a time
@@ -33,7 +33,7 @@ class _Matrix(NamedTuple):
 
 def graph_of_matrix(reading: Reading, form: str, rows: list[Row]) -> Graph | None:
     """None if the rows are no matrix, and so may be edges."""
-    found = _find(reading, rows, insist=reading.keys.format == "matrix")
+    found = _find(reading, rows, insist=reading.options.format == "matrix")
     if found is None:
         return None
     values = _values(found.rows)

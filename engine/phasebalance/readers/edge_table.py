@@ -1,5 +1,6 @@
-"""Reads a list of edges from the rows of a table."""
+"""Reads a list of edges from a table: finds its header, and the columns of its ends and weights."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from itertools import chain, pairwise
@@ -7,16 +8,8 @@ from typing import Any
 
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph, Origin
-from phasebalance.study.cells import Row, find_column, is_fraction, is_number, number
-from phasebalance.study.edge_titles import (
-    Ends,
-    clear_ends,
-    hinted_ends,
-    may_be_weight,
-    named_ends,
-    named_weight,
-)
-from phasebalance.study.edges import (
+from phasebalance.readers.cells import Row, find_column, is_fraction, is_number, number, plain_title
+from phasebalance.readers.edges import (
     Column,
     Listing,
     Reading,
@@ -26,9 +19,59 @@ from phasebalance.study.edges import (
 )
 from phasebalance.text import some_of
 
+Ends = tuple[int, int]  # the places of the senders' column and the listeners'
+
+_SENDER = "source|src|from|sender|leader|tx"
+_LISTENER = "target|dst|dest|destination|to|listener|receiver|follower|rx"
+_CLEAR = f"({_SENDER})(node)?(id)?", f"({_LISTENER})(node)?(id)?"
+# These may also be times, or the labels of a matrix.
+_USUAL = (
+    f"({_SENDER}|tail|start|origin)(node)?(id)?|u|i|(node|id|v)[1a]",
+    f"({_LISTENER}|head|end)(node)?(id)?|v|j|(node|id|v)[2b]",
+)
+_KIND = "(?!.*(time|date|year|type))"
+_HINTED = f"{_KIND}({_SENDER}|f(?=bus)).+", f"{_KIND}({_LISTENER}|t(?=bus)).+"
+_WEIGHT = "(edge)?(weights?|value|strength)|w"
+_NO_WEIGHT = re.compile(r".*(time|stamp|date|year|id|type|label)")
 _NO_TITLES = Row(0, [])
 _UNTITLED = ("", "Unnamed: 0")  # as pandas and R head their column of row numbers
 _MOST_COLUMNS = 100  # that are looked at for numbers or nodes
+
+
+def _place(titles: Row, pattern: str) -> int | None:
+    names = map(plain_title, titles.cells)
+    return next((place for place, name in enumerate(names) if re.fullmatch(pattern, name)), None)
+
+
+def _titled_ends(titles: Row, patterns: tuple[str, str]) -> Ends | None:
+    sender, listener = (_place(titles, pattern) for pattern in patterns)
+    return None if sender is None or listener is None else (sender, listener)
+
+
+def clear_ends(titles: Row) -> Ends | None:
+    """Such as source and target, which are hardly the labels of nodes."""
+    return _titled_ends(titles, _CLEAR)
+
+
+def named_ends(titles: Row) -> Ends | None:
+    return clear_ends(titles) or _titled_ends(titles, _USUAL)
+
+
+def hinted_ends(titles: Row) -> Ends | None:
+    """Such as From Bus and To Bus: enough to suggest them, but not to rely on."""
+    ends = _titled_ends(titles, _HINTED)
+    if ends is None:
+        return None
+    sender, listener = (plain_title(titles.cells[end]) for end in ends)
+    return ends if sender[-2:] == listener[-2:] else None  # or Toronto would be a target
+
+
+def named_weight(titles: Row) -> int | None:
+    return _place(titles, _WEIGHT)
+
+
+def may_be_weight(title: str) -> bool:
+    return not _NO_WEIGHT.fullmatch(title.lower())
 
 
 def graph_of_edges(reading: Reading, form: str, rows: list[Row], has_header: bool) -> Graph:
@@ -43,7 +86,7 @@ def graph_of_edges(reading: Reading, form: str, rows: list[Row], has_header: boo
         raise InputError("it lists no edges; list an edge a line, such as 1 2")
     ends = _ends(reading, titles, body)
     senders, listeners = _nodes(body, ends)
-    if reading.keys.columns.source is None:
+    if reading.options.source is None:
         _warn_of_fractions(reading, {*senders, *listeners})
     if titles is _NO_TITLES:
         _warn_of_counts(reading, body, {*senders[1:], *listeners[1:]})
@@ -61,7 +104,7 @@ def graph_of_edges(reading: Reading, form: str, rows: list[Row], has_header: boo
         senders,
         listeners,
         weights_in(reading, weight, len(body), lambda edge: f"line {body[edge].number}"),
-        has_parallel_edges=bool(reading.keys.columns.weight),
+        has_parallel_edges=bool(reading.options.weight),
     )
     return listed_graph(reading, listing)
 
@@ -165,7 +208,7 @@ def _named_place(titles: Row, body: list[Row], key: str | int) -> int:
 
 
 def _ends(reading: Reading, titles: Row, body: list[Row]) -> Ends:
-    source, target = reading.keys.columns.source, reading.keys.columns.target
+    source, target = reading.options.source, reading.options.target
     if source is not None and target is not None:
         ends = _named_place(titles, body, source), _named_place(titles, body, target)
         if ends[0] == ends[1]:
@@ -251,7 +294,7 @@ def _warn_of_counts(reading: Reading, body: list[Row], nodes: Iterable[Any]) -> 
 
 
 def _weight_place(reading: Reading, titles: Row, body: list[Row], ends: Ends) -> int | None:
-    wanted = reading.keys.columns.weight
+    wanted = reading.options.weight
     if wanted is not None:
         return None if wanted is False else _named_place(titles, body, wanted)
     if titles is _NO_TITLES:

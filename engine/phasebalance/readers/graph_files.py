@@ -19,14 +19,18 @@ import numpy as np
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.graph import Graph, reordered
 from phasebalance.model.limits import LARGEST_GRAPH_FILE
-from phasebalance.study import matrix_files
-from phasebalance.study.edges import Reading, matrix_graph
-from phasebalance.study.files import ZIP, as_text, read_bytes
-from phasebalance.study.gml import GML, graph_in_gml, parse_gml
-from phasebalance.study.graph_table import graph_in_text, graph_in_workbook
-from phasebalance.study.graph_xml import graph_in_xml
-from phasebalance.study.pajek import PAJEK, graph_in_pajek
-from phasebalance.study.schema import Network
+from phasebalance.readers import matrix_files
+from phasebalance.readers.edges import GraphOptions, Reading, matrix_graph
+from phasebalance.readers.files import ZIP, as_text, read_bytes
+from phasebalance.readers.graph_formats import (
+    GML,
+    PAJEK,
+    graph_in_gml,
+    graph_in_pajek,
+    graph_in_xml,
+    parse_gml,
+)
+from phasebalance.readers.graph_table import graph_in_text, graph_in_workbook
 
 _PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 _NUMPY = b"\x93NUMPY"
@@ -38,8 +42,8 @@ _NO_TABLES = {".gml", ".graphml", ".gexf", ".mtx", ".npy", ".json", ".dot", ".gv
 _BESIDE_THE_DATA = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)
 
 
-def read_graph(path: Path, network: Network) -> Graph:
-    reading = Reading(f"the graph {path}", network)
+def read_graph(path: Path, options: GraphOptions) -> Graph:
+    reading = Reading(f"the graph {path}", options)
     data = read_bytes(path, reading.name, LARGEST_GRAPH_FILE)
     try:
         data = _unpacked(data)
@@ -135,8 +139,8 @@ def _graph_in_archive(reading: Reading, data: bytes) -> Graph:
             matrix = matrix_files.numpy_archive(reading, data)
         return matrix_graph(reading, "a matrix in a NumPy archive", matrix)
     weights = [name for name in names if PurePath(name).name.startswith("weights.txt")]
-    name = reading.chosen_part(weights if weights and not reading.keys.part else names, "file")
-    inner = reading._replace(keys=reading.keys.model_copy(update={"part": None}))
+    name = reading.chosen_part(weights if weights and not reading.options.part else names, "file")
+    inner = reading._replace(options=reading.options._replace(part=None))
     graph = _graph_in(inner, PurePath(name), _member(archive, name))
     graph = replace(graph, origin=graph.origin._replace(form=f"{graph.origin.form}, in {name}"))
     if name in weights and (centres := name.replace("weights.txt", "centres.txt")) in names:
@@ -158,4 +162,4 @@ def _with_regions(reading: Reading, graph: Graph, centres: bytes) -> Graph:
     labels = tuple(line.split()[0] for line in lines if line.strip())
     if graph.labels or not len(labels) == len(set(labels)) == graph.nodes:
         return graph
-    return reordered(replace(graph, labels=labels), reading.keys.order)
+    return reordered(replace(graph, labels=labels), reading.options.order)

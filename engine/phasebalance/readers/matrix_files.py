@@ -11,8 +11,8 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model.limits import LARGEST_GRAPH_FILE, require_feasible_graph
-from phasebalance.study.cells import doubt_of_commas, is_number
-from phasebalance.study.edges import Reading
+from phasebalance.readers.cells import doubt_of_commas, is_number
+from phasebalance.readers.edges import Reading
 from phasebalance.text import PLAIN_MINUS
 
 MATRIX_MARKET = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)  # some collections have one %

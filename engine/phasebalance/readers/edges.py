@@ -13,26 +13,44 @@ from phasebalance.model.graph import Graph, Origin, both_ways, from_edges, reord
 from phasebalance.model.inputs import numbers
 from phasebalance.model.limits import require_feasible_graph
 from phasebalance.model.node_order import in_order
-from phasebalance.study.cells import doubt_of_commas, is_number, number, plain_title
-from phasebalance.study.files import warn
-from phasebalance.study.schema import Network
+from phasebalance.readers.cells import doubt_of_commas, is_number, number, plain_title
+from phasebalance.readers.files import warn
 from phasebalance.text import counted, some_of
 
 _NAMES_AN_EDGE = ("id", "edgeid", "key", "index", "label")  # and so is no weight that went unused
+
+
+class GraphOptions(NamedTuple):
+    """What a study says about its graph files, under [network] and its `columns`."""
+
+    directed: bool | None = None
+    rows: str | None = None  # of a matrix: senders or listeners
+    format: str | None = None  # edges or matrix
+    source: str | int | None = None  # a column's title, or its place from 1
+    target: str | int | None = None
+    weight: str | int | bool | None = None  # False for none
+    order: str | None = None
+    parallel: str | None = None
+    part: str | None = None
+
+    @property
+    def columns(self) -> list[str | int]:
+        """The columns that are named."""
+        return [key for key in (self.source, self.target, self.weight) if key is not None]
 
 
 class Reading(NamedTuple):
     """A file that is being read, and what the study says of it."""
 
     name: str
-    keys: Network
+    options: GraphOptions
 
     def warn(self, doubt: str | None) -> None:
         warn(self.name, doubt)
 
     def chosen_part(self, parts: Sequence[str], kind: str) -> str:
         """Of the several graphs that a file may hold."""
-        wanted = self.keys.part
+        wanted = self.options.part
         if wanted in parts or (wanted is None and len(parts) == 1):
             return wanted or parts[0]
         if not parts:
@@ -91,7 +109,7 @@ def weights_in(
 
 def warn_of_unused(reading: Reading, others: Iterable[Column], kind: str) -> None:
     """`others` hold neither the ends nor the weights. Naming the weights settles the doubt."""
-    if reading.keys.columns.weight is not None:
+    if reading.options.weight is not None:
         return
     unused = [
         column.as_typed
@@ -107,9 +125,9 @@ def warn_of_unused(reading: Reading, others: Iterable[Column], kind: str) -> Non
 
 
 def listed_graph(reading: Reading, listing: Listing) -> Graph:
-    if reading.keys.rows:
+    if reading.options.rows:
         reading.warn("rows is for a matrix, and was ignored; each edge points to its target")
-    nodes, labels = _ordered(listing, reading.keys.order)
+    nodes, labels = _ordered(listing, reading.options.order)
     require_feasible_graph(len(nodes), 0)
     number_of = {node: number for number, node in enumerate(nodes)}
     senders = np.array([number_of[node] for node in listing.senders], np.int64)
@@ -124,7 +142,7 @@ def listed_graph(reading: Reading, listing: Listing) -> Graph:
     build = from_edges if is_directed else both_ways
     graph = build(len(nodes), edges.sender, edges.listener, edges.weight.to_numpy(), labels)
     _warn_of_like_labels(reading, graph.labels)
-    surprises = reading.keys.order is None and labels != in_order(labels, "natural")
+    surprises = reading.options.order is None and labels != in_order(labels, "natural")
     return replace(graph, origin=listing.origin._replace(order_may_surprise=surprises))
 
 
@@ -147,7 +165,7 @@ def _frame(senders: Any, listeners: Any, weights: Any) -> pd.DataFrame:
 
 def _one_way(reading: Reading, listing: Listing) -> Any:
     """For each edge. The study's word comes before the file's."""
-    directed = reading.keys.directed
+    directed = reading.options.directed
     if listing.one_way is not None and directed is not False:
         if not directed or any(listing.one_way):
             return np.array(listing.one_way, bool)
@@ -163,8 +181,8 @@ def _counted_edges(
 ) -> pd.DataFrame:
     """Without self-loops and copies. Of the rest, those between the same nodes will add up."""
     edges = edges[edges.sender != edges.listener].sort_values("weight", kind="stable")
-    told = reading.keys.parallel
-    adds = told == "add" if told else listing.has_parallel_edges
+    parallel = reading.options.parallel
+    adds = parallel == "add" if parallel else listing.has_parallel_edges
     # Equal edges that count must differ in something.
     edges = edges.assign(repeat=edges.groupby(list(edges)).cumcount().to_numpy() if adds else 0)
     copies = edges.duplicated()
@@ -173,9 +191,9 @@ def _counted_edges(
         ends = np.sort(edges[["sender", "listener"]].to_numpy())
         edges = edges.assign(sender=ends[:, 0], listener=ends[:, 1])
         says_undirected = listing.one_way is not None and not any(listing.one_way)
-        if not (adds and (told or says_undirected)):
+        if not (adds and (parallel or says_undirected)):
             edges = _without_ways_back(reading, edges)
-    if not told:
+    if not parallel:
         _warn_of_repeats(reading, copies.sum(), edges.duplicated(["sender", "listener"]).sum())
     return edges
 
@@ -184,7 +202,7 @@ def _without_ways_back(reading: Reading, edges: pd.DataFrame) -> pd.DataFrame:
     """An undirected edge may be listed from both its ends."""
     once = edges.drop_duplicates()
     twice = len(edges) - len(once)
-    if 0 < twice < len(once) and reading.keys.directed is None:
+    if 0 < twice < len(once) and reading.options.directed is None:
         reading.warn(
             f"it lists {twice:,} of its {len(once):,} edges both ways, as a directed graph would, "
             "but was read as undirected; under [network], write directed = true or directed = false"
@@ -222,15 +240,15 @@ def matrix_graph(reading: Reading, form: str, matrix: Any, labels: Sequence[str]
     entries = _entries(matrix)
     is_own = entries.row == entries.col
     _warn_of_laplacian(reading, entries.data[is_own], entries.data[~is_own])
-    if reading.keys.columns.model_fields_set:
+    if reading.options.columns:
         reading.warn("columns is for a list of edges, and was ignored for this matrix")
-    senders, listeners = entries.coords[:: -1 if reading.keys.rows == "listeners" else 1]
+    senders, listeners = entries.coords[:: -1 if reading.options.rows == "listeners" else 1]
     edges = _frame(senders[~is_own], listeners[~is_own], entries.data[~is_own])
     origin = Origin(form, "its entries")
     edges = _counted_edges(reading, edges, True, Listing(origin, (), (), (), ()))
     graph = from_edges(matrix.shape[0], edges.sender, edges.listener, edges.weight.values, labels)
     _warn_of_like_labels(reading, graph.labels)
-    return reordered(replace(_pointed(reading, graph), origin=origin), reading.keys.order)
+    return reordered(replace(_pointed(reading, graph), origin=origin), reading.options.order)
 
 
 def _entries(matrix: Any) -> Any:
@@ -260,7 +278,7 @@ def _warn_of_laplacian(reading: Reading, diagonal: Floats, others: Floats) -> No
 
 def _pointed(reading: Reading, graph: Graph) -> Graph:
     """A matrix that is not symmetric needs the study's word on what it means."""
-    rows, directed = reading.keys.rows, reading.keys.directed
+    rows, directed = reading.options.rows, reading.options.directed
     if graph.is_symmetric:
         return graph
     if rows is not None:

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.model.columns import LINK_PARAMETERS
-from phasebalance.study.cells import Row
+from phasebalance.readers.cells import Row
 
 _PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")
 # These are labels unless the study's `table_columns` asks for them.

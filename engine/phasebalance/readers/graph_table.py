@@ -5,12 +5,11 @@ import re
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph
 from phasebalance.model.limits import LARGEST_GRAPH_FILE, MOST_TABLE_CELLS
-from phasebalance.study.cells import Row, has_title, is_number, rows_from, rows_of
-from phasebalance.study.edge_table import graph_of_edges
-from phasebalance.study.edge_titles import clear_ends, hinted_ends, named_ends
-from phasebalance.study.edges import Reading
-from phasebalance.study.matrix_table import graph_of_matrix
-from phasebalance.study.workbook import SheetChoice, sheet_rows
+from phasebalance.readers.cells import Row, has_title, is_number, rows_from, rows_of
+from phasebalance.readers.edge_table import clear_ends, graph_of_edges, hinted_ends, named_ends
+from phasebalance.readers.edges import Reading
+from phasebalance.readers.matrix_table import graph_of_matrix
+from phasebalance.readers.workbook import SheetChoice, sheet_rows
 
 _EDGE_DATA = re.compile(r"\{[^{\n]*\}[ \t]*$", re.MULTILINE)  # as networkx writes: {'weight': 4}
 _NUMBER_IN_DATA = re.compile(r"['\"]([^'\"]+)['\"]: (?:np\.\w+\()?([-+.\deE]+|nan|inf)[,})]")
@@ -21,7 +20,7 @@ _SAMPLE = 200  # rows, which show the table's shape
 
 def graph_in_text(reading: Reading, text: str) -> Graph:
     graph = _graph(reading, "", rows_of(_with_plain_weights(reading, text)))
-    is_read_undirected = graph.origin.form.startswith("a list") and reading.keys.directed is None
+    is_read_undirected = graph.origin.form.startswith("a list") and reading.options.directed is None
     if is_read_undirected and _SAYS_DIRECTED.search(text, 0, 2000):
         reading.warn(
             "it calls itself directed, but was read as undirected; "
@@ -36,7 +35,7 @@ def graph_in_workbook(reading: Reading, data: bytes) -> Graph:
     def fits(rows: list[Row]) -> bool:
         return has_title(title, rows) if title else any(len(row.filled) > 1 for row in rows)
 
-    choice = SheetChoice(reading.keys.part, "under [network], write part", fits)
+    choice = SheetChoice(reading.options.part, "under [network], write part", fits)
     rows = sheet_rows(data, "it", choice, LARGEST_GRAPH_FILE)
     return _graph(reading, " in a workbook", _of_one_width(rows))
 
@@ -53,7 +52,7 @@ def _with_plain_weights(reading: Reading, text: str) -> str:
     """With its weight in place of the dict that networkx writes after each edge."""
     if not _EDGE_DATA.search(text):
         return text
-    wanted = reading.keys.columns.weight
+    wanted = reading.options.weight
     unused = sorted({name for name, _ in _NUMBER_IN_DATA.findall(text)} - {"weight"})
     if unused and wanted is None:
         reading.warn(
@@ -66,18 +65,18 @@ def _with_plain_weights(reading: Reading, text: str) -> str:
 
 
 def _named_title(reading: Reading) -> str | None:
-    return next((key for _, key in reading.keys.columns if isinstance(key, str)), None)
+    return next((key for key in reading.options.columns if isinstance(key, str)), None)
 
 
 def _graph(reading: Reading, form: str, rows: list[Row]) -> Graph:
     if not rows:
         raise InputError("it is empty; list an edge a line, such as 1 2")
     title = _named_title(reading)
-    if title and reading.keys.format != "matrix":
+    if title and reading.options.format != "matrix":
         return graph_of_edges(reading, form, rows_from(title, rows), has_header=True)
     rows = _without_margin(_without_titles(reading, rows))
-    has_ends = reading.keys.columns.source is not None
-    may_be_matrix = reading.keys.format == "matrix" or not (reading.keys.format or has_ends)
+    has_ends = reading.options.source is not None
+    may_be_matrix = reading.options.format == "matrix" or not (reading.options.format or has_ends)
     if may_be_matrix and (graph := graph_of_matrix(reading, form, rows)):
         return graph
     return graph_of_edges(reading, form, rows, has_header=False)

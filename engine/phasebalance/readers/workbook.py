@@ -15,7 +15,7 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model.limits import MOST_TABLE_CELLS
-from phasebalance.study.cells import Row
+from phasebalance.readers.cells import Row
 
 _MOST_ROWS = 2**20  # that a sheet can have
 _HEADER_WITHIN = 100  # rows
