@@ -5,7 +5,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import angle_between, dop853, run
-from phasebalance.verdicts.counterexample import Referee
+from phasebalance.analysis import check as checking
 from scipy import stats
 
 WIDE_GAINS = "gains = { loguniform = [0.1, 10] }\n"
@@ -16,7 +16,7 @@ SUMMARY = 'keep = "summary"\n'
 @pytest.fixture(autouse=True)
 def _no_shrinking(monkeypatch):
     """Rounding a counterexample changes no verdict, and would take most of the time."""
-    monkeypatch.setattr(Referee, "shrink", lambda _, members: members[0])
+    monkeypatch.setattr(checking, "shrink", lambda _, members: members[0])
 
 
 def study(headings, rest=WIDE_GAINS, samples=20_000, seed=1):

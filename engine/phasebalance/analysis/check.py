@@ -3,30 +3,44 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from phasebalance.analysis.census import Census
-from phasebalance.analysis.outdated_tallies import stored_tallies
+from phasebalance.analysis.outdated_tallies import may_count_again, stored_tallies
 from phasebalance.analysis.own_claims import claims_of_result, requirement, resolved
-from phasebalance.analysis.provenance import Provenance, whole_summary
-from phasebalance.analysis.recount import recount
+from phasebalance.analysis.provenance import Provenance, spread_members, whole_summary
+from phasebalance.analysis.recount import accuracy_of, recount
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status
-from phasebalance.model.laws import GENERAL_COLUMNS, is_classic
+from phasebalance.model.columns import Columns, Status, parameters, size
+from phasebalance.model.laws import is_classic
 from phasebalance.model.variables import is_summary, is_table_label, settings_of
-from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.accuracy import Accuracy, estimate
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.standard_form import require_dataset
 from phasebalance.study.schema import parse
 from phasebalance.study.study import Study
+from phasebalance.theorems.shrinking import shrink
 from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.expression import with_measures
 from phasebalance.verdicts.judge import Judge
+from phasebalance.verdicts.rates import Sampling
+from phasebalance.verdicts.requirement import Requirement
 from phasebalance.verdicts.stopping import progress_of
-from phasebalance.verdicts.tally import Cells, Tallies, Tally, tally
+from phasebalance.verdicts.tally import REVISION, Cells, Tallies, Tally, tally
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts
+
+_RUN_AGAIN = (
+    "The result does not hold the requirement's measures, so its members were run again. "
+    "To have them stored, make it a [[claim]] of the study."
+)
+_TALLIED_EARLIER = (
+    "An earlier release tallied {}, with no finer run of the members near its border. "
+    "If those matter, run again with --overwrite."
+)
 
 
 def check(
@@ -47,7 +61,8 @@ def check(
         that have an id. For a claim that a summary has not tallied, its members are made again.
     require, when
         A claim as text, such as `"settling_time < 60"`, and the members that it speaks of. Its
-        id is `requirement`, and it is judged alone unless `claims` names others.
+        id is `requirement`, and it is judged alone unless `claims` names others. For a measure
+        that the result lacks, as in `"always(min(nearest) > 1)"`, the members are run again.
 
     Returns
     -------
@@ -69,28 +84,51 @@ def check_counted(dataset: xr.Dataset, census: Census | None) -> Verdicts:
 def _verdicts(
     dataset: xr.Dataset, known: dict[str, Claim], chosen: list[Claim], census: Census | None
 ) -> Verdicts:
-    doubt = ""
-    remarks = []
+    settings = with_measures(settings_of(dataset), _measures_of(chosen))
+    is_run_again = settings.measures != settings_of(dataset).measures
+    doubt, remarks = "", []
     if is_summary(dataset):
-        judge, tallies = _from_summary(dataset, [c for c in chosen if known.get(c.id) is not c])
+        untallied = [claim for claim in chosen if is_run_again or known.get(claim.id) is not claim]
+        judge, tallies = _from_summary(dataset, untallied, chosen)
+        remarks = [_TALLIED_EARLIER.format(claim.id) for claim in _outdated(chosen, tallies)]
     else:
         reader = Reader(dataset)
         provenance = Provenance.of(reader)
         judge, census = _from_members(reader, provenance, chosen, census)
-        tallies = census.tallies
-        doubt = provenance.doubt
-        remarks = provenance.notes
+        tallies, doubt, remarks = census.tallies, provenance.doubt, provenance.notes
+    if is_run_again:
+        remarks = [*remarks, _RUN_AGAIN]
     rule = parse(dataset.attrs["study"]).stop if "study" in dataset.attrs else None
-    if rule and judge.random:
-        judge = replace(judge, watched=True)
-        if rule.claim in tallies and "partial" not in dataset.attrs:
-            remarks = [*remarks, progress_of(rule, tallies[rule.claim])]
+    sampling = Sampling(watched=bool(rule and judge.random), paired=paired_points(dataset))
+    if rule and sampling.watched and rule.claim in tallies and "partial" not in dataset.attrs:
+        remarks = [*remarks, progress_of(rule, tallies[rule.claim], sampling.paired)]
+    judge = replace(judge, sampling=sampling)
     verdicts = [judge.verdict(claim, tallies.get(claim.id)) for claim in chosen]
     if doubt:
         verdicts = [_withheld(verdict) for verdict in verdicts]
         remarks = [f"No verdict can be given: {doubt}."]
     remarks = remarks + notes(dataset, judge.accuracy, census)
     return Verdicts(verdicts, remarks, "partial" in dataset.attrs)
+
+
+def paired_points(dataset: xr.Dataset) -> int:
+    """How many of a result's grid points share each draw."""
+    if not dataset.attrs.get("paired"):
+        return 1
+    if is_summary(dataset) or "sample" not in dataset["status"].dims:
+        return Study.from_attributes(dataset.attrs).points
+    return dataset["status"].size // dataset.sizes["sample"]
+
+
+def _measures_of(claims: list[Claim]) -> tuple[tuple[str, str], ...]:
+    own = [claim.measures for claim in claims if isinstance(claim, Requirement)]
+    return tuple(dict(chain(*own)).items())
+
+
+def _outdated(claims: list[Claim], tallies: Tallies) -> list[Claim]:
+    """Requirements that were tallied by the stored values alone."""
+    tallied = [claim for claim in claims if isinstance(claim, Requirement) and claim.id in tallies]
+    return [claim for claim in tallied if tallies[claim.id].revision < REVISION]
 
 
 def tally_of(dataset: xr.Dataset, claim: Claim) -> Tally:
@@ -115,7 +153,8 @@ def _written(dataset: xr.Dataset, require: str | None, when: str | None) -> list
     if require is None:
         return []
     has_study = "study" in dataset.attrs and "samples" in dataset.attrs
-    return [requirement(require, when, Study.from_attributes(dataset.attrs) if has_study else None)]
+    study = Study.from_attributes(dataset.attrs) if has_study else None
+    return [requirement(require, when, study, settings_of(dataset))]
 
 
 def _chosen(
@@ -131,30 +170,39 @@ def _chosen(
     return chosen
 
 
-def _from_summary(summary: xr.Dataset, untallied: list[Claim]) -> tuple[Judge, Tallies]:
+def _from_summary(
+    summary: xr.Dataset, untallied: list[Claim], chosen: list[Claim]
+) -> tuple[Judge, Tallies]:
     summary, study = whole_summary(summary)
+    settings = with_measures(study.settings, _measures_of(chosen))
     tallies = stored_tallies(summary)
     grid = summary["count"].isel(status=Status.SETTLED, drop=True)
 
     @cache
     def member(index: int) -> Columns:
-        return integrate(study.members(np.array([index])), study.settings)
+        return integrate(study.members(np.array([index])), settings)
 
-    by_point = study.random and grid.size == study.points
-    errors = Accuracy.from_attributes(summary.attrs) or Accuracy()
+    errors = Accuracy.from_attributes(summary.attrs)
+    if not (errors and errors.changes and settings is study.settings):
+        errors = accuracy_of(study, settings)
     if untallied and int(summary["count"].sum()) != study.count:
         raise InputError("a summary takes a new claim only once it is whole; finish its run first")
+    if may_count_again(summary, study, errors):
+        untallied = untallied + [c for c in _outdated(chosen, tallies) if c not in untallied]
     if untallied:
-        tallies |= recount(untallied, study, errors)
-    return Judge(study.settings, errors, member, study.random, grid if by_point else None), tallies
+        tallies |= recount(untallied, study, settings)
+    by_point = study.random and grid.size == study.points
+    return Judge(
+        settings, errors, member, study.random, grid if by_point else None, shrink
+    ), tallies
 
 
 def _from_members(
     reader: Reader, provenance: Provenance, claims: list[Claim], census: Census | None
 ) -> tuple[Judge, Census]:
-    dataset = reader.dataset
-    sampler = provenance.sampler
-    errors = provenance.accuracy
+    dataset, sampler, errors = reader.dataset, provenance.sampler, provenance.accuracy
+    settings = with_measures(reader.settings, _measures_of(claims))
+    is_run_again = settings is not reader.settings
     grid = None
     if "sample" in reader.dims:
         grid = dataset["status"].isel(sample=0, drop=True)
@@ -163,53 +211,73 @@ def _from_members(
         grid = None
     if grid is not None:
         grid = grid.compute(scheduler="sync")  # its labels go into verdicts, which outlast the file
+    if is_run_again:
+        sample = parameters(spread_members(reader), settings)
+        settings.require_runnable(sample)
+        errors = estimate(sample, settings)
+
+    def measured(members: Columns) -> Columns:
+        if not (is_run_again and size(members)):
+            return members
+        return members | integrate(parameters(members, settings), settings)
 
     def count(block: Columns) -> Census:
-        return Census.of(block, tally(claims, block, reader.settings, errors, cells))
+        return Census.of(block, tally(claims, measured(block), settings, errors, cells))
 
     if not (census and census.tallies and errors == Accuracy.from_attributes(dataset.attrs)):
-        census = sum(reader.map(count, "checking"), Census())
+        activity = "running the members again" if is_run_again else "checking"
+        census = sum(reader.map(count, activity), Census())
     if claims and not census.tallies:
         raise InputError("every member of this selection is masked; select some")
-    return Judge(reader.settings, errors, cache(reader.member), sampler != "none", grid), census
+    member = cache(lambda index: measured(reader.member(index)))
+    return Judge(settings, errors, member, sampler != "none", grid, shrink), census
 
 
 def notes(dataset: xr.Dataset, errors: Accuracy, census: Census | None = None) -> list[str]:
     """What a reader of the verdicts should know about the run."""
     found = [f"PARTIAL: {dataset.attrs['partial']}."] if "partial" in dataset.attrs else []
     counts = census.statuses.tolist() if census else status_counts(dataset)
-    stuck = counts[Status.STUCK]
-    unsettled = counts[Status.UNSETTLED]
-    is_general = _is_general(dataset)
-    if stuck and is_general:
-        found.append(
-            f"{stuck:,} of {sum(counts):,} members came to rest or locked short of the law's goal."
+    for status, count in zip(Status, counts, strict=False):
+        if count and status != Status.SETTLED:
+            found.append(f"{count:,} of {sum(counts):,} members {_what_became(dataset, status)}")
+    return found + errors.warnings()
+
+
+def _what_became(dataset: xr.Dataset, status: Status) -> str:
+    """Completes "3 of 10 members ..."."""
+    settings = settings_of(dataset)
+    limit = "duration" if settings.duration else "max_steps"
+    if status == Status.DIVERGED:
+        hint = " A step that is too long does that too." if settings.step else ""
+        return f"diverged: a state stopped being finite.{hint}"
+    if settings.is_written:
+        return (
+            "did not meet the law's until in the duration."
+            if settings.law.until
+            else "ran out of steps."
         )
-    elif stuck:
-        found.append(
-            f"{stuck:,} of {sum(counts):,} members are stuck at rest, unbalanced. "
+    if status == Status.STUCK and _is_general(dataset):
+        return "came to rest or locked short of the law's goal."
+    if status == Status.STUCK:
+        return (
+            "are stuck at rest, unbalanced. "
             "Look for equal headings, and for gains that are zero or negative."
         )
-    limit = "duration" if unsettled and settings_of(dataset).duration else "max_steps"
-    if unsettled and is_general:
-        found.append(
-            f"{unsettled:,} of {sum(counts):,} members were still moving at the end. With noise or "
-            f"wide detuning they always will; otherwise raise {limit}."
+    if _is_general(dataset):
+        return (
+            "were still moving at the end. "
+            f"With noise or wide detuning they always will; otherwise raise {limit}."
         )
-    elif unsettled:
-        found.append(
-            f"{unsettled:,} of {sum(counts):,} members did not settle. Raise {limit} or tolerance; "
-            "with a negative gain some never will."
-        )
-    return found + errors.warnings()
+    return f"did not settle. Raise {limit} or tolerance; with a negative gain some never will."
 
 
 def _is_general(dataset: xr.Dataset) -> bool:
     if is_summary(dataset):
         return Study.from_attributes(dataset.attrs).is_general
-    given = [name for name in GENERAL_COLUMNS if name in dataset.variables]
+    settings = settings_of(dataset)
+    given = [name for name in settings.input_names if name in dataset.variables]
     columns = {name: np.empty(0) for name in given if not is_table_label(dataset, name)}
-    return not is_classic(columns, settings_of(dataset))
+    return not is_classic(columns, settings)
 
 
 def unmet_expectations(dataset: xr.Dataset, verdicts: Verdicts) -> list[str]:

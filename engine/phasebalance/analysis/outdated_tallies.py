@@ -18,7 +18,7 @@ from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.tally import REVISION, Tallies, Tally
+from phasebalance.verdicts.tally import OLDEST_VALID, Tallies, Tally
 
 _MOST_WORK = 10**9  # steps of single agents, to count again: some seconds
 _MOST_MEMBERS = 10**6
@@ -64,12 +64,13 @@ def updated(tallies: Tallies, summary: xr.Dataset) -> Tallies:
         name for name in tallies if name in changed and _may_apply(CLAIMS[name], tallies[name])
     ]
     kept = {
-        name: old if name in wrong else replace(old, revision=np.array(REVISION))
+        name: old if name in wrong else replace(old, revision=np.array(OLDEST_VALID))
         for name, old in tallies.items()
     }
-    accuracy = Accuracy.from_attributes(summary.attrs) or Accuracy()
-    if wrong and _is_whole(summary, study) and _is_small(study, accuracy):
-        return kept | recount([CLAIMS[name] for name in wrong], study, accuracy)
+    if wrong and may_count_again(
+        summary, study, Accuracy.from_attributes(summary.attrs) or Accuracy()
+    ):
+        return kept | recount([CLAIMS[name] for name in wrong], study)
     return kept
 
 
@@ -89,6 +90,11 @@ def _may_apply(claim: Claim, old: Tally) -> bool:
     return bool(old.applicable.any()) or any(
         hypothesis not in _UNCHANGED_HYPOTHESES for hypothesis in excluding
     )
+
+
+def may_count_again(summary: xr.Dataset, study: Study, accuracy: Accuracy) -> bool:
+    """Without being asked to, and so only if that is quick."""
+    return _is_whole(summary, study) and _is_small(study, accuracy)
 
 
 def _is_whole(summary: xr.Dataset, study: Study) -> bool:

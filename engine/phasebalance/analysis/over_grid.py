@@ -139,7 +139,7 @@ def values_on_grid(dataset: xr.Dataset, of: str, members: Columns | None = None)
     members = members or some_members(dataset, MOST_MEMBERS)
     settings = settings_of(dataset)
     batch = Batch(members, settings, Accuracy())
-    expression = Expression("of", of)
+    expression = Expression("of", of, settings)
     values = np.broadcast_to(expression.number(batch).value, batch.count)
     values = np.where(known(expression, batch), values, np.nan)
     if expression.text == "settling_time":

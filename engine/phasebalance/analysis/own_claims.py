@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from phasebalance.errors import InputError
+from phasebalance.model.settings import Settings
 from phasebalance.study.schema import parse
 from phasebalance.study.study import Study
 from phasebalance.text import suggestion
@@ -26,9 +27,15 @@ def claims_of_result(attributes: Mapping[Any, Any]) -> dict[str, Claim]:
     return dict(CLAIMS)
 
 
-def requirement(require: str, when: str | None, study: Study | None) -> Requirement:
-    condition = None if when is None else Expression("when", when)
-    return Requirement.written(UNNAMED, Expression("require", require), condition, study=study)
+def requirement(
+    require: str, when: str | None, study: Study | None, settings: Settings | None = None
+) -> Requirement:
+    """`settings` are for a result that has no study."""
+    settings = settings or (study.settings if study else Settings())
+    condition = None if when is None else Expression("when", when, settings)
+    return Requirement.written(
+        UNNAMED, Expression("require", require, settings), condition, study=study
+    )
 
 
 def resolved(claim: Claim | str, known: Mapping[str, Claim], key: str = "claims") -> Claim:
@@ -55,7 +62,7 @@ def require_sound_claims(study: Study) -> None:
     if own:
         member = rehearsal(study)
         for claim in own.values():
-            claim.assess(member)
+            claim.glance(member)
 
 
 def _require_a_rate(study: Study, claim: Claim) -> None:

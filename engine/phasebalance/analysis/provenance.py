@@ -76,11 +76,11 @@ class Provenance:
             )
         sampler = dataset.attrs.get("sampler", "none") if _as_drawn(reader) else "none"
         stored = Accuracy.from_attributes(dataset.attrs)
-        if study and stored and _is_whole(reader, study):
+        if study and stored and stored.changes and _is_whole(reader, study):
             first = next(reader.blocks())
             tried = select(first, slice(min(_TRIED_WHEN_WHOLE, stored.members)))
             return cls(sampler, stored, _doubt(tried, reader, allowed=0.5), [])
-        tried = _spread_members(reader)
+        tried = spread_members(reader)
         # Near a border, a member of an earlier engine may well end elsewhere in this one.
         earlier = format_1.wrote(dataset.attrs) or " " in dataset.attrs.get("engine", "")
         doubt = _doubt(tried, reader, allowed=0.25 if earlier else 0.02)
@@ -137,7 +137,7 @@ def _is_whole(reader: Reader, study: Study) -> bool:
     return True
 
 
-def _spread_members(reader: Reader) -> Columns:
+def spread_members(reader: Reader) -> Columns:
     share = accuracy.sample_size(reader.agents, reader.settings) / reader.count
     if reader.dataset["status"].dtype.kind == "f":  # most may be masked
         unmasked = int(reader.dataset["status"].count().compute(scheduler="sync"))

@@ -8,7 +8,8 @@ import numpy as np
 from tqdm import tqdm
 
 from phasebalance.machine import cores
-from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.model.settings import Settings
+from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
 from phasebalance.verdicts.claim import Claim
@@ -18,15 +19,23 @@ _VALUES_AT_ONCE = 2**17
 _SILENT_SECONDS = 3  # before progress is shown
 
 
-def recount(claims: list[Claim], study: Study, accuracy: Accuracy) -> Tallies:
+def accuracy_of(study: Study, settings: Settings) -> Accuracy:
+    index = study.spread_sample(sample_size(study.agents, settings))
+    return estimate(study.members(index), settings)
+
+
+def recount(claims: list[Claim], study: Study, settings: Settings | None = None) -> Tallies:
+    """`settings` are the study's own, with any further measures."""
+    settings = settings or study.settings
+    accuracy = accuracy_of(study, settings)
     cells = Cells.for_grid(study.points, study.sampler)
-    length = 1 + _VALUES_AT_ONCE // (study.agents * (1 + len(study.settings.times or ())))
+    length = 1 + _VALUES_AT_ONCE // (study.agents * (1 + len(settings.times or ())))
 
     def count_from(start: int) -> Tallies:
         index = np.arange(start, min(start + length, study.count))
-        members = integrate(study.members(index), study.settings)
+        members = integrate(study.members(index), settings)
         members |= {"index": index, "sample": index // study.points}
-        return tally(claims, members, study.settings, accuracy, cells)
+        return tally(claims, members, settings, accuracy, cells)
 
     total: Tallies = {}
     starts = iter(range(0, study.count, length))

@@ -15,6 +15,7 @@ from phasebalance.analysis.replay import with_noise_key
 from phasebalance.cli.law_options import law_arguments
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status, parameters, select
+from phasebalance.model.description import describe
 from phasebalance.model.inputs import ensemble, relative_error
 from phasebalance.model.links import IMPERFECTIONS
 from phasebalance.model.variables import is_summary, is_written, settings_of, summarised_names
@@ -30,7 +31,6 @@ from phasebalance.text import listed, percent, text_table
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.hypotheses import IDEAL
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.counterexample import describe
 from phasebalance.verdicts.verdict import amount
 
 

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
@@ -17,7 +18,8 @@ from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.runs import open_unchunked
 from phasebalance.verdicts import layout
-from phasebalance.verdicts.verdict import NOT_APPLICABLE
+from phasebalance.verdicts.counterexample import file_name
+from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdicts
 
 
 def complain(surprises: list[str]) -> int:
@@ -34,6 +36,7 @@ def print_verdicts(
     census: Census | None = None,
 ) -> int:
     verdicts = check_counted(dataset, census)
+    _save_counterexamples(verdicts, path)
     print(json.dumps(verdicts.to_dict(), indent=2) if as_json else verdicts, flush=True)
     others = [
         [verdict.id, verdict.reason]
@@ -43,12 +46,31 @@ def print_verdicts(
     if everything and not as_json:
         print("\n" + layout.table([["not applicable", "because it"], *others]))
     if not as_json:
-        print("\n" + _next_steps(path or Path("RESULT.nc"), bool(others) and not everything))
+        print(
+            "\n" + _next_steps(path or Path("RESULT.nc"), verdicts.folds_some() and not everything)
+        )
     return complain(unmet_expectations(dataset, verdicts))
 
 
+def _save_counterexamples(verdicts: Verdicts, result: Path | None) -> None:
+    """Beside the result, where a command line cannot hold them. Otherwise they are printed."""
+    for verdict in verdicts.values():
+        if result and (example := verdict.counterexample) and "study" in example:
+            path = result.with_name(f"{result.stem}.{file_name(verdict.id)}")
+            with suppress(OSError):
+                path.write_text(example["study"], encoding="utf-8")
+                example |= {
+                    "file": str(path),
+                    "command": f"phasebalance run {_quoted(path)} --overwrite",
+                }
+
+
+def _quoted(path: Path) -> str:
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
+
+
 def _next_steps(path: Path, folded: bool) -> str:
-    name = subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
+    name = _quoted(path)
     steps = [("for a page with figures", f"phasebalance report {name}")]
     if folded:
         steps.append(("for why the other claims do not apply", f"phasebalance check {name} --all"))
@@ -66,10 +88,8 @@ def _output(options: Namespace, *suffixes: str) -> Path:
 
 def _print_requirement(dataset: xr.Dataset, options: Namespace) -> int:
     verdicts = pb.check(dataset, require=options.require, when=options.when)
+    _save_counterexamples(verdicts, options.result)
     print(json.dumps(verdicts.to_dict(), indent=2) if options.json else verdicts)
-    (verdict,) = verdicts.values()
-    if verdict.verdict == NOT_APPLICABLE and not options.json:
-        print(f"It {verdict.reason}.")
     return 0
 
 

@@ -78,7 +78,7 @@ class Probe:
         if guided:
             margins = [seen.margin + seen.tolerance]
             if isinstance(self.claim, Requirement):
-                margins = self.claim.require.margins(batch)
+                margins = list(self.claim.require.margins(batch).values())
             borders = _borders(batch, self.claim)
             each = [np.broadcast_to(guide, batch.count) for guide in (*margins, *borders)]
             guides = np.stack(each, axis=1)
@@ -98,7 +98,7 @@ class Probe:
             member = self.cube.members(point[None])
             if not referee.objection(member):
                 member = rounding.simplified(referee, member, study) if simplify else member
-                return rounding.described(referee, member, None)
+                return referee.describe(member, None)
         return None
 
     def what_it_needs(self) -> str:

@@ -12,7 +12,7 @@ from phasebalance.errors import InputError
 from phasebalance.study.study import Study
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.verdict import failure
+from phasebalance.verdicts.verdict import failure, how_to_repeat
 
 StudySource = str | os.PathLike[str]
 
@@ -36,7 +36,7 @@ def chosen_seed(study: Study, seed: int | None) -> int:
 
 
 def shown(example: dict[str, Any], unit: str) -> str:
-    return f"{layout.paragraph(failure(example, unit))}\n{layout.command(example['command'])}"
+    return f"{layout.paragraph(failure(example, unit))}\n{how_to_repeat(example)}"
 
 
 @dataclass(frozen=True, repr=False)

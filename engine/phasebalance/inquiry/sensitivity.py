@@ -94,7 +94,7 @@ def sensitivity(
         Rounded up to a power of two. Each takes two members, and one more for each input.
     """
     loaded = load_study(study)
-    expression = Expression("of", str(of))
+    expression = Expression("of", str(of), loaded.settings)
     seed = chosen_seed(loaded, seed)
     rows = 2 ** int(np.ceil(np.log2(max(whole("samples", samples) / _SCRAMBLES, _FEWEST_ROWS))))
     if rows > _MOST_ROWS:
@@ -121,7 +121,7 @@ def _values(cube: Cube, expression: Expression, points: Floats) -> tuple[Floats,
     number = expression.number(batch)
     has_value = known(expression, batch) & np.isfinite(number.value)
     values = np.where(has_value, number.value, np.nan)
-    error = float(np.median(number.error))
+    error = float(np.median(np.nan_to_num(number.high - number.low, posinf=0))) / 8
     if expression.is_angle:
         return np.stack([np.cos(values), np.sin(values)]), error
     return values[None], error

@@ -1,19 +1,44 @@
 """The numerical error of a run, estimated by repeating some members at half the step."""
 
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+import json
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.model.columns import Columns, Floats, Status, size
+from phasebalance.model import built_in
+from phasebalance.model.columns import Columns, Floats, Status, select, size
 from phasebalance.model.laws import is_classic
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import FINEST_ACCURACY, Settings, largest_gain
+from phasebalance.simulation.finer_runs import (
+    at_the_limit,
+    change,
+    has_deadline,
+    has_white_noise,
+    outcome_names,
+    values_of,
+)
 from phasebalance.simulation.integration import integrate
 
 _RICHARDSON = 16 / 15  # halving a fourth-order step removes 15/16 of the error
 _ANOTHER_OUTCOME = 0.1  # radians between two final headings
 _PATIENCE = 5000  # steps
 _PREFIX = "half_step_"
+_DEFAULT_ACCURACY = 1e-5  # what a written law's user may expect without asking
+_NOTABLE, _NOTABLE_WITH_NOISE = 1e-3, 0.05  # errors of states, where no accuracy was asked for
+
+
+class Changes(NamedTuple):
+    """How far one outcome moved in the sample, as a share of its size plus `scale`."""
+
+    scale: float  # its usual size
+    largest: float  # at half the step
+    usual: float  # three members in four moved less
+    to_limit: float  # the largest, once members were followed on beyond the tolerance
+    jumps: bool  # whether some member had a finite value in one run only
+
+
+UNMEASURED = Changes(0.0, 0.0, 0.0, 0.0, jumps=True)
 
 
 @dataclass(frozen=True)
@@ -29,18 +54,34 @@ class Accuracy:
     scaled_position_error: float = 0.0  # times max|K|, as lengths scale with its inverse
     path_error: float = 0.0  # of recorded headings
     mean_steps: float = 0.0
+    state_error: float = 0.0  # of a written law's final states, for 99 in 100, over 1 + their size
+    wanted: float = 0.0  # the `state_error` above which a run warns
+    changes: dict[str, Changes] = field(default_factory=dict)  # by outcome; verdicts rest on these
 
     def attributes(self) -> dict[str, Any]:
-        return {_PREFIX + name: value for name, value in asdict(self).items()}
+        values = vars(self) | {"changes": json.dumps(self.changes)}
+        if not self.wanted:
+            del values["state_error"], values["wanted"]
+        return {_PREFIX + name: value for name, value in values.items()}
 
     @classmethod
     def from_attributes(cls, attributes: dict[str, Any]) -> "Accuracy | None":
         if _PREFIX + "members" not in attributes:
             return None
-        return cls(**{f.name: np.asarray(attributes[_PREFIX + f.name]).item() for f in fields(cls)})
+        names = [entry.name for entry in fields(cls) if _PREFIX + entry.name in attributes]
+        values = {name: np.asarray(attributes[_PREFIX + name]).item() for name in names}
+        changes = json.loads(values.pop("changes", "{}"))
+        return cls(**values, changes={name: Changes(*row) for name, row in changes.items()})
 
     def warnings(self) -> list[str]:
         """The errors that are large enough to matter."""
+        if self.state_error > self.wanted:
+            return [
+                f"The final states err by up to {self.state_error:.1g}, which is more than "
+                f"{self.wanted:g}, as {self.members:,} members show at half the step. Verdicts "
+                "allow for that. If the stored values matter to you, set a smaller step or a finer "
+                "accuracy; under chaos no step will do, and only rates have a meaning."
+            ]
         found = [
             text
             for matters, text in (
@@ -62,7 +103,8 @@ class Accuracy:
 
 def sample_size(agents: int, settings: Settings) -> int:
     """How many members to repeat: fewer where each is costly."""
-    cost = agents * len(settings.weights(agents)) * (1 + len(settings.times or ()) // 64)
+    terms = len(settings.law.states) if settings.is_written else len(settings.weights(agents))
+    cost = agents * terms * (1 + len(settings.times or ()) // 64)
     return int(np.clip(3072 // cost, 8, 1024))
 
 
@@ -97,7 +139,72 @@ def _position_errors(whole: Columns, half: Columns, settings: Settings) -> Float
 def estimate(members: Columns, settings: Settings) -> Accuracy:
     # A tight limit on steps must not leave us with no member whose error can be measured.
     patient = replace(settings, max_steps=settings.max_steps and max(settings.max_steps, _PATIENCE))
+    if settings.method == "taylor" and (settings.accuracy or 1) < 16 * FINEST_ACCURACY:
+        patient = replace(patient, accuracy=16 * FINEST_ACCURACY)  # so that there is a finer one
     whole, half = integrate(members, patient), integrate(members, patient, refine=2)
+    errors = _of_written_law if settings.is_written else _of_built_in_law
+    return replace(errors(whole, half, settings), changes=_changes(whole, half, patient))
+
+
+def _changes(whole: Columns, half: Columns, settings: Settings) -> dict[str, Changes]:
+    limit = at_the_limit(half, settings, refine=2)
+    ended = (whole["status"] != Status.UNSETTLED) & (half["status"] != Status.UNSETTLED)
+    paths = settings.law.states if settings.is_written else built_in.PATHS
+    found = {}
+    for name in outcome_names(whole, settings):
+        counts = ended | has_deadline(settings) | (name in paths)
+        if counts.any():
+            runs = [{name: run[name], "status": run["status"]} for run in (whole, half, limit)]
+            found[name] = _changes_of(name, [select(run, counts) for run in runs], settings)
+    return found
+
+
+def _changes_of(name: str, runs: list[Columns], settings: Settings) -> Changes:
+    whole, half, limit = runs
+    sizes = np.abs(values_of(whole, name, settings))
+    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+    scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+    def moved(other: Columns) -> Floats:
+        shares = change(whole, other, name, settings) / (sizes + scale)
+        return np.asarray(shares.reshape(len(shares), -1).max(axis=1))
+
+    by_step, by_stopping = moved(half), moved(limit)
+    finite = np.append(by_step[np.isfinite(by_step)], 0.0)
+    return Changes(
+        scale,
+        largest=float(finite.max()),
+        usual=float(np.quantile(finite, 0.75, method="higher")),
+        to_limit=float(by_stopping[np.isfinite(by_stopping)].max(initial=0.0)),
+        jumps=bool(np.isinf(by_step).any()),
+    )
+
+
+def _of_written_law(whole: Columns, half: Columns, settings: Settings) -> Accuracy:
+    """Members that settled have stopped on different steps, so that their states do not compare."""
+    ends = Status.UNSETTLED if settings.law.until else Status.SETTLED
+    alike = (whole["status"] == ends) & (half["status"] == ends)
+    errors = np.zeros(size(whole))
+    for name in (f"final_{state}" for state in settings.law.states):
+        share = change(whole, half, name, settings) / (1 + np.abs(half[name]))
+        errors = np.fmax(errors, share.max(axis=1))
+    wanted = _NOTABLE if settings.step else _DEFAULT_ACCURACY
+    if has_white_noise(whole, settings).any():
+        wanted = _NOTABLE_WITH_NOISE
+    return Accuracy(
+        members=size(whole),
+        slot_change_rate=float((whole["status"] != half["status"]).mean()),
+        mean_steps=_written_steps(whole, settings),
+        state_error=float(np.quantile([0, *errors[alike]], 0.99) * _RICHARDSON),
+        wanted=settings.accuracy or wanted,
+    )
+
+
+def _written_steps(members: Columns, settings: Settings) -> float:
+    return (settings.duration or 0.0) / settings.step if settings.step else 200.0
+
+
+def _of_built_in_law(whole: Columns, half: Columns, settings: Settings) -> Accuracy:
     heading = _heading_errors(whole, half, settings)
     time = _apart(whole, half, "settling_time")
     position = _position_errors(whole, half, settings)
@@ -109,11 +216,11 @@ def estimate(members: Columns, settings: Settings) -> Accuracy:
     def worst(errors: Floats, share: float = 1.0) -> float:
         return float(np.quantile([0, *np.nan_to_num(errors[alike])], share) * _RICHARDSON)
 
-    top = largest_gain(members["gain"])
-    step, limit = settings.steps(members, top)
+    top = largest_gain(whole["gain"])
+    step, limit = settings.steps(whole, top)
     taken = limit if settings.duration else np.where(ended, 0, limit)
     return Accuracy(
-        members=size(members),
+        members=size(whole),
         slot_change_rate=float(elsewhere.mean()),
         heading_error=worst(heading),
         time_error=worst(time),

@@ -22,7 +22,7 @@ from phasebalance.model.columns import (
 )
 from phasebalance.model.settings import MOST_STEPS, REFINING_ACCURACIES, Settings
 from phasebalance.simulation.general_law import is_noisy
-from phasebalance.simulation.scheme import Scheme, outcomes_of
+from phasebalance.simulation.scheme import PLAIN_FROM, Scheme, outcomes_of
 
 NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
 """Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value
@@ -42,7 +42,7 @@ def controlled_outcomes(members: Columns, first: Scheme, times: Floats) -> Colum
     integrator = first.finished(members)
     outcomes = outcomes_of(members, first.settings, integrator)
     schemes, used = [first], np.zeros(size(members), np.int64)
-    if _can_be_controlled(members, first.settings):
+    if first.refine < PLAIN_FROM and _can_be_controlled(members, first.settings):
         schemes += _finer_schemes(members, first)
         border = integrator.border_distance()
         doubtful = _doubtful(members, outcomes, integrator, first, border)

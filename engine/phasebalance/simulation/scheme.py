@@ -34,6 +34,9 @@ _TAIL_REACH_FEW, _TAIL_REACH_MANY, _TAIL_REACH_PATH = 1e-2, 1e-3, 1e-4
 _TAIL_REACH_FEW_TAYLOR = 0.03  # it takes one more long step before it closes
 MOST_SERIES_BYTES = 2**31
 
+PLAIN_FROM = 8
+"""A run that is refined this far checks other runs. So it takes every step by its own method."""
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -135,6 +138,7 @@ class Scheme:
     def _tail_reach(self, members: Columns) -> float:
         settings, agents = self.settings, members["gain"].shape[1]
         classical = settings.step is not None or settings.is_general(members)
+        classical |= self.refine >= PLAIN_FROM
         if classical or settings.duration is not None or len(settings.weights(agents)) > 1:
             return 0.0
         if self.accuracy is None:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.verdicts.tally import REVISION, Tallies, Tally
+from phasebalance.verdicts.tally import OLDEST_VALID, Tallies, Tally
 
 
 class _Field(NamedTuple):
@@ -73,7 +73,7 @@ def tally_variables(tallies: Tallies, grid: dict[str, int]) -> dict[str, Any]:
 def is_outdated(summary: xr.Dataset) -> bool:
     """Whether some of its members were reduced by the release that wrote format 1."""
     if "claim_revision" in summary:
-        return bool((summary["claim_revision"] < REVISION).any())
+        return bool((summary["claim_revision"] < OLDEST_VALID).any())
     return "claim_id" in summary.variables
 
 

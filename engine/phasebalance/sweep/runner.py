@@ -174,6 +174,7 @@ class Runner:
         """Extend the output from look to look. After each it is a whole, shorter result."""
         self._goal = study.count
         claim = claims_of(study)[rule.claim]
+        paired = study.points if study.paired else 1
         done = Output(self._out, study, overwrite).kept // study.points
         for samples in stopping.looks(study.points, done, study.samples):
             output = Output(self._out, study.with_samples(samples), overwrite)
@@ -182,9 +183,9 @@ class Runner:
                 self._fill(output, tallied=False)
             with open_file(self._out) as result:
                 tally = tally_of(result, claim)
-            if stopping.what_is_known(rule, tally):
+            if stopping.what_is_known(rule, tally, paired):
                 return
-        warnings.warn(stopping.progress_of(rule, tally), StudyWarning, stacklevel=4)
+        warnings.warn(stopping.progress_of(rule, tally, paired), StudyWarning, stacklevel=4)
 
     def _fill(self, output: Output, tallied: bool) -> Census | None:
         study = output.study

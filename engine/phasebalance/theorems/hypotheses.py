@@ -9,7 +9,13 @@ from phasebalance.model.graph import Graph
 from phasebalance.model.laws import is_classic
 from phasebalance.model.quantities import principal
 from phasebalance.theorems import coupling
-from phasebalance.verdicts.batch import Batch, once_per_start
+from phasebalance.theorems.quantities import (
+    initial_order,
+    initial_velocity,
+    once_per_start,
+    start_error,
+)
+from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Hypothesis
 
 
@@ -40,14 +46,14 @@ def _has_twins(batch: Batch) -> Any:
 @once_per_start
 def _pulled(batch: Batch) -> Any:
     """For each agent, whether it would turn at the start if it had a gain."""
-    cos, sin = batch.initial_velocity
-    order = batch.initial_order[:, None]
+    cos, sin = initial_velocity(batch)
+    order = initial_order(batch)[:, None]
     return np.abs(order.real * sin - order.imag * cos) > 1e-12
 
 
 @once_per_start
 def _initial_imbalance(batch: Batch) -> Any:
-    return np.abs(batch.initial_order)
+    return np.abs(initial_order(batch))
 
 
 def _generic(batch: Batch) -> Any:
@@ -83,7 +89,7 @@ def _unsaturated(batch: Batch) -> Any:
 
 def _not_at_rest(batch: Batch) -> Any:
     rates = coupling.turn_rates(batch, batch.initial_heading)
-    return np.ptp(rates, axis=1) > (1e-9 + batch.start_error) * coupling.strongest_steering(batch)
+    return np.ptp(rates, axis=1) > (1e-9 + start_error(batch)) * coupling.strongest_steering(batch)
 
 
 def _ideal(batch: Batch) -> Any:
@@ -95,6 +101,22 @@ def _ideal(batch: Batch) -> Any:
     is_the_papers = batch.settings.law in ("balance", "splay")
     return ideal & (is_the_papers and batch.settings.normalise == "agents")
 
+
+def law_with(text: str, *further: str) -> Hypothesis:
+    """The built-in law with no parameter but its own and these. A new term silences a theorem."""
+
+    def is_this_law(batch: Batch) -> bool:
+        given = batch.columns.keys() & set(batch.settings.input_names)
+        return not batch.settings.is_written and given <= {*_OF_THE_BUILT_IN_LAW, *further}
+
+    return Hypothesis(text, is_this_law)
+
+
+_OF_THE_BUILT_IN_LAW = (
+    *("initial_heading", "initial_x", "initial_y", "gain", "nominal_gain", "gain_error", "omega"),
+    *("graph_index", "detuning", "speeds", "max_turn_rate", "noise", "noise_key"),
+)
+BUILT_IN = law_with("a built-in law, with perfect links and steering that is never late")
 
 TWO = Hypothesis("two agents", lambda batch: batch.agents == 2)
 TWO_OR_THREE = Hypothesis("two or three agents", lambda batch: batch.agents <= 3)
@@ -137,7 +159,7 @@ POSITIVE_SUM = Hypothesis("K1 + K2 > 0", lambda batch: batch.gain.sum(axis=1) > 
 DISTINCT = Hypothesis("distinct initial headings", _distinct)
 UNBALANCED = Hypothesis(
     "a start that is not balanced",
-    lambda batch: _initial_imbalance(batch) > 1e-9 + batch.start_error,
+    lambda batch: _initial_imbalance(batch) > 1e-9 + start_error(batch),
 )
 GENERIC = Hypothesis("a start off the set of measure zero (equal headings, or at rest)", _generic)
 

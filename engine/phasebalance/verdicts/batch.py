@@ -7,43 +7,52 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from phasebalance.model import quantities
+from phasebalance.model import built_in
 from phasebalance.model.columns import (
-    PARAMETERS,
     Columns,
-    Complexes,
     Flags,
     Floats,
+    Integers,
     Status,
+    agent_count,
     select,
+    size,
     wrap,
 )
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings
 
 if TYPE_CHECKING:  # so that a theorem's formulas can be used without the kernel
     from phasebalance.simulation.accuracy import Accuracy
+    from phasebalance.simulation.error_bounds import SampleBounds
 
 Value = TypeVar("Value")
-
-_KNOWN_AT_THE_START = (*PARAMETERS, "gain_scale", "precision", "index", "sample")
 
 
 class Batch:
     """Every variable of the dataset is an attribute: a NumPy array, with the member first.
 
-    So are the errors that the numerical method and the storage can leave in them.
+    `errors` are those of the outcomes. By default they are bounded by the sample in `accuracy`.
     """
 
-    def __init__(self, columns: Columns, settings: Settings, accuracy: "Accuracy") -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        settings: Settings,
+        accuracy: "Accuracy",
+        errors: "SampleBounds | None" = None,
+    ) -> None:
+        from phasebalance.simulation.error_bounds import SampleBounds
+
         self.columns = columns
         self.settings = settings
         self.accuracy = accuracy
-        self.count, self.agents = columns["gain"].shape
+        self.count, self.agents = size(columns), agent_count(columns)
+        self._errors = errors or SampleBounds(columns, settings, accuracy)
         self._tested: dict[Any, Flags] = {}
         self._derived: dict[Any, Any] = {}
         # The relative error of the stored values, if a copy was saved as float32.
         self.coarseness = 4 * float(np.max(columns.get("precision", 0.0), initial=0.0))
-        if self.coarseness:
+        if self.coarseness and not settings.is_written:
             heading = columns["initial_heading"]
             past_half_turn = wrap(heading - np.pi)  # its sign decides how agents are numbered
             rounded = np.abs(past_half_turn) < self.coarseness * np.abs(heading)
@@ -53,11 +62,54 @@ class Batch:
     def __getattr__(self, name: str) -> NDArray[Any]:
         if name not in self.__dict__.get("columns", ()):
             raise AttributeError(f"the result has no variable {name!r}")
-        values = self.columns[name]
-        if values.ndim == 2:  # agent-major, because NumPy reduces a short last axis slowly
-            values = np.asfortranarray(values)
-        self.__dict__[name] = values
-        return values
+        self.__dict__[name] = self.read(name)
+        return self.read(name)
+
+    def read(self, name: str) -> NDArray[Any]:
+        """A variable, even one whose name a batch has a use for."""
+        if name not in self._derived:
+            values = self.columns[name]
+            # Agent-major, because NumPy reduces a short last axis slowly.
+            self._derived[name] = np.asfortranarray(values) if values.ndim == 2 else values
+        return np.asarray(self._derived[name])
+
+    def with_values(self, changed: Columns) -> "Batch":
+        return Batch(self.columns | changed, self.settings, self.accuracy, self._errors)
+
+    def without_errors(self) -> "Batch":
+        from phasebalance.simulation.error_bounds import NoErrors
+
+        errors = NoErrors(self.columns, self.settings, self.accuracy)
+        return Batch(self.columns, self.settings, self.accuracy, errors)
+
+    def names_read(self) -> set[str]:
+        return self.columns.keys() & self._derived.keys()
+
+    @cached_property
+    def known_at_the_start(self) -> set[str]:
+        labels = ("precision", "index", "sample")
+        scales = () if self.settings.is_written else built_in.SCALED_BY
+        return {*self.settings.input_names, *labels, *scales}
+
+    def error(self, name: str, at_limit: bool = False) -> Floats:
+        """What the step, stopping early, rounding and coarse storage can leave in each value.
+
+        `at_limit` counts the way that is left after a duration, too.
+        """
+        values, error = self.columns[name], np.zeros(())
+        if name not in self.known_at_the_start:
+            error = self._errors.error(name, at_limit)
+        if self.coarseness and values.dtype.kind == "f" and name != "status":
+            error = error + np.nan_to_num(self.coarseness * np.abs(values), posinf=0)
+        return np.broadcast_to(error, values.shape)
+
+    def sharpness(self, name: str) -> Integers:
+        """For each member, a `Sharpness`."""
+        from phasebalance.simulation.error_bounds import Sharpness
+
+        if name in self.known_at_the_start:
+            return np.full(self.count, Sharpness.EXACT)
+        return self._errors.sharpness(name)
 
     def meets(self, test: Callable[["Batch"], Any]) -> Flags:
         if test not in self._tested:
@@ -65,105 +117,50 @@ class Batch:
         return self._tested[test]
 
     def may_meet(self, test: Callable[["Batch"], Any]) -> Flags:
-        """As `meets`, but a member that was cut short cannot fail a test of its outcome."""
+        """As `meets`, but a member whose outcome is unknown cannot fail a test of it."""
         met = self.meets(test)
-        if self._has_cut_short and (self.cut_short & ~met).any():
+        if self._has_unknown and (self._unknown & ~met).any():
             try:
-                self._starts_cut_short.meets(test)
+                self._starts_of_unknown.meets(test)
             except (AttributeError, KeyError):  # the test asks for more than the start
-                return met | self.cut_short
+                return met | self._unknown
         return met
 
     @cached_property
     def settled(self) -> Flags:
-        return np.asarray(self.status == Status.SETTLED)
+        return np.asarray(self.columns["status"] == Status.SETTLED)
 
     @cached_property
     def cut_short(self) -> Flags:
-        """Members whose outcome is unknown, whatever their last headings look like."""
-        return np.asarray(self.status == Status.UNSETTLED)
+        """Members that had not settled when their time or their steps ran out."""
+        return np.asarray(self.columns["status"] == Status.UNSETTLED)
 
     @cached_property
-    def _has_cut_short(self) -> bool:
-        return bool(self.cut_short.any())
+    def diverged(self) -> Flags:
+        return np.asarray(self.columns["status"] == Status.DIVERGED)
 
     @cached_property
-    def _starts_cut_short(self) -> "Batch":
-        starts = {name: self.columns[name] for name in _KNOWN_AT_THE_START if name in self.columns}
-        return Batch(select(starts, self.cut_short), self.settings, self.accuracy)
+    def _unknown(self) -> Flags:
+        return self.diverged if self.settings.is_written else self.cut_short
 
     @cached_property
-    def common_start(self) -> "Batch | None":
-        """The first member alone, if there are more and they all start with its headings."""
-        if self.count == 1 or not (self.initial_heading == self.initial_heading[0]).all():
-            return None
-        return Batch(select(self.columns, slice(1)), self.settings, self.accuracy)
-
-    @property
-    def initial_velocity(self) -> tuple[Floats, Floats]:
-        return _initial_velocity(self)
-
-    @property
-    def initial_order(self) -> Complexes:
-        return _initial_order(self)
+    def _has_unknown(self) -> bool:
+        return bool(self._unknown.any())
 
     @cached_property
-    def final_imbalance(self) -> Floats:
-        """|p| at the end: the larger of what was stored and what the headings give."""
-        from phasebalance.kernel.unit_vectors import unit_vectors
+    def _starts_of_unknown(self) -> "Batch":
+        starts = {
+            name: self.columns[name] for name in self.known_at_the_start & self.columns.keys()
+        }
+        return Batch(select(starts, self._unknown), self.settings, self.accuracy)
 
-        cos, sin = unit_vectors(self.final_heading.T)
-        from_headings = np.sqrt(cos.sum(axis=0) ** 2 + sin.sum(axis=0) ** 2) / self.agents
-        return np.maximum(from_headings, self.order_parameter)
+    def outcomes_among(self, names: set[str]) -> set[str]:
+        return names - self.known_at_the_start
 
-    @cached_property
-    def largest_gain(self) -> Floats:
-        return largest_gain(self.gain)
-
-    @cached_property
-    def displacement(self) -> Complexes:
-        """Of the centroid, as x + iy."""
-        east = self.centroid_x - self.initial_x.mean(axis=1)
-        north = self.centroid_y - self.initial_y.mean(axis=1)
-        return np.asarray(east + 1j * north)
-
-    @cached_property
-    def start_error(self) -> Floats:
-        """What coarse storage leaves in an initial heading."""
-        if not self.coarseness:
-            return np.zeros(self.count)
-        return np.asarray(self.coarseness * np.abs(self.initial_heading).max(axis=1))
-
-    @cached_property
-    def rounding(self) -> Floats:
-        """What a million steps can add up to, in a heading."""
-        largest = np.abs(self.final_heading).max(axis=1)
-        return np.asarray((1e-10 + self.coarseness) * (1 + largest))
-
-    @cached_property
-    def path_rounding(self) -> Floats:
-        """The same in a recorded heading, which grows with ωt."""
-        at_the_end = self.rounding + self.start_error
-        if "heading" not in self.columns:
-            return at_the_end
-        largest = np.abs(self.heading).max(axis=(1, 2))
-        return np.asarray(at_the_end + (1e-14 + self.coarseness) * largest)
-
-    @cached_property
-    def heading_tolerance(self) -> Floats:
-        """What the step, stopping at the tolerance and rounding can leave in a final heading."""
-        return self.stopping_tolerance + 4 * self.accuracy.heading_error
-
-    @cached_property
-    def stopping_tolerance(self) -> Floats:
-        """The same without the step."""
-        leverage: Any = 1.0
-        if (self.gain < 0).any():  # weights of mixed sign magnify what is left of |p|
-            weights = quantities.inverse_gain_weights(self.gain)
-            leverage = np.nan_to_num(np.abs(weights).sum(axis=1), posinf=1, nan=1)
-        stopping = 3 * self.agents * self.settings.tolerance * leverage
-        storage = (self.start_error + 2 * np.pi * self.coarseness * leverage) * leverage
-        return np.asarray(stopping + self.rounding + storage)
+    def ends_among(self, names: set[str]) -> set[str]:
+        """The outcomes that are not recorded paths. Those are there however a member ended."""
+        paths = self.settings.law.states if self.settings.is_written else built_in.PATHS
+        return self.outcomes_among(names) - set(paths)
 
 
 def once_per_batch(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Value]:
@@ -176,32 +173,3 @@ def once_per_batch(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Valu
         return batch._derived[quantity]
 
     return remembered
-
-
-def once_per_start(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Value]:
-    """The same for what the initial headings alone decide. Often all members share those."""
-
-    @wraps(quantity)
-    def shared(batch: Batch) -> Any:
-        if batch.common_start is None:
-            return quantity(batch)
-        return _repeated(quantity(batch.common_start), batch.count)
-
-    return once_per_batch(shared)
-
-
-def _repeated(one: Any, count: int) -> Any:
-    if isinstance(one, tuple):
-        return tuple(_repeated(part, count) for part in one)
-    return np.array(np.broadcast_to(one, (count, *one.shape[1:])), order="F")
-
-
-@once_per_start
-def _initial_velocity(batch: Batch) -> tuple[Floats, Floats]:
-    return quantities.unit_vector(batch.initial_heading)
-
-
-@once_per_start
-def _initial_order(batch: Batch) -> Complexes:
-    cos, sin = batch.initial_velocity
-    return np.asarray(cos.mean(axis=1) + 1j * sin.mean(axis=1))

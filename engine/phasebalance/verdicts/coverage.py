@@ -13,7 +13,8 @@ import numpy as np
 from phasebalance.model.columns import Flags, Floats, Integers, Interval
 from phasebalance.text import percent
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Finding, ForEachMember, inside, place_in
+from phasebalance.verdicts.claim import Finding, ForEachMember, inside, place_in
+from phasebalance.verdicts.theorem import Theorem
 
 BINS = 360
 WIDEST_GAP = 0.05  # of the claimed set, for the verdict "holds"
@@ -22,18 +23,18 @@ IntervalOf = Callable[[Batch], Interval]
 
 
 @dataclass(frozen=True, kw_only=True)
-class CoverageClaim(Claim):
+class CoverageClaim(Theorem):
     """A member violates it if, from its start, the exact set leaves out some of the claimed one."""
 
     claimed: IntervalOf
     exact: IntervalOf
     direction: ForEachMember
-    direction_tolerance: ForEachMember
+    direction_error: ForEachMember
 
     def _strays(self, batch: Batch) -> Flags:
         with np.errstate(all="ignore"):
             room = inside(self.exact(batch), self.direction(batch))
-            return np.asarray(~(room >= -self.direction_tolerance(batch)))
+            return np.asarray(~(room >= -self.direction_error(batch)))
 
     def count(self, batch: Batch, decided: Flags, point: Integers, points: int) -> Floats:
         """One row: a histogram over the claimed set, and last the members outside the exact set."""
@@ -66,7 +67,7 @@ class CoverageClaim(Claim):
         return ""
 
     def shown_by(self, batch: Batch) -> Flags:
-        violated = self.assess(batch).violated
+        violated = super().shown_by(batch)
         return violated & ~self._strays(batch) if violated.any() else violated
 
 
@@ -84,5 +85,10 @@ def coverage_claim(claimed: IntervalOf, exact: IntervalOf, **others: Any) -> Cov
         return (exact_high - exact_low) - (claimed_high - claimed_low)
 
     return CoverageClaim(
-        claimed=claimed, exact=exact, margin=spare_width, tolerance=lambda _: 1e-9, **others
+        claimed=claimed,
+        exact=exact,
+        margin=spare_width,
+        tolerance=lambda _: 1e-9,
+        error=lambda _: 0.0,
+        **others,
     )

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from phasebalance.model.columns import Flags, Floats, Integers
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 
 @dataclass(frozen=True, kw_only=True)
-class DistributionClaim(Claim):
+class DistributionClaim(Theorem):
     """No single member violates it. Its worst members are those that stray furthest.
 
     A subclass gives `count`, with a row for each grid point, `testable` and `conclude`.

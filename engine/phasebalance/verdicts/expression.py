@@ -1,104 +1,112 @@
-"""Expressions such as `min(gain) > 1 and settling_time < 60`.
+"""Expressions over a result's variables, such as `max(final_x) < 1 and settling_time < 60`."""
 
-Python's parser makes the tree, and nothing is compiled or run: the tree is walked here, and only
-what is listed here has a meaning. Every number is a float, so no operation can take long.
-"""
-
-import ast
 import re
-import warnings
-from collections.abc import Callable
-from functools import reduce
-from itertools import product
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Floats, Status, wrap
-from phasebalance.model.variables import VARIABLES
-from phasebalance.text import PLAIN_MINUS, suggestion
-from phasebalance.verdicts import arithmetic
-from phasebalance.verdicts.arithmetic import Condition, Number, at_least, equal
+from phasebalance.language.direct_measures import is_measure, measures_in, name_of, on_one_line
+from phasebalance.language.law import as_text, errors_in
+from phasebalance.language.syntax import Node, mistake, parse_expression
+from phasebalance.model import built_in
+from phasebalance.model.columns import Floats, Status
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import variables_of
+from phasebalance.simulation.error_bounds import Sharpness
+from phasebalance.simulation.finer_runs import values_of
+from phasebalance.text import suggestion
+from phasebalance.verdicts.arithmetic import Condition, Number
 from phasebalance.verdicts.batch import Batch
+from phasebalance.verdicts.evaluation import IN_A_MEASURE, Evaluation, Value, as_number, is_name
 
-LONGEST, DEEPEST = 1000, 50  # characters, and levels of the tree
+LONGEST = 1000  # characters
 
-_SIGNS = PLAIN_MINUS | str.maketrans({"≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "π": "pi"})
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_COMPARISONS: dict[type, Callable[[Number, Number], Condition]] = {
-    ast.GtE: at_least,
-    ast.LtE: lambda left, right: at_least(right, left),
-    ast.Lt: lambda left, right: at_least(left, right).negated(),
-    ast.Gt: lambda left, right: at_least(right, left).negated(),
-    ast.Eq: equal,
-    ast.NotEq: lambda left, right: equal(left, right).negated(),
-}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "deg": np.degrees,
-    "rad": np.radians,
-    "wrap": wrap,
-}
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "min": np.min,
-    "max": np.max,
-    "mean": np.mean,
-    "sum": np.sum,
-}
-_OF_SEVERAL = {"min": np.minimum, "max": np.maximum}
-_YES_OR_NO = ("order_kept",)
-_FINAL_HEADINGS = ("final_heading", "reference_direction")
 _STATUS_CODES = {status.name.lower(): int(status) for status in Status}
-_BOOKKEEPING = ("index", "precision", "noise_key", "constant_")
-_NAMES = [name for name in VARIABLES if not name.startswith(_BOOKKEEPING)]
-_GRAMMAR = "use variables, numbers, + - * / **, < <= > >= == !=, and, or, not"
+_BOOKKEEPING = ("index", "precision", "noise_key", "constant_omega", "constant_gain_error")
+_COUNT = "N"
+_HAIR = np.finfo(float).tiny
 
 
 class MissingVariableError(InputError, AttributeError):
     """The members lack a variable. A batch says so with an AttributeError too."""
 
 
+class _Name(NamedTuple):
+    """What a name or a measure in the text stands for."""
+
+    variable: str
+    agent: int | None = None
+
+
+def with_measures(settings: Settings, measures: tuple[tuple[str, str], ...]) -> Settings:
+    missing = [pair for pair in measures if pair[0] not in dict(settings.measures)]
+    return replace(settings, measures=(*settings.measures, *missing)) if missing else settings
+
+
 class Expression:
-    """Checked as it is made. `key` says where the text came from, for messages."""
+    """Checked as it is made. `key` says where the text came from, for messages.
 
-    def __init__(self, key: str, text: str) -> None:
-        self.key, self.text = key, " ".join(text.translate(_SIGNS).split())
-        self.names: dict[str, str] = {}  # as written, each with its variable
-        try:
-            self._tree = _parsed(self.text)
-            self._example = _Walk(self._stand_in).single(self._tree)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+    `measures` are those that stand directly in it. Members must have been run with them.
+    """
 
-    def _stand_in(self, name: str) -> Number:
-        variable, agent = _variable_and_agent(name)
-        self.names[name] = variable
-        dims = VARIABLES[variable].dims
-        is_single = not dims or (agent is not None and dims == ("agent",))
-        return Number(np.ones(1 if is_single else (1, 1)))
+    def __init__(self, key: str, text: str, settings: Settings) -> None:
+        self.key, self.text = key, on_one_line(as_text(key, text))
+        with errors_in(key):
+            if len(self.text) > LONGEST:
+                raise InputError(
+                    f"it has {len(self.text):,} characters, and the limit is {LONGEST}; shorten it"
+                )
+            self._tree = parse_expression(self.text)
+            self.measures = measures_in([self.text])
+            self.settings = with_measures(settings, self.measures)
+            self._known = variables_of(self.settings)
+            self._names = {node: self._name(node) for node in _names_in(self._tree)}
+            self._example = Evaluation(self.text, _Reading(self, None)).single(self._tree)
+
+    def _name(self, node: Node) -> _Name:
+        name = name_of(node) if is_measure(node) else node.name
+        names = [known for known in self._known if known not in _BOOKKEEPING]
+        if name in (*names, _COUNT):
+            return _Name(name)
+        numbered = re.fullmatch(r"(.+)_([0-9]{1,9})", name)
+        variable = numbered[1] if numbered else name
+        if not numbered or variable not in names:
+            message = f"there is no variable {variable:.60}; {self._instead_of(variable, names)}"
+            raise mistake(self.text, node, message)
+        if "agent" not in self._known[variable].dims:
+            message = f"{variable} belongs to the whole group; write it without _{numbered[2]}"
+            raise mistake(self.text, node, message)
+        return _Name(variable, int(numbered[2]))
+
+    def _instead_of(self, name: str, names: list[str]) -> str:
+        if name in _STATUS_CODES:
+            return f"write status == {_STATUS_CODES[name]}"
+        helpers = self.settings.law.helpers if self.settings.is_written else ()
+        if name in (*helpers, "nearest", "t", "agent"):
+            return IN_A_MEASURE
+        if name == "settling_time":
+            return "give the law an until, or use last_time(...)"
+        return suggestion(name, names)
 
     @property
     def variables(self) -> set[str]:
-        return set(self.names.values())
+        names = {name.variable for name in self._names.values()} - {_COUNT}
+        return {self._margin_of(name) or name for name in names}
+
+    def _margin_of(self, variable: str) -> str | None:
+        """For a measure that is a condition."""
+        is_measure = variable in dict(self.settings.measures)
+        return f"{variable}_margin" if is_measure and f"{variable}_margin" in self._known else None
 
     @property
     def is_angle(self) -> bool:
         """Whether it is just the name of an angle."""
-        return self.text in self.names and VARIABLES[self.names[self.text]].units == "rad"
+        name = self._names.get(self._tree)
+        return bool(name and name.variable != _COUNT and self._known[name.variable].units == "rad")
 
     def require_condition(self) -> None:
         if not isinstance(self._example, Condition):
@@ -107,222 +115,151 @@ class Expression:
                 "compare it with something, as in settling_time < 60"
             )
 
-    def _walk(self, batch: Batch) -> "_Walk":
-        return _Walk(lambda name: self._read(batch, name))
-
-    def _read(self, batch: Batch, name: str) -> Number:
-        variable, agent = _variable_and_agent(name)
-        if variable not in batch.columns:
-            raise MissingVariableError(
-                f"{self.key}: these members have no {variable}; {_how_to_get(variable)}"
-            )
-        values = np.moveaxis(np.asarray(getattr(batch, variable), float), 0, -1)
-        if agent is not None:
-            if not 1 <= agent <= batch.agents:
-                raise InputError(
-                    f"{self.key}: there is no {name}; number the agents from 1 to {batch.agents}"
-                )
-            values = values[agent - 1] if values.ndim == 2 else values[:, agent - 1]
-            values = values if values.ndim == 1 else values[:, None]  # times stay before agents
-        if variable == "settling_time":  # a group that is stuck never settles
-            values = np.where(batch.status == Status.STUCK, np.inf, values)
-        if variable in _FINAL_HEADINGS:
-            return Number(values, batch.stopping_tolerance)
-        if batch.coarseness and VARIABLES[variable].units != "1":
-            return Number(values, np.nan_to_num(batch.coarseness * np.abs(values), posinf=0))
-        return Number(values)
+    def _evaluated(self, node: Node, batch: Batch) -> Value:
+        return Evaluation(self.text, _Reading(self, batch)).single(node)
 
     def condition(self, batch: Batch) -> Condition:
-        return self._walk(batch).condition(self._tree)
+        value = self._evaluated(self._tree, batch)
+        assert isinstance(value, Condition)
+        return Condition._make(np.broadcast_to(part, batch.count) for part in value)
 
     def number(self, batch: Batch) -> Number:
         """A condition counts as 1 where it holds, and as 0 where it fails."""
-        return self._walk(batch).number(self._tree)
+        return as_number(self._evaluated(self._tree, batch))
 
-    def margins(self, batch: Batch) -> list[Floats]:
-        """One for each way to fail, and for each link of a < b < c."""
-        walk = self._walk(batch)
-        return [part.margin for way in _ways_to_fail(self._tree) for part in walk.parts(way)]
-
-    def readings(self, member: Batch) -> dict[str, Any]:
-        """The values of the names, for a batch of one."""
-        found = {name: self._read(member, name).value for name in self.names}
+    def margins(self, batch: Batch) -> dict[str, Floats]:
+        """One for each way to fail, by its text."""
+        exact = batch.without_errors()
         return {
-            name: bool(value.item()) if name in _YES_OR_NO else value.item()
-            for name, value in found.items()
-            if value.size == 1
+            self._text_of(way): self._evaluated(way, exact)[0] for way in _ways_to_fail(self._tree)
         }
 
+    def _text_of(self, node: Node) -> str:
+        if node.kind == "compare" and len(node.args) == 2:
+            return f" {node.name} ".join(self.text[side.start : side.end] for side in node.args)
+        return self.text[node.start : node.end]
 
-def _parsed(text: str) -> ast.expr:
-    if len(text) > LONGEST:
-        raise InputError(f"it has {len(text):,} characters, and the limit is {LONGEST}; shorten it")
-    if odd := re.search(r"[^\w .,()+*/<>=!-]", text):
-        raise InputError(f"{odd[0]!r} has no meaning in {text!r:.80}; {_instead_of(odd[0])}")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", SyntaxWarning)
-            tree = ast.parse(text, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"cannot read {text!r:.80}; match the brackets, and {_GRAMMAR}") from None
-    level: list[ast.AST] = [tree]
-    for _ in range(DEEPEST):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise InputError(f"it is nested over {DEEPEST} levels deep; simplify it")
-    return tree
+    def readings(self, member: Batch) -> dict[str, Any]:
+        """The values of the names and of the measures, for a batch of one."""
+        reading = _Reading(self, member.without_errors())
+        found: dict[str, Any] = {}
+        for node, name in self._names.items():
+            value = reading.read(node)
+            if name.variable == "settling_time" and member.cut_short.item():
+                found[node.name] = f"over {np.ravel(value[0])[0]:.6g}"
+            elif np.size(value[0]) == 1:
+                number = float(np.ravel(value[0])[0])
+                found[self._text_of(node)] = number > 0 if isinstance(value, Condition) else number
+        return found
 
 
-def _ways_to_fail(node: ast.expr) -> list[ast.expr]:
-    """The sides of an `and`. max(a, b) < c is such a pair too, and so is min(a, b) > c."""
-    match node:
-        case ast.BoolOp(ast.And(), sides):
-            return [way for side in sides for way in _ways_to_fail(side)]
-        case ast.Compare(greater, [ast.Gt() | ast.GtE()], [lesser]):
-            return _ways_to_fail(ast.Compare(lesser, [ast.LtE()], [greater]))
-        case ast.Compare(lesser, [ast.Lt() | ast.LtE()], [greater]):
-            lows = _arguments_of("max", lesser)
-            highs = _arguments_of("min", greater) if len(lows) == 1 else [greater]
-            return [ast.Compare(low, [ast.LtE()], [high]) for low, high in product(lows, highs)]
+class _Reading:
+    """The variables of a batch. With no batch they are stand-ins, which have the right shapes."""
+
+    def __init__(self, expression: Expression, batch: Batch | None) -> None:
+        self._expression, self._batch = expression, batch
+        self._settings = expression.settings
+
+    def read(self, node: Node) -> Value:
+        variable, agent = self._expression._names[node]
+        if variable == _COUNT:
+            return Number.exactly(np.float64(self._batch.agents if self._batch else 1))
+        if margin := self._expression._margin_of(variable):
+            return self._condition(self._number(margin, agent), self._number(variable, agent), node)
+        number = self._number(variable, agent)
+        if variable in built_in.YES_OR_NO and not self._settings.is_written:
+            return Condition(*(np.where(values > 0.5, 1.0, -1.0) for values in number))
+        return number
+
+    def _condition(self, margin: Number, holds: Number, node: Node) -> Condition:
+        """The kernel says which way a tie goes, since only it knows whether the sign was strict."""
+        sign = np.where(holds.value > 0.5, 1.0, -1.0)
+        value = sign * np.fmax(np.abs(margin.value), _HAIR)
+        is_open = (margin.low <= 0) & (margin.high >= 0)
+        needed = np.where(sign > 0, Sharpness.SHARP, Sharpness.EXACT)
+        is_tie = is_open & (self.sharpness(node) >= needed)
+        is_sure = is_tie | np.isnan(margin.value)
+        low, high = (np.where(is_sure, value, bound) for bound in (margin.low, margin.high))
+        precision = np.where(is_tie, (margin.high - margin.low) / 2, 0.0)
+        return Condition(
+            value, low, np.where(is_open & ~is_tie, np.fmax(high, _HAIR), high), precision
+        )
+
+    def _number(self, variable: str, agent: int | None) -> Number:
+        dims = self._expression._known[variable].dims
+        if self._batch is None:
+            is_single = not dims or (agent is not None and dims == ("agent",))
+            return Number.exactly(np.ones(1 if is_single else (1, 1)))
+        self._require(self._batch, variable, agent)
+        values, error = (
+            self._batch.read(variable).astype(float, copy=False),
+            self._batch.error(variable),
+        )
+        if variable == "settling_time":
+            values = values_of(self._batch.columns, variable, self._settings)
+            highest = np.where(self._batch.cut_short, np.inf, values + error)
+            return Number(values, np.where(np.isinf(error), 0.0, values - error), highest)
+        if not error.any():
+            return Number.exactly(_member_last(values, agent))
+        low = np.where(np.isinf(error), -np.inf, values - error)
+        high = np.where(np.isinf(error), np.inf, values + error)
+        return Number(*(_member_last(part, agent) for part in (values, low, high)))
+
+    def _require(self, batch: Batch, variable: str, agent: int | None) -> None:
+        key = self._expression.key
+        if variable not in batch.columns:
+            remedy = built_in.how_to_get(variable)
+            if "time" in self._expression._known[variable].dims:
+                remedy = f"record it with times, use initial_{variable} or final_{variable}, or "
+                remedy += IN_A_MEASURE
+            raise MissingVariableError(f"{key}: these members have no {variable}; {remedy}")
+        if agent is not None and not 1 <= agent <= batch.agents:
+            raise InputError(
+                f"{key}: there is no {variable}_{agent}; number the agents from 1 to {batch.agents}"
+            )
+
+    def sharpness(self, node: Node) -> Any:
+        least: Any = Sharpness.EXACT
+        for below in _names_in(node) if self._batch else ():
+            variable = self._expression._names[below].variable
+            if self._batch and variable != _COUNT:
+                variable = self._expression._margin_of(variable) or variable
+                least = np.minimum(least, self._batch.sharpness(variable))
+        return least
+
+
+def _member_last(values: Floats, agent: int | None) -> Floats:
+    values = np.moveaxis(values, 0, -1)
+    if agent is None:
+        return values
+    return values[agent - 1] if values.ndim == 2 else values[:, [agent - 1]]
+
+
+def _names_in(node: Node) -> Iterator[Node]:
+    """What is inside a measure is the kernel's to read."""
+    if is_name(node):
+        yield node
+        return
+    for argument in node.args:
+        yield from _names_in(argument)
+
+
+def _ways_to_fail(node: Node) -> list[Node]:
+    """The sides of an `and`, and the links of a < b < c. max(a, b) < c is two, too."""
+    if node.kind == "binary" and node.name == "and":
+        return [way for side in node.args for way in _ways_to_fail(side)]
+    if node.kind != "compare":
+        return [node]
+    ways = []
+    for sign, (left, right) in zip(node.name.split(), pairwise(node.args), strict=True):
+        of_left, of_right = {"<": ("max", "min"), ">": ("min", "max")}.get(sign[0], ("", ""))
+        lefts = _arguments_of(of_left, left)
+        rights = _arguments_of(of_right, right) if len(lefts) == 1 else [right]
+        ways += [node._replace(name=sign, args=sides) for sides in product(lefts, rights)]
+    return ways
+
+
+def _arguments_of(function: str, node: Node) -> list[Node]:
+    if node.kind == "call" and node.name == function and len(node.args) > 1:
+        return [inner for outer in node.args for inner in _arguments_of(function, outer)]
     return [node]
-
-
-def _arguments_of(function: str, node: ast.expr) -> list[ast.expr]:
-    match node:
-        case ast.Call(ast.Name(name), [_, _, *_] as arguments) if name == function:
-            return [inner for outer in arguments for inner in _arguments_of(function, outer)]
-    return [node]
-
-
-def _instead_of(sign: str) -> str:
-    return {
-        "^": "write ** for a power",
-        "&": "write and",
-        "|": "write or, or abs(...)",
-        "[": "write gain_2 for agent 2's gain",
-        "°": "write rad(30) for 30 degrees",
-    }.get(sign, _GRAMMAR)
-
-
-def _variable_and_agent(name: str) -> tuple[str, int | None]:
-    if name in _NAMES:
-        return name, None
-    if name in _STATUS_CODES:
-        raise InputError(f"there is no variable {name}; write status == {_STATUS_CODES[name]}")
-    numbered = re.fullmatch(r"(.+)_([0-9]{1,9})", name)
-    if not numbered:
-        raise InputError(f"there is no variable {name:.60}; {suggestion(name, _NAMES)}")
-    variable, agent = numbered[1], int(numbered[2])
-    if variable not in _NAMES:
-        raise InputError(f"there is no variable {variable:.60}; {suggestion(variable, _NAMES)}")
-    if "agent" not in VARIABLES[variable].dims:
-        raise InputError(f"{variable} belongs to the whole group; write it without _{agent}")
-    return variable, agent
-
-
-def _how_to_get(variable: str) -> str:
-    if "time" in VARIABLES[variable].dims:
-        return f"record it with times, or use initial_{variable} or final_{variable}"
-    if variable.endswith(("_x", "_y")):
-        return "give the agents positions"
-    return {
-        "nominal_gain": "give a gain_error, or use gain",
-        "closest_approach": 'give positions, and measure = ["closest_approach"]',
-        "mean_order_parameter": "it needs noise or detuning, and a duration",
-    }.get(variable, "give it in the study, or leave it out")
-
-
-class _Walk:
-    """Evaluates a tree, given a way to read a name."""
-
-    def __init__(self, read: Callable[[str], Number]) -> None:
-        self._read = read
-
-    def single(self, node: ast.expr) -> Number | Condition:
-        with np.errstate(all="ignore"):
-            value = self._value(node)
-        if isinstance(value, Number) and not value.is_single:
-            raise InputError(
-                f"{ast.unparse(node):.60} has a value for each agent or time; take their "
-                "min(...), max(...), mean(...) or sum(...), or name one agent and moment, "
-                "as in gain_2 or initial_heading_2"
-            )
-        return value
-
-    def number(self, node: ast.expr) -> Number:
-        return _as_number(self.single(node))
-
-    def condition(self, node: ast.expr) -> Condition:
-        if isinstance(value := self.single(node), Number):
-            raise InputError(
-                f"{ast.unparse(node):.60} is a number, and neither true nor false; "
-                "compare it with something"
-            )
-        return value
-
-    def parts(self, node: ast.expr) -> list[Condition]:
-        """Conditions that must all hold."""
-        match node:
-            case ast.BoolOp(ast.And(), values):
-                return [part for value in values for part in self.parts(value)]
-            case ast.Compare(first, signs, others) if all(type(s) in _COMPARISONS for s in signs):
-                sides = [self.number(side) for side in (first, *others)]
-                links = zip(signs, sides, sides[1:], strict=False)
-                with np.errstate(all="ignore"):
-                    return [_COMPARISONS[type(sign)](left, right) for sign, left, right in links]
-        return [self.condition(node)]
-
-    def _numbers(self, *nodes: ast.expr) -> list[Number]:
-        return [_as_number(self._value(node)) for node in nodes]
-
-    def _value(self, node: ast.expr) -> Number | Condition:
-        match node:
-            case ast.Constant(bool(truth)):
-                return Condition(np.float64(1 if truth else -1))
-            case ast.Name("true" | "false" as word):
-                return Condition(np.float64(1 if word == "true" else -1))
-            case ast.Constant(int(number) | float(number)) if number < 1e308:
-                return Number(np.float64(number))
-            case ast.Name("pi"):
-                return Number(np.float64(np.pi))
-            case ast.Name(name) if name in _YES_OR_NO:
-                return Condition(np.where(self._read(name).value, 1.0, -1.0))
-            case ast.Name(name):
-                return self._read(name)
-            case ast.UnaryOp(ast.Not(), operand):
-                return self.condition(operand).negated()
-            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-                return arithmetic.applied(_OPERATORS[type(sign)], *self._numbers(operand))
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return arithmetic.applied(_OPERATORS[type(operator)], *self._numbers(left, right))
-            case ast.BoolOp(ast.Or(), values):
-                return reduce(arithmetic.either, map(self.condition, values))
-            case ast.BoolOp(ast.And()):
-                return reduce(arithmetic.both, self.parts(node))
-            case ast.Compare(_, signs) if all(type(sign) in _COMPARISONS for sign in signs):
-                return reduce(arithmetic.both, self.parts(node))
-            case ast.Call(ast.Name(name), arguments, []):
-                return self._call(name, arguments)
-        raise InputError(f"{ast.unparse(node):.60} has no meaning here; {_GRAMMAR}")
-
-    def _call(self, name: str, nodes: list[ast.expr]) -> Number:
-        if name not in _FUNCTIONS | _REDUCTIONS:
-            known = [*_REDUCTIONS, *_FUNCTIONS]
-            raise InputError(f"there is no function {name:.60}; {suggestion(name, known)}")
-        arguments = self._numbers(*nodes)
-        if len(arguments) > 1 and name in _OF_SEVERAL:
-            return reduce(lambda *pair: arithmetic.applied(_OF_SEVERAL[name], *pair), arguments)
-        if len(arguments) != 1:
-            raise InputError(f"{name} takes one argument, and has {len(arguments)}; give it one")
-        if name in _FUNCTIONS:
-            return arithmetic.applied(_FUNCTIONS[name], *arguments)
-        if arguments[0].is_single:
-            raise InputError(
-                f"{name} goes over a group's agents, and {ast.unparse(nodes[0]):.60} has one "
-                f"value for the whole group; leave {name} out"
-            )
-        return arithmetic.reduced(_REDUCTIONS[name], *arguments)
-
-
-def _as_number(value: Number | Condition) -> Number:
-    return value.as_number() if isinstance(value, Condition) else value

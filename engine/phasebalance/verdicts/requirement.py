@@ -4,23 +4,30 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from phasebalance.model.columns import PARAMETERS, Flags
+from phasebalance.model import built_in
+from phasebalance.model.columns import Flags, Integers
 from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.finer_runs import has_deadline
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
+from phasebalance.verdicts.arithmetic import Condition
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Assessment, Claim
+from phasebalance.verdicts.claim import Claim, with_divergence
+from phasebalance.verdicts.decision import Glance
 from phasebalance.verdicts.expression import Expression
-
-_KNOWN_AT_THE_START = {*PARAMETERS, "gain_scale"}
-_OF_A_SETTLED_GROUP = {"reference_direction", "order_kept", "centroid_x", "centroid_y"}
-_RECORDED = {"heading", "x", "y"}
 
 
 def known(expression: Expression, batch: Batch) -> Flags:
     """The members for which the expression has its value."""
     flags = _went_far_enough(expression, batch)
-    # A join fills with NaN what one of its parts lacks. A stuck group's time is NaN by right.
+    if "settling_time" in expression.variables:
+        flags = flags & ~batch.cut_short
+    return flags & _has_values(expression, batch)
+
+
+def _has_values(expression: Expression, batch: Batch) -> Flags:
+    """A join fills with NaN what one of its parts lacks. A stuck group's time is NaN by right."""
+    flags = np.ones(batch.count, bool)
     for name in expression.variables & batch.columns.keys() - {"settling_time"}:
         missing = np.isnan(batch.columns[name])
         if missing.any():
@@ -29,14 +36,22 @@ def known(expression: Expression, batch: Batch) -> Flags:
 
 
 def _went_far_enough(expression: Expression, batch: Batch) -> Flags:
-    outcomes = expression.variables - _KNOWN_AT_THE_START - _RECORDED
-    if outcomes & _OF_A_SETTLED_GROUP:
+    ends = batch.ends_among(expression.variables)
+    if ends & built_in.OF_A_SETTLED_GROUP and not batch.settings.is_written:
         return batch.settled
     # The other outcomes are those at the end of the duration, if the run has one and reaches it.
-    ran_its_course = batch.settings.duration is not None and batch.settings.max_steps is None
-    if not outcomes or (ran_its_course and "settling_time" not in outcomes):
+    if not ends or has_deadline(batch.settings):
         return np.ones(batch.count, bool)
     return ~batch.cut_short
+
+
+def _judged(expression: Expression, batch: Batch) -> tuple[Condition, Flags]:
+    """And whether it is known. All that is known of a late member's time is that it is late."""
+    condition = expression.condition(batch)
+    is_known = _went_far_enough(expression, batch) & _has_values(expression, batch)
+    if "settling_time" in expression.variables and batch.cut_short.any():
+        is_known &= ~(batch.cut_short & expression.condition(batch.without_errors()).is_open)
+    return condition, is_known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,26 +90,66 @@ class Requirement(Claim):
     def variables(self) -> set[str]:
         return self.require.variables | (self.when.variables if self.when else set())
 
-    def assess(self, batch: Batch) -> Assessment:
-        applicable, decided, excluded = np.ones(batch.count, bool), known(self.require, batch), []
+    @property
+    def measures(self) -> tuple[tuple[str, str], ...]:
+        """Those that stand directly in it."""
+        return tuple(
+            dict(self.require.measures + (self.when.measures if self.when else ())).items()
+        )
+
+    def names_read(self, batch: Batch) -> set[str]:
+        return self.variables
+
+    def _lack_of_meaning(self) -> str:
+        settings = self.require.settings
+        return max(
+            (built_in.lack_of_meaning(name, settings) for name in self.variables), default=""
+        )
+
+    def needs(self, excluded: Integers | list[int]) -> str:
+        return self._lack_of_meaning() or super().needs(excluded)
+
+    def glance(self, batch: Batch, is_closer: bool = False) -> Glance:
+        if self._lack_of_meaning():
+            return Glance.of_nobody(batch.count, [0] * len(self.hypotheses))
+        condition, is_known = _judged(self.require, batch)
+        applicable, in_doubt, excluded = np.ones(batch.count, bool), condition.is_open, []
+        error = _error(condition)
         if self.when and self.hypotheses:
-            sure = known(self.when, batch)
-            applicable = (self.when.condition(batch).margin > 0) | ~sure
-            decided = decided & sure & applicable
+            premise, is_sure = _judged(self.when, batch)
+            is_sure &= ~(batch.diverged & bool(batch.outcomes_among(self.when.variables)))
+            applicable = (premise.margin > 0) | ~is_sure
+            is_known &= is_sure
+            in_doubt = premise.is_open | (in_doubt & applicable)
+            error = np.where(premise.is_open, _error(premise), error)
             excluded.append(int(np.count_nonzero(~applicable)))
-        condition = self.require.condition(batch)
-        margin = np.broadcast_to(condition.margin, batch.count)
-        tolerance = np.broadcast_to(condition.error, batch.count)
-        violated = decided & ~(margin >= -tolerance)  # so that NaN never passes
-        return Assessment(applicable, decided, violated, margin, tolerance, excluded)
+        fails = ~(condition.margin > 0)  # so that NaN never passes
+        glance = Glance(
+            applicable,
+            is_known,
+            condition.margin,
+            fails,
+            in_doubt & is_known,
+            error,
+            tolerance=np.where(fails, 0.0, condition.precision),
+            excluded=excluded,
+        )
+        return with_divergence(glance, batch, self.variables, is_closer)
+
+
+def _error(condition: Condition) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(condition.high - condition.low, nan=np.inf, posinf=np.inf) / 2
 
 
 def requirements_of(study: Study) -> dict[str, Requirement]:
     """The study's `[[claim]]` sections, by id."""
-    found = {}
+    found, settings = {}, study.settings
     for given in study.file.claim:
-        require = Expression(f"claim {given.id}, require", given.require)
-        when = None if given.when is None else Expression(f"claim {given.id}, when", given.when)
+        require = Expression(f"claim {given.id}, require", given.require, settings)
+        when = None
+        if given.when is not None:
+            when = Expression(f"claim {given.id}, when", given.when, settings)
         found[given.id] = Requirement.written(given.id, require, when, given.statement, study)
     return found
 

@@ -20,8 +20,8 @@ _MOST_EXACT = 10**6  # members; above it SciPy's exact tails grow slow, lose dig
 def binomial_interval(hits: Any, trials: Any, tail: float = _TAIL) -> tuple[Floats, Floats]:
     """Clopper and Pearson's exact interval, which misses on each side with chance ≤ `tail`."""
     hits, trials = np.asarray(hits), np.asarray(trials)
-    low = _beta_quantile(np.maximum(hits, 1), trials - hits + 1, tail)
-    high = _beta_quantile(hits + 1, np.maximum(trials - hits, 1), 1 - tail)
+    low = _beta_quantile(np.where(hits > 0, hits, 1), trials - hits + 1, tail)
+    high = _beta_quantile(hits + 1, np.where(hits < trials, trials - hits, 1), 1 - tail)
     return np.where(hits == 0, 0.0, low), np.where(hits == trials, 1.0, high)
 
 
@@ -103,13 +103,14 @@ def anytime_interval(hits: Any, undecided: Any, trials: Any) -> tuple[Floats, Fl
 
 def _robbins_end(hits: Floats, trials: Floats, limit: float) -> Floats:
     """By bisection, between the observed rate and the limit."""
-    from scipy.stats import binom
-
+    misses = trials - hits
+    uniform = special.betaln(hits + 1, misses + 1)  # log(1 / ((n + 1)·C(n, s))), for any real s
     inside = np.maximum(hits / np.maximum(trials, 1), _LEAST_RATE)
     outside = np.full(inside.shape, limit)
     for _ in range(60):
         middle = np.sqrt(inside * outside)
-        is_inside = (trials + 1) * binom.pmf(hits, trials, middle) > 1 - CONFIDENCE
+        likelihood = special.xlogy(hits, middle) + special.xlog1py(misses, -middle)
+        is_inside = likelihood - uniform > np.log(1 - CONFIDENCE)
         inside = np.where(is_inside, middle, inside)
         outside = np.where(is_inside, outside, middle)
     return outside

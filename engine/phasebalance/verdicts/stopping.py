@@ -5,7 +5,7 @@ from math import ceil
 
 from phasebalance.study.schema import Stop
 from phasebalance.text import percent
-from phasebalance.verdicts.statistics import anytime_interval
+from phasebalance.verdicts.rates import Sampling
 from phasebalance.verdicts.tally import Tally
 
 MOST_LOOKS = 64  # that the largest study can take
@@ -28,11 +28,11 @@ def looks(points: int, done: int, most: int) -> Iterator[int]:
     yield most
 
 
-def what_is_known(rule: Stop, tally: Tally) -> str | None:
-    """What the rule asks to know of the rate, once it is known."""
+def what_is_known(rule: Stop, tally: Tally, paired: int = 1) -> str | None:
+    """What the rule asks to know of the rate, once it is known. See `Sampling` for `paired`."""
     trials = tally.applicable.sum()
     hits = tally.violations.sum()
-    low, high = anytime_interval(hits, tally.undecided.sum(), trials)
+    low, high = Sampling(watched=True, paired=paired).pooled(tally, tally.doubts())
     if rule.below is not None and high < rule.below:
         return f"below {rule.below:g}"
     if rule.below is not None and low > rule.below:
@@ -42,9 +42,9 @@ def what_is_known(rule: Stop, tally: Tally) -> str | None:
     return None
 
 
-def progress_of(rule: Stop, tally: Tally) -> str:
+def progress_of(rule: Stop, tally: Tally, paired: int = 1) -> str:
     """For a reader of the verdicts."""
-    if known := what_is_known(rule, tally):
+    if known := what_is_known(rule, tally, paired):
         return f"The run has stopped, as the rate at which {rule.claim} fails is {known}."
     remedy = "Run it again if it was interrupted, or raise samples"
     if not tally.applicable.any():

@@ -3,21 +3,24 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from phasebalance.model import built_in
 from phasebalance.model.columns import SCRAMBLES, Columns, Flags, Floats, Integers, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim, place_in
+from phasebalance.verdicts.decision import Assessment
 
 MOST_CELLS = 250_000  # grid points × scrambles that are counted apart
 WORST = 4  # members with the lowest margins that are remembered
 SUSPECTS = 12  # and the first that violate
 NOBODY = np.iinfo(np.int64).max
-REVISION = 2  # of the claims' rules; format 1 stored tallies of revision 1
+REVISION = 3  # of the claims' rules; format 2 stored tallies of revision 2, with no finer runs
+OLDEST_VALID = 2  # format 1 stored tallies of revision 1
 _BATCH = 2**16  # members; their arrays stay in the cache
 
 
@@ -35,6 +38,15 @@ class Cells(NamedTuple):
         return cls(points if apart else 1, scrambles)
 
 
+class Doubts(NamedTuple):
+    """What finer runs have left open, at each grid point."""
+
+    on_the_border: Any  # undecided, though they went far enough
+    unconverged: Any  # counted as in their finest run, and not among the undecided
+    failing: Any  # of those
+    drift: Any  # how many more noisy or chaotic members failed in that run than as stored
+
+
 @dataclass(frozen=True)
 class Tally:
     excluded: Integers  # by each hypothesis
@@ -44,12 +56,12 @@ class Tally:
     worst_index: Integers  # the members with the lowest margins; NOBODY fills up
     worst_margin: Floats
     suspect_index: Integers  # the first violators, more typical than the worst
-    tolerance: Floats  # the largest that was allowed
+    tolerance: Floats  # the precision of the coarsest tie
     point_index: Integers  # (points,): the worst member of each
     point_margin: Floats
     lowest_place: Floats  # (points,): the extremes within a bound, from 0 to 1
     highest_place: Floats
-    counts: Floats  # the claim's own
+    counts: Floats  # a claim about the sample has its own; any other has `Doubts`, or none
     revision: Integers = field(default_factory=lambda: np.array(REVISION))  # the oldest in it
 
     @classmethod
@@ -105,6 +117,21 @@ class Tally:
             counts=counts,
             revision=revision,
         )
+
+    def doubts(self) -> Doubts:
+        """For a claim that is not about the sample."""
+        none = np.zeros((len(self.applicable), len(Doubts._fields)))
+        return Doubts(*(self.counts if self.counts.size else none).T.astype(np.int64))
+
+    def without_unconverged(self) -> "Tally":
+        """Unless members are a random sample, being right in distribution is no use."""
+        doubts = self.doubts()
+        violations, undecided = self.violations.copy(), self.undecided.copy()
+        violations[:, 0] -= doubts.failing
+        undecided[:, 0] += doubts.unconverged
+        counts = np.zeros((len(violations), len(doubts)))
+        counts[:, 0] = doubts.on_the_border + doubts.unconverged
+        return replace(self, violations=violations, undecided=undecided, counts=counts)
 
     def of_whole_points(self, applicable: Flags) -> "Tally":
         """For a test of each grid point's whole sample, which one undecided member leaves open."""
@@ -174,7 +201,7 @@ def _extreme_places(
     lowest = np.full(points, np.inf)
     highest = np.full(points, -np.inf)
     if claim.bound and len(point[decided]):
-        place = place_in(claim.bound(batch), batch.reference_direction)
+        place = place_in(claim.bound(batch), batch.read(built_in.DIRECTION))
         known = np.where(np.isfinite(place), place, np.nan)[decided]
         if points == 1:
             return np.fmin(lowest, np.fmin.reduce(known)), np.fmax(highest, np.fmax.reduce(known))
@@ -184,12 +211,28 @@ def _extreme_places(
     return lowest, highest
 
 
+def _doubts(seen: Assessment, point: Integers, points: int) -> Floats:
+    """The columns of `Doubts`, or nothing if there are none."""
+    if not (seen.in_doubt.any() or seen.drift.any()):
+        return np.zeros((0, 0))
+    each = Doubts(
+        seen.in_doubt & ~seen.unconverged,
+        seen.unconverged,
+        seen.unconverged & seen.failures(),
+        seen.drift,
+    )
+    return np.stack([np.bincount(point, values, points) for values in each], axis=1)
+
+
 def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Integers) -> Tally:
     seen = claim.assess(batch)
     if not seen.applicable.any():
         return Tally.of_nobody(np.array(seen.excluded, np.int64), cells)
+    counted, violated = seen.decided, seen.violated
+    if seen.unconverged.any():
+        counted, violated = counted | seen.unconverged, seen.failures()
     # Quicker to index with than flags.
-    decided = slice(None) if seen.decided.all() else np.flatnonzero(seen.decided)
+    decided = slice(None) if counted.all() else np.flatnonzero(counted)
     index = batch.index[decided]
     margin = np.fmax(seen.margin[decided], -np.inf)  # NaN is the worst of all
     worst_index, worst_margin = _lowest(index, margin)
@@ -197,17 +240,19 @@ def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Inte
         point_index, point_margin = worst_index[:1], worst_margin[:1]
     else:
         point_index, point_margin = _lowest_by_point(index, margin, point[decided], cells.points)
-    suspects = batch.index[np.flatnonzero(seen.violated)[:SUSPECTS]]
+    suspects = batch.index[np.flatnonzero(violated)[:SUSPECTS]]
     counts = np.zeros((0, 0))
     with np.errstate(all="ignore"):
-        if len(index):
+        if not claim.is_about_the_sample:
+            counts = _doubts(seen, point, cells.points)
+        elif len(index):
             counts = claim.count(batch, seen.decided, point, cells.points)
         lowest_place, highest_place = _extreme_places(claim, batch, decided, point, cells.points)
     return Tally(
         excluded=np.array(seen.excluded, np.int64),
         applicable=_counted(seen.applicable, cell, cells),
-        violations=_counted(seen.violated, cell, cells),
-        undecided=_counted(seen.applicable & ~seen.decided, cell, cells),
+        violations=_counted(violated, cell, cells),
+        undecided=_counted(seen.applicable & ~counted, cell, cells),
         worst_index=worst_index,
         worst_margin=worst_margin,
         suspect_index=np.append(suspects, np.full(SUSPECTS - len(suspects), NOBODY)),

@@ -4,40 +4,67 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from html import escape
+from textwrap import indent
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from phasebalance.model.columns import Columns
+from phasebalance.model.description import in_words
 from phasebalance.text import html_table, listed, percent
 from phasebalance.verdicts import layout
-from phasebalance.verdicts.claim import WIDE_TOLERANCE
 
 HOLDS = "holds"
 REFUTED = "refuted"
 INCONCLUSIVE = "inconclusive"
 NOT_APPLICABLE = "not-applicable"
 
+_LONGEST_STUDY_SHOWN = 3000  # characters
+_MOST_POINTS_SHOWN = 24
 
-def amount(size: float, unit: str) -> str:
+
+def amount(size: float, unit: str, digits: int = 4) -> str:
     """The size of a violation, with angles in degrees."""
-    return f"{np.degrees(size):.4g} deg" if unit == "rad" else f"{size:.4g} {unit}".rstrip()
+    if unit == "rad":
+        size, unit = np.degrees(size), "deg"
+    return f"{float(f'{size:.{digits}g}'):g} {unit}".rstrip()
 
 
 def failure(example: dict[str, Any], unit: str) -> str:
     """What happens in a counterexample, in two sentences."""
-    group = f"headings {listed(example['headings_deg'])} deg and gains {listed(example['gains'])}"
     outcome = f"it fails by {amount(-example['margin'], unit)}"
-    if "values" in example:
+    if example.get("diverges"):
+        outcome = "it diverges"
+    elif "values" in example:
         readings = [f"{name} is {_reading(value)}" for name, value in example["values"].items()]
         outcome = f"it fails: {', '.join(readings)}" if readings else "it fails"
-    witness = "given the same noise" if example.get("noise") else "DOP853"
-    return f"With {group} {outcome}. An independent integrator, {witness}, confirms it."
+    is_random = example.get("noise") or "noise_key" in example.get("parameters", ())
+    witness = "given the same noise" if is_random else "DOP853"
+    return f"With {in_words(example)} {outcome}. An independent integrator, {witness}, confirms it."
 
 
-def _reading(value: bool | float) -> str:
-    return str(value).lower() if isinstance(value, bool) else f"{value:.6g}"
+def how_to_repeat(example: dict[str, Any]) -> str:
+    """A counterexample's command, and the study that it runs unless that has been saved."""
+    command = layout.command(example["command"])
+    if "study" not in example or "file" in example:
+        return command
+    if len(example["study"]) > _LONGEST_STUDY_SHOWN:
+        return f'{command}\n  The text of that file is the counterexample\'s "study".'
+    return f"{command}\n  where that file holds:\n{indent(example['study'].rstrip(), '    ')}"
+
+
+def _reading(value: bool | float | str) -> str:
+    return str(value).lower() if isinstance(value, bool | str) else f"{value:.6g}"
+
+
+def _axis_title(axis: xr.DataArray) -> str:
+    return f"{axis.name} (deg)" if axis.attrs.get("units") == "rad" else str(axis.name)
+
+
+def _axis_label(point: xr.DataArray) -> str:
+    value = np.degrees(point.item()) if point.attrs.get("units") == "rad" else point.item()
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 @dataclass(frozen=True)
@@ -66,6 +93,7 @@ class Verdict:
     per_point: xr.Dataset | None = field(default=None, repr=False, compare=False)
     advice: str = ""  # how to have fewer members undecided
     counterexample_member: Columns | None = field(default=None, repr=False, compare=False)
+    is_own: bool = field(default=False, repr=False)  # the user's claim, and not a built-in one
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON, in which what is not finite becomes null."""
@@ -75,6 +103,8 @@ class Verdict:
 
     def evidence(self) -> str:
         """The one thing to know beside the verdict."""
+        if self.verdict == INCONCLUSIVE and self.violations and self.interval and self.is_own:
+            return "{}; rate between {} and {}".format(self.reason, *map(percent, self.interval))
         if self.verdict in (INCONCLUSIVE, NOT_APPLICABLE):
             return self.reason
         if "p_value" in self.details:
@@ -94,11 +124,30 @@ class Verdict:
 
     def _excluded(self) -> str:
         only = ""
-        if self.unit == "rad" and self.tolerance and self.tolerance > WIDE_TOLERANCE:
-            only = f", but only to within {np.degrees(self.tolerance):.2g} deg"
+        if self.tolerance:
+            only = f", to within {amount(self.tolerance, self.unit, digits=1)}"
         if self.excluded_rate is None:
             return f"at these members{only}; not a random sample"
         return f"rate below {percent(self.excluded_rate)}{only}"
+
+    def rows_by_point(self) -> list[list[str]]:
+        """The rate at each point of a small grid; nothing for a large one."""
+        points = self.per_point
+        if points is None or not 1 < points["rate"].size <= _MOST_POINTS_SHOWN:
+            return []
+        dims = points["rate"].dims
+        counts = ["applicable", "violations", *(["undecided"] if self.undecided else [])]
+        rows = [[*(_axis_title(points[dim]) for dim in dims), *counts, f"rate of {self.id}"]]
+        for place in np.ndindex(points["rate"].shape):
+            point = points.isel(dict(zip(dims, place, strict=True)))
+            ends = "{} to {}".format(
+                *(percent(float(point[end])) for end in ("rate_low", "rate_high"))
+            )
+            rate = f"{percent(float(point['rate']))} ({ends})" if not point["undecided"] else ends
+            numbers = [f"{int(point[name]):,}" for name in counts]
+            labels = [_axis_label(point[dim]) for dim in dims]
+            rows.append([*labels, *numbers, rate if point["applicable"] else "-"])
+        return rows
 
     def worst(self) -> str:
         """The worst margin and its member."""
@@ -117,8 +166,8 @@ class Verdict:
             lines.append(f"The sample fills {percent(self.fill)} of the bound's width{where}.")
         if example := self.counterexample:
             by = amount(-example["margin"], self.unit)
-            start = f"headings {listed(example['headings_deg'])} deg"
             if "reached" in self.details:
+                start = f"headings {listed(example['headings_deg'])} deg"
                 lines.append(
                     f"From {start}, the exact formula puts {by} of the range out of reach."
                 )
@@ -150,17 +199,24 @@ class Verdicts(Mapping[str, Verdict]):
         claims = [verdict.to_dict() for verdict in self.values()]
         return {"claims": claims, "partial": self.partial, "notes": self.notes}
 
-    def rows(self) -> list[list[str]]:
+    def rows(self, verdicts: list[Verdict] | None = None) -> list[list[str]]:
+        verdicts = self.applicable() if verdicts is None else verdicts
         counts = ["applicable", "violations"]
-        if any(verdict.undecided for verdict in self.values()):
+        if any(verdict.undecided for verdict in verdicts):
             counts.append("undecided")
         rows = [["claim", "verdict", *counts, "evidence"]]
-        for verdict in self.applicable():
+        for verdict in verdicts:
             numbers = [
                 f"{getattr(verdict, name):,}" if verdict.applicable else "-" for name in counts
             ]
             rows.append([verdict.id, verdict.verdict, *numbers, verdict.evidence()])
         return rows
+
+    def folds_some(self) -> bool:
+        """Whether to mention built-in claims that do not apply. Beside the user's alone, not."""
+        built_in = [verdict for verdict in self.values() if not verdict.is_own]
+        silent = sum(verdict.verdict == NOT_APPLICABLE for verdict in built_in)
+        return len(self) > 1 and silent > 0 and not silent == len(built_in) < len(self)
 
     def _footnotes(self) -> list[str]:
         """How to read the table, and what it leaves out."""
@@ -175,33 +231,53 @@ class Verdicts(Mapping[str, Verdict]):
                 "Each undecided member may go either way, and the rates allow for both. "
                 f"To narrow them, {advice}, and run again."
             )
-        if len(self) == 1 and not self.applicable():
-            sentences += [f"{verdict.id}: {verdict.reason}." for verdict in self.values()]
-        elif folded := len(self) - len(self.applicable()):
+        silent = [verdict for verdict in self.values() if verdict.verdict == NOT_APPLICABLE]
+        told = [verdict for verdict in silent if verdict.is_own or len(self) == 1]
+        sentences += [f"{verdict.id}: {verdict.reason}." for verdict in told]
+        if self.folds_some():
+            folded = len(silent) - len(told)
             verb = "claim does" if folded == 1 else "claims do"
             sentences.append(f"{folded} {verb} not apply to these members.")
         return sentences
 
+    def _sections(self) -> list[tuple[str, list[Verdict]]]:
+        """The user's own claims, and then the built-in ones, each under a sentence."""
+        own = [verdict for verdict in self.applicable() if verdict.is_own]
+        built_in = [verdict for verdict in self.applicable() if not verdict.is_own]
+        if not (own and built_in):
+            return [(headline(own + built_in), own + built_in)]
+        return [(headline(own), own), (headline(built_in, "built-in claim"), built_in)]
+
+    def _tables(self, verdicts: list[Verdict]) -> list[list[list[str]]]:
+        by_point = [verdict.rows_by_point() for verdict in verdicts if verdict.is_own]
+        return [self.rows(verdicts), *filter(None, by_point)] if verdicts else []
+
     def __repr__(self) -> str:
-        parts = [layout.paragraph(text) for text in (headline(self.applicable()), *self.notes)]
-        if self.applicable():
-            parts.append(layout.table(self.rows()))
-        if footnotes := self._footnotes():
-            parts.append("\n".join(map(layout.paragraph, footnotes)))
-        for verdict in self.applicable():
-            if verdict.verdict == REFUTED:
-                parts.append(_refutation(verdict))
+        parts = []
+        for number, (sentence, verdicts) in enumerate(self._sections()):
+            parts += map(layout.paragraph, [sentence, *([] if number else self.notes)])
+            parts += map(layout.table, self._tables(verdicts))
+            if not number and (footnotes := self._footnotes()):
+                parts.append("\n".join(map(layout.paragraph, footnotes)))
+            for verdict in verdicts:
+                if verdict.verdict == REFUTED:
+                    parts.append(_refutation(verdict))
+                elif verdict.remark and not verdict.details:
+                    parts.append(layout.paragraph(f"{verdict.id}: {verdict.remark}", "  "))
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
         def paragraphs(*texts: str) -> str:
             return "".join(f"<p>{escape(text)}</p>" for text in texts)
 
-        above = paragraphs(headline(self.applicable()), *self.notes)
-        return above + html_table(self.rows()) + paragraphs(*self._footnotes())
+        parts = []
+        for number, (sentence, verdicts) in enumerate(self._sections()):
+            parts.append(paragraphs(sentence, *([] if number else self.notes)))
+            parts += map(html_table, self._tables(verdicts))
+        return "".join(parts) + paragraphs(*self._footnotes())
 
 
-def headline(verdicts: list[Verdict]) -> str:
+def headline(verdicts: list[Verdict], noun: str = "claim") -> str:
     """What was found of the claims that apply, in a sentence."""
     if not verdicts:
         return "No claim applies."
@@ -213,13 +289,13 @@ def headline(verdicts: list[Verdict]) -> str:
     ):
         names = [verdict.id for verdict in verdicts if verdict.verdict == word]
         if len(names) == len(verdicts) == 1:
-            return f"The claim {names[0]} {of_one}."
+            return f"The {noun} {names[0]} {of_one}."
         if names:
             named = f" ({', '.join(names)})" if word == REFUTED else ""
             found.append(f"{len(names)} {of_one if len(names) == 1 else of_many}{named}")
     *others, last = found
     told = f"{', '.join(others)} and {last}" if others else last
-    return f"Of the {len(verdicts)} claims that apply, {told}."
+    return f"Of the {len(verdicts)} {noun}s that apply, {told}."
 
 
 def _refutation(verdict: Verdict) -> str:
@@ -227,5 +303,5 @@ def _refutation(verdict: Verdict) -> str:
     says = f' says: "{verdict.statement}."' if verdict.statement else ":"
     text = layout.paragraph(" ".join([f"{verdict.id}{cited}{says}", *verdict.explanation()]), "  ")
     if verdict.counterexample:
-        return f"{text}\n{layout.command(verdict.counterexample['command'])}"
+        return f"{text}\n{how_to_repeat(verdict.counterexample)}"
     return text

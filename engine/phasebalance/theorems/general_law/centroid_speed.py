@@ -10,8 +10,12 @@ import numpy as np
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import speeds
+from phasebalance.theorems.quantities import (
+    imbalance_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 def _miss(batch: Batch) -> Floats:
@@ -21,13 +25,14 @@ def _miss(batch: Batch) -> Floats:
     return np.maximum(np.abs(from_headings - least), np.abs(batch.order_parameter - least))
 
 
-def _tolerance(batch: Batch) -> Floats:
+def _error(batch: Batch) -> Floats:
     fastest = np.maximum(batch.speeds.max(axis=1), 1)
-    return np.asarray(fastest * (3 * batch.settings.tolerance + batch.rounding))
+    return np.asarray(fastest * imbalance_error(batch))
 
 
-CENTROID_SPEED = Claim(
+CENTROID_SPEED = Theorem(
     id="centroid-speed",
+    law=needs.BUILT_IN,
     statement="With unequal speeds, the centroid slows to max(0, 2 max v − Σv)/N",
     hypotheses=(
         Hypothesis("speeds other than 1", lambda batch: (speeds(batch) != 1).any(axis=1)),
@@ -41,7 +46,8 @@ CENTROID_SPEED = Claim(
         needs.NOT_AT_REST,
     ),
     margin=lambda batch: -_miss(batch),
-    tolerance=_tolerance,
+    error=_error,
+    has_ties=True,
     unit="in |p|",
     about_balancing=True,
 )

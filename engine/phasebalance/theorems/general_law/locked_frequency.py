@@ -12,8 +12,13 @@ import numpy as np
 from phasebalance.model.columns import Floats, Status
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import detuning, inertia, strongest_steering, turn_rates
+from phasebalance.theorems.quantities import (
+    heading_error,
+    rounding_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 def _has_locked(batch: Batch) -> Any:
@@ -27,13 +32,17 @@ def _miss(batch: Batch) -> Floats:
     return np.asarray(np.abs(turn_rates(batch, batch.final_heading) - common).max(axis=1))
 
 
-def _tolerance(batch: Batch) -> Floats:
-    steering = strongest_steering(batch) * (10 * batch.settings.tolerance + batch.rounding)
+def _error(batch: Batch) -> Floats:
+    steering = strongest_steering(batch) * rounding_error(batch)
+    # The rates read the group's shape only. Their spread is what stopping has left of them.
+    spread = np.ptp(turn_rates(batch, batch.final_heading), axis=1)
+    steering += np.minimum(2 * spread, strongest_steering(batch) * heading_error(batch))
     return np.asarray(steering + (1e-12 + batch.coarseness) * np.abs(detuning(batch)).max(axis=1))
 
 
-LOCKED_FREQUENCY = Claim(
+LOCKED_FREQUENCY = Theorem(
     id="locked-frequency",
+    law=needs.BUILT_IN,
     statement="A locked group turns at ω plus the mean detuning, weighted by dk/Kk",
     hypotheses=(
         Hypothesis("detuning", lambda batch: ~batch.meets(needs.NOT_DETUNED.test)),
@@ -45,7 +54,8 @@ LOCKED_FREQUENCY = Claim(
         Hypothesis("a group that has locked", _has_locked),
     ),
     margin=lambda batch: -_miss(batch),
-    tolerance=_tolerance,
+    error=_error,
+    has_ties=True,
     unit="rad/s",
     about_balancing=True,
 )

@@ -10,8 +10,13 @@ import numpy as np
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import inertia
+from phasebalance.theorems.quantities import (
+    heading_error,
+    start_error,
+)
 from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 _RIM = 1e-6  # two agents that nearly face each other can part either way
 
@@ -24,7 +29,7 @@ def _on_one_turn(batch: Batch) -> Floats:
 
 
 def _within_half_circle(batch: Batch) -> Flags:
-    return np.asarray(np.ptp(_on_one_turn(batch), axis=1) < np.pi - _RIM - batch.start_error)
+    return np.asarray(np.ptp(_on_one_turn(batch), axis=1) < np.pi - _RIM - start_error(batch))
 
 
 def _miss(batch: Batch) -> Floats:
@@ -32,8 +37,9 @@ def _miss(batch: Batch) -> Floats:
     return np.asarray(np.abs(wrap(batch.final_heading - direction)).max(axis=1))
 
 
-SYNC_DIRECTION = Claim(
+SYNC_DIRECTION = Theorem(
     id="sync-direction",
+    law=needs.BUILT_IN,
     statement="From within a half circle, all end at the mean heading, weighted by dk/Kk",
     hypotheses=(
         needs.SYNC_LAW,
@@ -46,6 +52,7 @@ SYNC_DIRECTION = Claim(
         Hypothesis("headings within an open half circle", _within_half_circle),
     ),
     margin=lambda batch: -_miss(batch),
-    tolerance=lambda batch: batch.stopping_tolerance,
+    error=heading_error,
+    has_ties=True,
     about_balancing=True,
 )

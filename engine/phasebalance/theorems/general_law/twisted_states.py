@@ -14,7 +14,8 @@ from phasebalance.model.graph import Graph
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import on_a_graph_that, speeds
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 0.25, 4.0
 _HALF_CHI_SQUARED = 1.92  # one degree of freedom, at 95 %
@@ -90,8 +91,9 @@ def _room(batch: Batch) -> Floats:
     return np.asarray(batch.agents / 4 - np.abs(winding_number(batch.final_heading)) - 0.125)
 
 
-STABLE_TWIST = Claim(
+STABLE_TWIST = Theorem(
     id="stable-twist",
+    law=needs.BUILT_IN,
     statement="On a ring, the sync law ends in a twist of fewer than N/4 turns",
     hypotheses=(
         needs.SYNC_LAW,
@@ -108,7 +110,7 @@ STABLE_TWIST = Claim(
         needs.NOT_AT_REST,
     ),
     margin=_room,
-    tolerance=lambda batch: 0.0,
+    error=lambda batch: 0.0,
     unit="turns",
     about_balancing=True,
     also_decided=lambda batch: keeps_its_twist(batch.final_heading),

@@ -13,7 +13,9 @@ from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import unevenness
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.theorems.quantities import imbalance_error
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -25,8 +27,9 @@ def splay_potential(headings: ArrayLike) -> Floats:
     return np.asarray(agents / 2 * np.sum(squares, axis=0))
 
 
-SPLAY = Claim(
+SPLAY = Theorem(
     id="splay",
+    law=needs.BUILT_IN,
     statement="The splay law spaces all agents evenly",
     citation="Appendix",
     hypotheses=(
@@ -36,6 +39,7 @@ SPLAY = Claim(
         needs.IDEAL,
     ),
     margin=lambda batch: -unevenness(batch),
-    tolerance=lambda batch: 3 * batch.agents * batch.settings.tolerance + batch.rounding,
+    error=lambda batch: 3 * batch.agents * imbalance_error(batch),
+    has_ties=True,
     about_balancing=True,
 )

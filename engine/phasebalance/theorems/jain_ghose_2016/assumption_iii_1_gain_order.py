@@ -15,7 +15,12 @@ from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.numbering import ranked_gain, ranked_heading, sorted_by
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
-from phasebalance.verdicts.batch import Batch, once_per_start
+from phasebalance.theorems.quantities import (
+    initial_order,
+    once_per_start,
+    start_error,
+)
+from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Hypothesis
 
 ON_AXIS = 1e-9
@@ -51,8 +56,8 @@ def gain_order_assumption(headings: ArrayLike, gains: ArrayLike) -> Flags:
 
 @once_per_start
 def ranked_offsets(batch: Batch) -> Floats:
-    blur = batch.start_error / np.maximum(np.abs(batch.initial_order), 1e-3)
-    return offsets(ranked_heading(batch), batch.initial_order, ON_AXIS + blur[:, None])
+    blur = start_error(batch) / np.maximum(np.abs(initial_order(batch)), 1e-3)
+    return offsets(ranked_heading(batch), initial_order(batch), ON_AXIS + blur[:, None])
 
 
 GAIN_ORDER = Hypothesis(

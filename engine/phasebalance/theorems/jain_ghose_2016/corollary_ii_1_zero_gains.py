@@ -14,8 +14,13 @@ from phasebalance.model.columns import Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import balancing_claim
+from phasebalance.theorems.quantities import (
+    final_imbalance,
+    rounding_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -44,7 +49,7 @@ def _at_most_half_idle(batch: Batch) -> Flags:
 
 def _ends_as_the_slack_says(batch: Batch) -> Floats:
     slack = zero_gain_slack(batch.initial_heading, batch.gain)
-    balanced = batch.final_imbalance <= batch.settings.tolerance + batch.rounding
+    balanced = final_imbalance(batch) <= batch.settings.tolerance + rounding_error(batch)
     return np.where(balanced, slack, -slack)
 
 
@@ -57,12 +62,15 @@ ZERO_GAINS = balancing_claim(
     citation="Corollary II.1",
 )
 
-ZERO_GAINS_SHARP = Claim(
+ZERO_GAINS_SHARP = Theorem(
     id="zero-gains-sharp",
+    law=needs.BUILT_IN,
     statement="With zero gains the group balances exactly when the others can cancel them",
     hypotheses=(needs.BALANCE_LAW, needs.SOME_ZERO, needs.NOT_NEGATIVE, needs.GENERIC, needs.IDEAL),
     margin=_ends_as_the_slack_says,
-    tolerance=lambda batch: batch.agents * (batch.settings.tolerance + batch.rounding),
+    # A group that is balanced to the tolerance may be that far from able to.
+    tolerance=lambda batch: batch.agents * (batch.settings.tolerance + rounding_error(batch)),
+    error=lambda batch: 0.0,
     unit="in speed",
     about_balancing=True,
 )

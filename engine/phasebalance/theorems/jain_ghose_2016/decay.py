@@ -14,8 +14,13 @@ from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
+from phasebalance.theorems.quantities import (
+    path_rounding,
+    top_gain,
+)
 from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -96,7 +101,7 @@ def _tolerance(batch: Batch) -> Floats:
     span = stretch.span
     rates, _ = _modes(batch)
     slowest = np.maximum(rates.min(axis=1), 0)
-    speed = batch.largest_gain
+    speed = top_gain(batch)
     # M itself still moves with p. What that spills into the slow mode outlasts the fast one.
     moving = 10 * np.abs(stretch.before) * speed * np.minimum(span, 1 / slowest)
     outlasting = np.maximum(1, np.abs(stretch.before / stretch.after) * np.exp(-slowest * span))
@@ -104,7 +109,7 @@ def _tolerance(batch: Batch) -> Floats:
     # Each step rounds the headings, and so does adding ωt to them.
     step, _ = batch.settings.steps(batch.columns, speed)
     rounding = 2e-16 * span / step * (1 + np.abs(stretch.turning_heading).max(axis=1))
-    rounding += batch.path_rounding / 1000
+    rounding += path_rounding(batch) / 1000
     rounding += (1e-15 + batch.coarseness) * np.abs(stretch.heading).max(axis=1)
     growth = 1 + speed * span
     return growth * (moving * outlasting + stepping) + rounding / np.abs(stretch.after)
@@ -115,8 +120,9 @@ def _decay_is_seen(batch: Batch) -> Flags:
     return _last_linear_stretch(batch).exists & ~(_tolerance(batch) > 0.1)
 
 
-DECAY_RATE = Claim(
+DECAY_RATE = Theorem(
     id="decay-rate",
+    law=needs.BUILT_IN,
     statement="Near balance dp/dt = −Mp, so |p| decays at M's smaller eigenvalue",
     hypotheses=(
         needs.BALANCE_LAW,
@@ -131,5 +137,7 @@ DECAY_RATE = Claim(
     ),
     margin=lambda batch: -_miss(batch),
     tolerance=_tolerance,
+    error=lambda batch: 0.0,
+    about_limit=False,
     unit="of |p|",
 )

@@ -15,8 +15,12 @@ import numpy as np
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import detuning, inertia
+from phasebalance.theorems.quantities import (
+    path_rounding,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 def _drift(batch: Batch) -> Floats:
@@ -35,11 +39,11 @@ def _drift(batch: Batch) -> Floats:
     return np.asarray(np.maximum(at_the_end, on_the_way))
 
 
-def _tolerance(batch: Batch) -> Floats:
+def _error(batch: Batch) -> Floats:
     if "detuning" not in batch.columns:
-        return batch.path_rounding
+        return path_rounding(batch)
     winding = np.abs(batch.detuning).max(axis=1) * (batch.settings.duration or 0.0)
-    return np.asarray(batch.path_rounding + (1e-12 + batch.coarseness) * winding)
+    return np.asarray(path_rounding(batch) + (1e-12 + batch.coarseness) * winding)
 
 
 def _end_is_known(batch: Batch) -> Any:
@@ -47,8 +51,9 @@ def _end_is_known(batch: Batch) -> Any:
     return runs_its_time | batch.meets(needs.NOT_DETUNED.test)
 
 
-INVARIANT = Claim(
+INVARIANT = Theorem(
     id="invariant",
+    law=needs.BUILT_IN,
     statement="The sum of dk(θk − (ω + δk)t)/Kk is constant",
     hypotheses=(
         needs.NOT_ZERO,
@@ -58,7 +63,9 @@ INVARIANT = Claim(
         Hypothesis("with detuning, a duration and no max_steps", _end_is_known),
     ),
     margin=lambda batch: -_drift(batch),
-    tolerance=_tolerance,
+    error=_error,
+    has_ties=True,
+    about_limit=False,
     # Under the general law many groups never settle, and it holds of them all the same.
     also_decided=lambda batch: ~batch.meets(needs.IDEAL.test),
 )

@@ -12,7 +12,6 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, wrap
-from phasebalance.model.settings import REFINING_ACCURACIES
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import ORDERED_START
 from phasebalance.theorems.jain_ghose_2016.markers import legend_with_large_dots, scatter_by_slots
@@ -21,9 +20,14 @@ from phasebalance.theorems.jain_ghose_2016.theorem_iii_1_reference_direction imp
     REFERENCE_DIRECTION_CORRECTED,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import reachable_set_of
+from phasebalance.theorems.quantities import (
+    heading_error,
+)
 from phasebalance.theorems.source import TheoremFigure
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Assessment, Claim, place_in
+from phasebalance.verdicts.claim import place_in
+from phasebalance.verdicts.decision import Glance
+from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,29 +44,22 @@ def _order_margin(batch: Batch) -> Floats:
     return np.where(kept, narrowest, np.minimum(gaps.min(axis=1), -narrowest))
 
 
-def _order_tolerance(batch: Batch) -> Floats:
-    """Error control runs a member again if its step could have swapped two agents."""
-    if batch.settings.controls_error and batch.settings.method == "rk4":
-        return batch.stopping_tolerance + 100 * REFINING_ACCURACIES[0]
-    return batch.heading_tolerance
+class _OrderClaim(Theorem):
+    """Two agents that end together, to within the error, may be in either order."""
 
-
-class _OrderClaim(Claim):
-    """Two agents that end together, to within the tolerance, may be in either order."""
-
-    def assess(self, batch: Batch) -> Assessment:
-        seen = super().assess(batch)
-        together = np.abs(seen.margin) <= seen.tolerance
-        return seen._replace(decided=seen.decided & ~together)
+    def glance(self, batch: Batch, is_closer: bool = False) -> Glance:
+        seen = super().glance(batch, is_closer)
+        return seen._replace(known=seen.known & ~(seen.tolerance > 0))
 
 
 ORDER_KEPT = _OrderClaim(
     id="order-kept",
+    law=needs.BUILT_IN,
     statement="Under the gain-order assumption, agents keep their cyclic order",
     citation="Lemma III.1",
     hypotheses=(needs.BALANCE_LAW, *ORDERED_START, needs.IDEAL),
     margin=_order_margin,
-    tolerance=_order_tolerance,
+    error=heading_error,
 )
 
 

@@ -10,8 +10,11 @@ import numpy as np
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import SECTION_III
+from phasebalance.theorems.quantities import (
+    heading_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 
 def _in_rising_order(values: Floats) -> Floats:
@@ -34,10 +37,13 @@ def unevenness(batch: Batch) -> Floats:
     return np.asarray(miss.max(axis=1) * (2 * np.pi / agents))
 
 
-SEPARATION = Claim(
+SEPARATION = Theorem(
     id="separation",
+    law=needs.BUILT_IN,
     statement="Two or three agents end 2π/N apart",
     citation="Lemma III.2",
     hypotheses=(*SECTION_III, needs.IDEAL),
     margin=lambda batch: -unevenness(batch),
+    error=heading_error,
+    has_ties=True,
 )

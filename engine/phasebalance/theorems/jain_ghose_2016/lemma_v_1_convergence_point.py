@@ -15,14 +15,17 @@ from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.pairs import (
     PARTING,
     axis_and_separation,
-    position_tolerance,
+    position_error,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import (
     distance_from_predicted_end,
     locus,
 )
+from phasebalance.theorems.quantities import (
+    displacement,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -51,16 +54,18 @@ def convergence_bound(headings: ArrayLike, gains: ArrayLike) -> Floats:
 
 
 def _margin(batch: Batch) -> Floats:
-    room = convergence_bound(batch.initial_heading, batch.gain) - np.abs(batch.displacement)
+    room = convergence_bound(batch.initial_heading, batch.gain) - np.abs(displacement(batch))
     return np.asarray(np.minimum(-distance_from_predicted_end(batch), room))
 
 
-CONVERGENCE_POINT = Claim(
+CONVERGENCE_POINT = Theorem(
     id="convergence-point",
+    law=needs.BUILT_IN,
     statement="The centroid's limit is the paper's integral, within its logarithmic bound",
     citation="Section V-B, Lemma V.1",
     hypotheses=(needs.TWO, needs.POSITIONS, needs.NOT_TURNING, *PARTING, needs.IDEAL),
     margin=_margin,
-    tolerance=position_tolerance,
+    error=position_error,
+    has_ties=True,
     unit="in length",
 )

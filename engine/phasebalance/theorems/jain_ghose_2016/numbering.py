@@ -11,7 +11,11 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, whole_turns
 from phasebalance.model.quantities import principal
 from phasebalance.theorems.arguments import by_labels
-from phasebalance.verdicts.batch import Batch, once_per_batch, once_per_start
+from phasebalance.theorems.quantities import (
+    common_start,
+    once_per_start,
+)
+from phasebalance.verdicts.batch import Batch, once_per_batch
 from phasebalance.verdicts.claim import Hypothesis
 
 
@@ -77,7 +81,7 @@ def ranked_heading(batch: Batch) -> Floats:
 
 
 def _ranked(batch: Batch, values: Floats) -> Floats:
-    if batch.common_start is None:
+    if common_start(batch) is None:
         _, values = by_heading(batch.initial_heading, values)
         return values
     order = np.argsort(principal(batch.initial_heading[0]), kind="stable")

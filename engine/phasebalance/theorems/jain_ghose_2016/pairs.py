@@ -10,6 +10,10 @@ from numpy.typing import ArrayLike
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
+from phasebalance.theorems.quantities import (
+    rounding_error,
+    start_error,
+)
 from phasebalance.verdicts.batch import Batch, once_per_batch
 
 PARTING = (needs.POSITIVE_SUM, needs.GENERIC, needs.UNBALANCED)
@@ -35,17 +39,17 @@ def storage_error(batch: Batch) -> Floats:
     """What coarse storage leaves in the path of two agents, which magnifies it as they part."""
     _, separation = axis_and_separation(batch.initial_heading)
     leverage = np.abs(batch.gain).sum(axis=1) / np.abs(batch.gain.sum(axis=1))
-    relative = batch.start_error / np.abs(separation) + batch.coarseness * leverage
+    relative = start_error(batch) / np.abs(separation) + batch.coarseness * leverage
     return np.asarray(4 * relative * leverage)
 
 
 @once_per_batch
-def position_tolerance(batch: Batch) -> Floats:
-    """What the step, stopping at the tolerance and rounding can leave in the convergence point."""
-    angles = 4 * batch.settings.tolerance + batch.rounding + storage_error(batch)
-    stopping = angles / np.abs(batch.gain.mean(axis=1))
-    size = np.hypot(batch.centroid_x, batch.centroid_y)
-    size += np.hypot(batch.initial_x, batch.initial_y).max(axis=1)
-    rounding = (1e-12 + batch.coarseness) * size
-    step = 10 * batch.accuracy.scaled_position_error / batch.largest_gain
-    return np.asarray(stopping + step + rounding)
+def position_error(batch: Batch) -> Floats:
+    """Of the convergence point: as measured, and what coarse storage of the start leaves in it."""
+    measured = np.hypot(
+        *(batch.error(name, at_limit=True) for name in ("centroid_x", "centroid_y"))
+    )
+    angles = rounding_error(batch) + storage_error(batch)
+    size = np.hypot(batch.initial_x, batch.initial_y).max(axis=1)
+    rounding = angles / np.abs(batch.gain.mean(axis=1)) + (1e-12 + batch.coarseness) * size
+    return np.asarray(measured + rounding)

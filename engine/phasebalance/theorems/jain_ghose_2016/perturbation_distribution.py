@@ -19,6 +19,9 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
     ranked_heading,
     shifted_headings,
 )
+from phasebalance.theorems.quantities import (
+    heading_error,
+)
 from phasebalance.verdicts import statistics
 from phasebalance.verdicts.batch import Batch, once_per_batch
 from phasebalance.verdicts.claim import Finding, Hypothesis
@@ -154,6 +157,7 @@ class _PerturbationClaim(DistributionClaim):
 
 PERTURBATION_DISTRIBUTION = _PerturbationClaim(
     id="perturbation-distribution",
+    law=needs.BUILT_IN,
     statement="Under uniform gain errors θf has the exact distribution (two agents), "
     "or the predicted variance (three)",
     hypotheses=(
@@ -169,12 +173,13 @@ PERTURBATION_DISTRIBUTION = _PerturbationClaim(
         needs.DISTINCT,
         Hypothesis(
             "a spread of directions well above numerical error",
-            lambda batch: _predicted_variance(batch) > (100 * batch.heading_tolerance) ** 2,
+            lambda batch: _predicted_variance(batch) > (100 * heading_error(batch)) ** 2,
         ),
         needs.IDEAL,
     ),
     margin=lambda batch: -np.abs(_score(batch)),
     tolerance=lambda batch: np.inf,
+    error=lambda batch: 0.0,
     unit="standard deviations",
     if_untestable=f"needs a grid point with {FEWEST} members or more, "
     "all of which end in slots (0, 1, 2)",

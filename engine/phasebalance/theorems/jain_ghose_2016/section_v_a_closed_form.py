@@ -17,8 +17,11 @@ from phasebalance.theorems.jain_ghose_2016.pairs import (
     of_each_agent,
     storage_error,
 )
+from phasebalance.theorems.quantities import (
+    path_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 _LARGEST_EXPONENT = 600  # short of overflow
 
@@ -49,16 +52,19 @@ def _miss(batch: Batch) -> Floats:
     return np.asarray(np.abs(wrap(batch.heading - predicted)).max(axis=(1, 2)))
 
 
-def _tolerance(batch: Batch) -> Floats:
+def _error(batch: Batch) -> Floats:
     storage = storage_error(batch) + batch.coarseness * np.abs(batch.heading).max(axis=(1, 2))
-    return np.asarray(10 * batch.accuracy.path_error + batch.heading_tolerance + storage)
+    return np.asarray(path_error(batch) + storage)
 
 
-CLOSED_FORM = Claim(
+CLOSED_FORM = Theorem(
     id="closed-form",
+    law=needs.BUILT_IN,
     statement="θ2 − θ1 = 2 atan(tan(δ0/2) exp(κt)), as an angle",
     citation="Section V-A",
     hypotheses=(needs.TWO, needs.TRAJECTORIES, *PARTING, needs.IDEAL),
     margin=lambda batch: -_miss(batch),
-    tolerance=_tolerance,
+    error=_error,
+    has_ties=True,
+    about_limit=False,
 )

@@ -14,7 +14,11 @@ from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.pairs import (
     PARTING,
     axis_and_separation,
-    position_tolerance,
+    position_error,
+)
+from phasebalance.theorems.quantities import (
+    displacement,
+    initial_order,
 )
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.coverage import coverage_claim
@@ -33,7 +37,7 @@ def reachable_sector(headings: ArrayLike) -> tuple[Floats, Floats]:
 
 def _whole_circle(batch: Batch) -> Interval:
     """Centred on Ψ(0), so that members with different starts can be counted together."""
-    axis = np.angle(batch.initial_order)
+    axis = np.angle(initial_order(batch))
     return axis - np.pi, axis + np.pi
 
 
@@ -45,9 +49,10 @@ def _sector(batch: Batch) -> Interval:
 ANY_POINT = coverage_claim(
     claimed=_whole_circle,
     exact=_sector,
-    direction=lambda batch: np.angle(batch.displacement),
-    direction_tolerance=lambda batch: position_tolerance(batch) / np.abs(batch.displacement),
+    direction=lambda batch: np.angle(displacement(batch)),
+    direction_error=lambda batch: position_error(batch) / np.abs(displacement(batch)),
     id="any-point",
+    law=needs.BUILT_IN,
     statement="Two agents can bring their centroid to rest at any point",
     citation="Remark in section V-C",
     hypotheses=(needs.TWO, needs.POSITIONS, needs.NOT_TURNING, *PARTING, needs.IDEAL),

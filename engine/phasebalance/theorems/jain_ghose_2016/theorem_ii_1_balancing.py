@@ -16,8 +16,14 @@ from phasebalance.model import quantities
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
+from phasebalance.theorems.quantities import (
+    final_imbalance,
+    path_error,
+    rounding_error,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -61,12 +67,14 @@ def descends(gains: ArrayLike) -> Flags:
     return np.asarray(at_most_one_exception & (outweighed | none_negative))
 
 
-def balancing_claim(*hypotheses: Hypothesis, **description: Any) -> Claim:
+def balancing_claim(*hypotheses: Hypothesis, **description: Any) -> Theorem:
     """The claim that a group balances, from a generic start."""
-    return Claim(
+    return Theorem(
         hypotheses=(needs.BALANCE_LAW, *hypotheses, needs.GENERIC, needs.IDEAL),
-        margin=lambda batch: batch.settings.tolerance - batch.final_imbalance,
-        tolerance=lambda batch: batch.rounding,
+        margin=lambda batch: batch.settings.tolerance - final_imbalance(batch),
+        error=rounding_error,
+        has_ties=True,
+        law=needs.BUILT_IN,
         unit="in |p|",
         about_balancing=True,
         **description,
@@ -85,13 +93,16 @@ BALANCING = balancing_claim(
     citation="Theorem II.1, Corollary II.2",
 )
 
-MONOTONE = Claim(
+MONOTONE = Theorem(
     id="monotone",
+    law=needs.BUILT_IN,
     statement="With positive gains, |p| never rises",
     citation="Corollary II.3",
     hypotheses=(needs.BALANCE_LAW, needs.TRAJECTORIES, needs.POSITIVE, needs.IDEAL),
     margin=_smallest_fall,
-    tolerance=lambda batch: batch.path_rounding + 4 * batch.accuracy.path_error,
+    error=lambda batch: 2 * path_error(batch),
+    has_ties=True,
+    about_limit=False,
     unit="in |p|",
 )
 

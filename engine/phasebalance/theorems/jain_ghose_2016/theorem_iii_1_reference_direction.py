@@ -21,8 +21,12 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
     ranked_heading,
     ranked_slots,
 )
+from phasebalance.theorems.quantities import (
+    heading_error,
+)
 from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Claim, Hypothesis
+from phasebalance.verdicts.claim import Hypothesis
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -70,16 +74,20 @@ def _miss_with_real_slots(batch: Batch) -> Floats:
     return _miss(batch, ranked_slots(batch))
 
 
-REFERENCE_DIRECTION = Claim(
+REFERENCE_DIRECTION = Theorem(
     id="reference-direction",
+    law=needs.BUILT_IN,
     statement="θf is the mean of the shifted headings, weighted by 1/K",
     citation="Theorem III.1, Corollary III.1",
     hypotheses=(*SECTION_III, needs.IDEAL),
     margin=lambda batch: -_miss(batch),
+    error=heading_error,
+    has_ties=True,
 )
 
-REFERENCE_DIRECTION_CORRECTED = Claim(
+REFERENCE_DIRECTION_CORRECTED = Theorem(
     id="reference-direction-corrected",
+    law=needs.BUILT_IN,
     statement="The formula for θf is exact with the slots that the agents really take",
     hypotheses=(
         needs.TWO_OR_THREE,
@@ -92,4 +100,6 @@ REFERENCE_DIRECTION_CORRECTED = Claim(
         needs.IDEAL,
     ),
     margin=lambda batch: -_miss_with_real_slots(batch),
+    error=heading_error,
+    has_ties=True,
 )

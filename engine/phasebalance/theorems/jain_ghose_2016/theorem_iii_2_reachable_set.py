@@ -6,7 +6,8 @@
 fails where agents leave slots (0, 1, 2), and "if" fails where Assumption III.1 forbids the weights.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,10 +29,15 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
     shifted_headings,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
+from phasebalance.theorems.quantities import (
+    heading_error,
+    once_per_start,
+)
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch, once_per_start
-from phasebalance.verdicts.claim import bound_claim, place_in
+from phasebalance.verdicts.batch import Batch
+from phasebalance.verdicts.claim import inside, place_in
 from phasebalance.verdicts.coverage import coverage_claim
+from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,9 +84,19 @@ def _narrowed_set_of(batch: Batch) -> Interval:
     return _narrowed(shifted_headings(ranked_heading(batch)), ranked_offsets(batch))
 
 
+def bound_claim(bound: Callable[[Batch], Interval], **others: Any) -> Theorem:
+    """The claim that the reference direction lies in an interval."""
+
+    def room(batch: Batch) -> Floats:
+        return inside(bound(batch), batch.reference_direction)
+
+    return Theorem(bound=bound, margin=room, error=heading_error, **others)
+
+
 REACHABLE_SET = bound_claim(
     reachable_set_of,
     id="reachable-set",
+    law=needs.BUILT_IN,
     statement="θf lies between the least and the greatest shifted heading",
     citation='Theorem III.2 "only if", Corollary III.2',
     hypotheses=(*SECTION_III, needs.IDEAL),
@@ -90,8 +106,9 @@ REACHABLE_SET_COVERED = coverage_claim(
     claimed=reachable_set_of,
     exact=_narrowed_set_of,
     direction=lambda batch: batch.reference_direction,
-    direction_tolerance=lambda batch: batch.heading_tolerance,
+    direction_error=heading_error,
     id="reachable-set-covered",
+    law=needs.BUILT_IN,
     statement="Gains that obey the assumption fill the reachable set, in slots (0, 1, 2)",
     citation='Theorem III.2 "if"',
     hypotheses=(*SECTION_III, PAPER_SLOTS, needs.IDEAL),
@@ -100,6 +117,7 @@ REACHABLE_SET_COVERED = coverage_claim(
 REACHABLE_SET_CORRECTED = bound_claim(
     reachable_set_of,
     id="reachable-set-corrected",
+    law=needs.BUILT_IN,
     statement="θf is in the reachable set if gains are positive and the slots are (0, 1, 2)",
     hypotheses=(needs.TWO_OR_THREE, needs.POSITIVE, needs.DISTINCT, PAPER_SLOTS, needs.IDEAL),
 )

@@ -24,10 +24,16 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
     shifted_headings,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_1_reference_direction import weights
-from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import reachable_set_of
+from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import (
+    bound_claim,
+    reachable_set_of,
+)
+from phasebalance.theorems.quantities import (
+    start_error,
+)
 from phasebalance.theorems.source import TheoremFigure
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis, bound_claim
+from phasebalance.verdicts.claim import Hypothesis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +98,7 @@ def sharp_perturbation_bound(headings: ArrayLike, gains: ArrayLike, sigma: Array
 
 def _none_shifted_above_zero(batch: Batch) -> Flags:
     _, greatest = reachable_set_of(batch)
-    return greatest <= 1e-12 + batch.start_error
+    return greatest <= 1e-12 + start_error(batch)
 
 
 def _sharp_bound_of(batch: Batch) -> Interval:
@@ -104,6 +110,7 @@ _PERTURBED = (needs.TWO_OR_THREE, needs.GAIN_ERROR, needs.WITHIN_ERROR)
 PERTURBATION_BOUND = bound_claim(
     lambda batch: signed_perturbation_bound(ranked_heading(batch), batch.gain_error),
     id="perturbation-bound",
+    law=needs.BUILT_IN,
     statement="Errors up to σ in equal gains move θf by at most a factor (1 + σ)/(1 − σ)",
     citation="Theorem III.3",
     hypotheses=(
@@ -118,6 +125,7 @@ PERTURBATION_BOUND = bound_claim(
 PERTURBATION_BOUND_SHARP = bound_claim(
     _sharp_bound_of,
     id="perturbation-bound-sharp",
+    law=needs.BUILT_IN,
     statement="In slots (0, 1, 2), θf lies between its values at the corners of the gains' box",
     hypotheses=(*_PERTURBED, needs.POSITIVE, needs.DISTINCT, PAPER_SLOTS, needs.IDEAL),
 )

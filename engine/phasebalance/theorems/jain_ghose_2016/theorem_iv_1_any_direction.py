@@ -11,6 +11,9 @@ from phasebalance.model.columns import Interval
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.pairs import PARTING
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import reachable_set_of
+from phasebalance.theorems.quantities import (
+    heading_error,
+)
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.coverage import coverage_claim
 
@@ -25,8 +28,9 @@ ANY_DIRECTION = coverage_claim(
     claimed=_circle_about_reachable_set,
     exact=_circle_about_reachable_set,
     direction=lambda batch: batch.reference_direction,
-    direction_tolerance=lambda batch: batch.heading_tolerance,
+    direction_error=heading_error,
     id="any-direction",
+    law=needs.BUILT_IN,
     statement="Two agents with K1 + K2 > 0 reach every direction",
     citation="Theorem IV.1",
     hypotheses=(needs.TWO, *PARTING, needs.IDEAL),

@@ -21,11 +21,15 @@ from phasebalance.theorems.jain_ghose_2016.pairs import (
     PARTING,
     axis_and_separation,
     of_each_agent,
-    position_tolerance,
+    position_error,
+)
+from phasebalance.theorems.quantities import (
+    displacement,
+    heading_error,
 )
 from phasebalance.theorems.source import TheoremFigure
 from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,28 +79,30 @@ def locus(headings: ArrayLike, gains: ArrayLike) -> Complexes:
 @once_per_batch
 def distance_from_predicted_end(batch: Batch) -> Floats:
     predicted = locus(batch.initial_heading, batch.gain) / batch.gain.mean(axis=1)
-    return np.abs(batch.displacement - predicted)
+    return np.abs(displacement(batch) - predicted)
 
 
 def _margin(batch: Batch) -> Floats:
     """ω stops mattering as the gains grow. So the theorem's line can only be the one for ω = 0."""
-    along_heading = (batch.displacement * np.exp(-1j * batch.reference_direction)).real
+    along_heading = (displacement(batch) * np.exp(-1j * batch.reference_direction)).real
     equal_gains = np.ptp(batch.gain, axis=1) == 0
     off_normal = np.where(equal_gains, np.abs(along_heading), 0.0)
     return np.asarray(-np.maximum(distance_from_predicted_end(batch), off_normal))
 
 
-def _tolerance(batch: Batch) -> Floats:
-    return position_tolerance(batch) + np.abs(batch.displacement) * batch.heading_tolerance
+def _error(batch: Batch) -> Floats:
+    return position_error(batch) + np.abs(displacement(batch)) * heading_error(batch)
 
 
-LOCUS = Claim(
+LOCUS = Theorem(
     id="locus",
+    law=needs.BUILT_IN,
     statement="At fixed K1/K2 the limit moves on a line, at a distance proportional to 1/gain",
     citation="Theorem V.3 and its corollaries",
     hypotheses=(needs.TWO, needs.POSITIONS, *PARTING, needs.IDEAL),
     margin=_margin,
-    tolerance=_tolerance,
+    error=_error,
+    has_ties=True,
     unit="in length",
 )
 
@@ -122,7 +128,7 @@ def _draw_lines(ax: "Axes", batch: Batch, start: Complexes) -> None:
 def _draw(ax: "Axes", batch: Batch, _violated: Flags) -> None:
     """Where the centroid of two agents comes to rest, against the lines of Theorem V.3."""
     end = batch.centroid_x + 1j * batch.centroid_y
-    _draw_lines(ax, batch, end - batch.displacement)
+    _draw_lines(ax, batch, end - displacement(batch))
     turning = batch.omega != 0
     size = max(2, min(20, 2e4 / batch.count))
     for points, colour, marker, label in (

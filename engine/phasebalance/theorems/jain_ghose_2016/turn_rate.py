@@ -11,8 +11,12 @@ from numpy.typing import ArrayLike
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
+from phasebalance.theorems.quantities import (
+    path_rounding,
+    top_gain,
+)
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels
@@ -28,22 +32,25 @@ def _room(batch: Batch) -> Floats:
     if batch.meets(needs.TRAJECTORIES.test).all():  # each agent's mean rate between recorded times
         span = np.diff(np.array(batch.settings.times))[:, None]
         turn = np.abs(np.diff(batch.heading, axis=1) - batch.omega[:, None, None] * span)
-        rate = (turn - batch.path_rounding[:, None, None]) / span
+        rate = (turn - path_rounding(batch)[:, None, None]) / span
         room = np.minimum(room, (bound[:, None] - rate).min(axis=(1, 2)))
-    return np.asarray(room / np.maximum(batch.largest_gain, 1e-300))
+    return np.asarray(room / np.maximum(top_gain(batch), 1e-300))
 
 
-def _tolerance(batch: Batch) -> Floats:
-    spin = np.abs(batch.omega) / np.maximum(batch.largest_gain, 1e-100)
-    rounding = (1e-10 + batch.coarseness) * (1 + spin)
-    return np.asarray(rounding + batch.settings.rate_error(batch.columns))
+def _rounding(batch: Batch) -> Floats:
+    spin = np.abs(batch.omega) / np.maximum(top_gain(batch), 1e-100)
+    return np.asarray((1e-10 + batch.coarseness) * (1 + spin))
 
 
-TURN_RATE = Claim(
+TURN_RATE = Theorem(
     id="turn-rate",
+    law=needs.BUILT_IN,
     statement="No agent steers faster than |Kk|(N − 1)/N",
     hypotheses=(needs.BALANCE_LAW, needs.IDEAL),
     margin=_room,
-    tolerance=_tolerance,
+    tolerance=_rounding,
+    error=lambda batch: batch.error("peak_turn_rate") / np.maximum(top_gain(batch), 1e-100),
+    has_ties=True,
+    about_limit=False,
     unit="of max|K|",
 )

@@ -1,0 +1,118 @@
+"""One member as plain values, and as the command line that simulates it."""
+
+from typing import Any
+
+import numpy as np
+
+from phasebalance.model.columns import Columns, parameters, select
+from phasebalance.model.laws import GENERAL_COLUMNS, graph_of
+from phasebalance.model.settings import Settings
+from phasebalance.text import listed
+
+_MOST_EDGES_TOLD = 1000
+_MOST_AGENTS_TYPED = 20
+_MOST_VALUES_READ = 12  # of one variable, in a sentence
+_FOR_THE_COMMAND = ("tolerance", "duration", "step", "max_steps", "accuracy")
+_TYPABLE = {
+    *("initial_heading", "initial_x", "initial_y", "gain", "nominal_gain", "gain_error", "omega"),
+    *("noise_key", *GENERAL_COLUMNS),
+}
+
+
+def describe(member: Columns, settings: Settings) -> dict[str, Any]:
+    """A member's parameters, as plain values. A written law's are under `parameters`."""
+    own = select(parameters(member, settings), 0)
+    if settings.is_written:
+        return {
+            "parameters": {name: values.tolist() for name, values in own.items() if values.ndim < 2}
+        }
+    degrees = np.round(np.degrees(own["initial_heading"]), 12) + 0.0  # which turns −0 into 0
+    told = {
+        "headings_deg": degrees.tolist(),
+        "gains": own["gain"].tolist(),
+        "omega": float(own["omega"]),
+        "law": settings.law if isinstance(settings.law, str) else list(settings.law),
+    }
+    if "initial_x" in own and "initial_y" in own:
+        told["positions"] = np.column_stack([own["initial_x"], own["initial_y"]]).tolist()
+    if "nominal_gain" in own and "gain_error" in own:
+        told["nominal_gains"] = own["nominal_gain"].tolist()
+        told["gain_error"] = float(own["gain_error"])
+    further = {
+        name: values.tolist()
+        for name, values in own.items()
+        if values.ndim == 0 and name not in _TYPABLE
+    }
+    return told | further | (_general_parts(own, settings) if settings.is_general(member) else {})
+
+
+def _general_parts(own: Columns, settings: Settings) -> dict[str, Any]:
+    """With the duration and the step, on which its noise and its measures depend."""
+    names = (*GENERAL_COLUMNS, "noise_key", "graph_index")
+    told = {name: own[name].tolist() for name in names if name in own}
+    graph = graph_of(own, settings)
+    if graph and len(graph.weights) <= _MOST_EDGES_TOLD:
+        edges = np.column_stack([graph.senders + 1, graph.listeners + 1, graph.weights])
+        told["edges"] = edges.tolist()
+    if settings.normalise != "agents":
+        told["normalise"] = settings.normalise
+    given = {"duration": settings.duration, "step": settings.step}
+    return told | {name: value for name, value in given.items() if value}
+
+
+def outcome(solved: Columns, settings: Settings) -> dict[str, Any]:
+    """What the description of a counterexample says of its end, whatever the claim."""
+    if settings.is_written:
+        return {}
+    return {"reference_direction_deg": np.degrees(solved["reference_direction"]).item()}
+
+
+def in_words(told: dict[str, Any]) -> str:
+    """Completes "With ..."."""
+    if "parameters" not in told:
+        return f"headings {_some(told['headings_deg'])} deg and gains {_some(told['gains'])}"
+    given = told["parameters"].items()
+    return "; ".join(f"{name} {_some(values)}" for name, values in given if name != "noise_key")
+
+
+def _some(values: Any) -> str:
+    values = np.ravel(values)
+    more = len(values) > _MOST_VALUES_READ
+    return listed(values[:_MOST_VALUES_READ]) + (", ..." if more else "")
+
+
+def command(member: Columns, settings: Settings) -> str | None:
+    """The command line that simulates a member, if one can hold it and still be read."""
+    if settings.is_written or settings.graphs or settings.measures:
+        return None
+    given = parameters(member, settings)
+    if given.keys() - _TYPABLE or given["gain"].size > _MOST_AGENTS_TYPED:
+        return None
+    told = describe(member, settings)
+    options = {
+        "headings": told["headings_deg"],
+        "gains": told["gains"],
+        "omega": told["omega"] or None,
+        "positions": told.get("positions"),
+        "nominal-gains": told.get("nominal_gains"),
+        "gain-error": told.get("gain_error"),
+    }
+    options |= {name.replace("_", "-"): told.get(name) for name in GENERAL_COLUMNS}
+    for name in _FOR_THE_COMMAND:
+        if getattr(settings, name) != getattr(Settings, name):
+            options[name.replace("_", "-")] = getattr(settings, name)
+    words = [
+        f"--{name} {listed(np.ravel(values), 15, ',')}"
+        for name, values in options.items()
+        if values is not None
+    ]
+    if settings.law != "balance":
+        law = settings.law if isinstance(settings.law, str) else listed(settings.law, 15, ",")
+        words.append(f"--law {law}")
+    if settings.method != Settings.method:
+        words.append(f"--method {settings.method}")
+    for name in ("noise_key", "normalise"):
+        if name in told:
+            words.append(f"--{name.replace('_', '-')} {told[name]}")
+    words += [f"--measure {name}" for name in settings.measure]
+    return " ".join(["phasebalance simulate", *words])

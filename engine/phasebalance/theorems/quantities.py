@@ -1,0 +1,122 @@
+"""What several theorems need of a batch of a built-in law's members, errors included."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from phasebalance.model import quantities
+from phasebalance.model.columns import Complexes, Floats, select
+from phasebalance.model.settings import largest_gain
+from phasebalance.verdicts.batch import Batch, once_per_batch
+
+Value = TypeVar("Value")
+
+
+@once_per_batch
+def common_start(batch: Batch) -> Batch | None:
+    """The first member alone, if there are more and they all start with its headings."""
+    if batch.count == 1 or not (batch.initial_heading == batch.initial_heading[0]).all():
+        return None
+    return Batch(select(batch.columns, slice(1)), batch.settings, batch.accuracy)
+
+
+def once_per_start(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Value]:
+    """As `once_per_batch`, for what the initial headings alone decide. Often all share those."""
+
+    @wraps(quantity)
+    def shared(batch: Batch) -> Any:
+        first = common_start(batch)
+        return quantity(batch) if first is None else _repeated(quantity(first), batch.count)
+
+    return once_per_batch(shared)
+
+
+def _repeated(one: Any, count: int) -> Any:
+    if isinstance(one, tuple):
+        return tuple(_repeated(part, count) for part in one)
+    return np.array(np.broadcast_to(one, (count, *one.shape[1:])), order="F")
+
+
+@once_per_start
+def initial_velocity(batch: Batch) -> tuple[Floats, Floats]:
+    return quantities.unit_vector(batch.initial_heading)
+
+
+@once_per_start
+def initial_order(batch: Batch) -> Complexes:
+    cos, sin = initial_velocity(batch)
+    return np.asarray(cos.mean(axis=1) + 1j * sin.mean(axis=1))
+
+
+@once_per_batch
+def final_imbalance(batch: Batch) -> Floats:
+    """|p| at the end: the larger of what was stored and what the headings give."""
+    from phasebalance.kernel.unit_vectors import unit_vectors
+
+    cos, sin = unit_vectors(batch.final_heading.T)
+    from_headings = np.sqrt(cos.sum(axis=0) ** 2 + sin.sum(axis=0) ** 2) / batch.agents
+    return np.maximum(from_headings, batch.order_parameter)
+
+
+@once_per_batch
+def top_gain(batch: Batch) -> Floats:
+    return largest_gain(batch.gain)
+
+
+@once_per_batch
+def displacement(batch: Batch) -> Complexes:
+    """Of the centroid, as x + iy."""
+    east = batch.centroid_x - batch.initial_x.mean(axis=1)
+    north = batch.centroid_y - batch.initial_y.mean(axis=1)
+    return np.asarray(east + 1j * north)
+
+
+@once_per_batch
+def start_error(batch: Batch) -> Floats:
+    """What coarse storage leaves in an initial heading."""
+    if not batch.coarseness:
+        return np.zeros(batch.count)
+    return np.asarray(batch.coarseness * np.abs(batch.initial_heading).max(axis=1))
+
+
+@once_per_batch
+def rounding_error(batch: Batch) -> Floats:
+    """What a million steps can add up to, in a heading."""
+    largest = np.abs(batch.final_heading).max(axis=1)
+    return np.asarray((1e-10 + batch.coarseness) * (1 + largest))
+
+
+@once_per_batch
+def path_rounding(batch: Batch) -> Floats:
+    """The same in a recorded heading, which grows with ωt."""
+    at_the_end = rounding_error(batch) + start_error(batch)
+    if "heading" not in batch.columns:
+        return at_the_end
+    largest = np.abs(batch.heading).max(axis=(1, 2))
+    return np.asarray(at_the_end + (1e-14 + batch.coarseness) * largest)
+
+
+@once_per_batch
+def path_error(batch: Batch) -> Floats:
+    """The largest in any recorded heading, as measured."""
+    return np.asarray(batch.error("heading").max(axis=(1, 2)) + path_rounding(batch))
+
+
+@once_per_batch
+def heading_error(batch: Batch) -> Floats:
+    """Of the limit of any heading, or of the difference of two, as measured."""
+    error = 2 * batch.error("final_heading", at_limit=True).max(axis=1) + rounding_error(batch)
+    if not batch.coarseness:
+        return np.asarray(error)
+    # Weights of mixed sign magnify what coarse storage leaves in the parameters.
+    weights = quantities.inverse_gain_weights(batch.gain)
+    leverage = np.nan_to_num(np.abs(weights).sum(axis=1), posinf=1, nan=1)
+    storage = (start_error(batch) + 2 * np.pi * batch.coarseness * leverage) * leverage
+    return np.asarray(error + storage)
+
+
+def imbalance_error(batch: Batch) -> Floats:
+    """Of the limit of |p|, as measured."""
+    return np.asarray(batch.error("order_parameter", at_limit=True) + rounding_error(batch))

@@ -1,0 +1,173 @@
+"""The one rule for doubt: no member passes or fails by less than its measured error.
+
+A glance at the stored values decides most members, by a generous bound from a sample. The others
+are run again, finer and finer, and their own changes give their errors. One that is still in doubt
+at the end is undecided. All this depends on the member and on that sample alone.
+
+Under white noise or chaos single members converge slowly, or not at all, though a rate does. So
+there the runs end early, and how many outcomes they changed tells the step's bias in the rate.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
+from phasebalance.model.settings import Settings
+from phasebalance.verdicts.batch import Batch
+
+if TYPE_CHECKING:
+    from phasebalance.verdicts.claim import Claim
+
+REFINEMENTS = (8, 32, 128, 512, 2048, 8192)
+"""They divide the step. A run at half the step comes first, and decides nothing."""
+
+_MOST_WORK = 2**24  # steps of single agents, in one member's finest run
+_FAR_APART = 1e-2  # two runs' final states, as a share of their size
+
+
+class Glance(NamedTuple):
+    """What one run shows of each member."""
+
+    applicable: Flags  # as far as its values say
+    known: Flags  # whether it went far enough to have the values that the claim reads
+    margin: Floats
+    fails: Flags  # as far as its values say
+    in_doubt: Flags  # whether its error could change that, or whether the claim applies
+    error: Floats  # of the margin
+    tolerance: Floats  # the precision to which it holds, if it is a tie; otherwise 0
+    excluded: list[int]  # by each hypothesis, of the members that met those before it
+
+    @classmethod
+    def of_nobody(cls, count: int, excluded: list[int]) -> "Glance":
+        none, nothing = np.zeros(count, bool), np.broadcast_to(0.0, count)
+        return cls(none, none, nothing, none, none, nothing, nothing, excluded)
+
+
+class Assessment(NamedTuple):
+    """A claim's view of each member of a batch."""
+
+    applicable: Flags
+    decided: Flags  # applicable, and beyond doubt
+    violated: Flags  # decided, and fails
+    margin: Floats  # in the finest run that it had
+    tolerance: Floats
+    excluded: list[int]
+    unconverged: Flags  # in doubt through noise or chaos; its margin is right in distribution
+    drift: NDArray[np.int8]  # of noisy or chaotic members: 1 if finer runs made it fail, −1 if pass
+    in_doubt: Flags  # still, after all finer runs
+
+    def failures(self) -> Flags:
+        """As a rate counts them: with the unconverged members that failed in their finest run."""
+        return self.violated | (self.unconverged & ~(self.margin >= 0))
+
+
+def decide(claim: "Claim", batch: Batch) -> Assessment:
+    first = claim.glance(batch)
+    unconverged, drift = np.zeros(batch.count, bool), np.zeros(batch.count, np.int8)
+    seen = first
+    if first.in_doubt.any():
+        seen, irregular = _look_closer(claim, batch, first)
+        unconverged = irregular & seen.in_doubt & seen.known
+        drift[irregular] = (_failures(seen) - _failures(first))[irregular]
+    applicable = seen.applicable | (seen.in_doubt & ~unconverged)
+    decided = applicable & seen.known & ~seen.in_doubt
+    return Assessment(
+        applicable,
+        decided,
+        decided & seen.fails,
+        seen.margin,
+        seen.tolerance,
+        first.excluded,
+        unconverged & applicable,
+        drift,
+        seen.in_doubt,
+    )
+
+
+def _failures(seen: Glance) -> Any:
+    return (seen.applicable & seen.fails).astype(np.int8)
+
+
+def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, Flags]:
+    """The last glance at each member, and whether noise or chaos ended its runs."""
+    from phasebalance.simulation.error_bounds import MeasuredErrors
+    from phasebalance.simulation.finer_runs import at_the_limit, finer_run
+
+    settings, to_limit = batch.settings, claim.reads_limits(batch)
+    seen = Glance._make([*(np.array(values) for values in first[:-1]), first.excluded])
+    irregular = np.zeros(batch.count, bool)
+
+    def run(members: Columns, refine: int) -> Columns:
+        finer = finer_run(members, settings, refine)
+        return at_the_limit(finer, settings, refine) if to_limit else finer
+
+    which = _with_finite_parameters(batch, np.flatnonzero(first.in_doubt))
+    if not len(which):
+        return seen, irregular
+    stored = select(batch.columns, which)
+    errors = np.full((2, len(which)), np.inf)  # of the margin, in the last two runs
+    try:
+        earlier = stored, run(stored, 2)
+        for refine in _affordable(batch):
+            finer = run(earlier[1], refine)
+            measured = MeasuredErrors(finer, settings, batch.accuracy, earlier, refine)
+            closer = claim.glance(Batch(finer, settings, batch.accuracy, measured), is_closer=True)
+            ends, is_chaotic = _irregular(*earlier, finer, settings)
+            for values, new in zip(seen[:-1], closer[:-1], strict=True):
+                values[which] = new
+            seen.in_doubt[which] |= is_chaotic
+            irregular[which] = ends
+            is_stalled = np.isfinite(closer.error) & (closer.error >= errors[0] / 2)
+            goes_on = closer.in_doubt & ~ends & ~is_stalled
+            if not goes_on.any():
+                break
+            which, errors = which[goes_on], np.stack([errors[1], closer.error])[:, goes_on]
+            earlier = select(earlier[1], goes_on), select(finer, goes_on)
+    except InputError:  # a finer run would take more steps than any may, so the doubt stays
+        pass
+    return seen, irregular
+
+
+def _with_finite_parameters(batch: Batch, which: Integers) -> Integers:
+    """A join fills with NaN what one of its parts lacks, and then nothing can be run."""
+    for name in batch.known_at_the_start & batch.columns.keys():
+        missing = np.isnan(batch.columns[name][which])
+        which = which[~missing.any(axis=tuple(range(1, missing.ndim)))]
+    return which
+
+
+def _affordable(batch: Batch) -> list[int]:
+    work = batch.accuracy.mean_steps * batch.agents
+    return [refine for refine in REFINEMENTS if refine <= 32 or refine * work <= _MOST_WORK]
+
+
+def _irregular(
+    coarse: Columns, middle: Columns, fine: Columns, settings: Settings
+) -> tuple[Flags, Flags]:
+    """Which members are noisy or chaotic, and which are chaotic: finer runs do not agree better."""
+    from phasebalance.simulation.finer_runs import can_stop_early, has_white_noise
+
+    noisy = has_white_noise(fine, settings)
+    if settings.duration is None:
+        return noisy, noisy & False
+    before, last = _distance(coarse, middle, settings), _distance(middle, fine, settings)
+    chaotic = (last > _FAR_APART) & (last > before / 8)
+    if can_stop_early(settings) or not settings.is_written:
+        chaotic &= fine["status"] == Status.UNSETTLED
+    return noisy | chaotic, chaotic & ~noisy
+
+
+def _distance(one: Columns, other: Columns, settings: Settings) -> Floats:
+    """Between two runs' final states. Angles wind up, so that their size says nothing."""
+    states, angles = ("heading",), ("heading",)
+    if settings.is_written:
+        states, angles = settings.law.states, settings.law.angles
+    distance = np.zeros(size(one))
+    for state in states:
+        first, second = one[f"final_{state}"], other[f"final_{state}"]
+        scale = 1.0 if state in angles else 1e-3 + np.abs(first).max(axis=1)
+        distance = np.fmax(distance, np.abs(first - second).max(axis=1) / scale)
+    return distance

@@ -1,0 +1,75 @@
+"""Intervals on the rate at which a claim fails, which allow for all that is in doubt."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from phasebalance.model.columns import Floats
+from phasebalance.verdicts import statistics
+from phasebalance.verdicts.tally import Doubts, Tally
+
+# What is left of the step's bias, over what the finer runs took away. A bias that falls only as
+# the root of the step leaves 0.55 of that, and more while it is still large.
+_BIAS_LEFT = 2
+
+
+def step_bias(doubts: Doubts, trials: Any) -> Floats:
+    """How much higher the rate may be with no step at all. It is negative if lower."""
+    members = np.clip(_BIAS_LEFT * doubts.drift, -doubts.unconverged, doubts.unconverged)
+    return np.asarray(members / np.maximum(trials, 1))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a result's members were drawn."""
+
+    watched: bool = False  # whether the data decided where the run stopped
+    paired: int = 1  # how many grid points share each draw
+
+    def by_point(self, tally: Tally, doubts: Doubts) -> tuple[Floats, Floats]:
+        return self._interval(tally.violations, tally.undecided, tally.applicable, doubts)
+
+    def pooled(self, tally: Tally, doubts: Doubts) -> tuple[float, float]:
+        """Over the whole grid."""
+        low, high = self._interval(*self._pooled_counts(tally), self._pooled_doubts(tally, doubts))
+        return float(low), float(high)
+
+    def excluded(self, tally: Tally, doubts: Doubts) -> float:
+        """The rate that the true one is below. A watched run has no one-sided bound."""
+        if self.watched:
+            return self.pooled(tally, doubts)[1]
+        hits, undecided, trials = self._pooled_counts(tally)
+        _, most = statistics.rate_interval(hits + undecided, trials, tail=0.05)
+        bias = step_bias(self._pooled_doubts(tally, doubts), trials.sum())
+        return min(float(most) + max(float(bias), 0.0), 1.0)
+
+    def _sharing(self, tally: Tally) -> int:
+        """Members that share their draws may all fail together, and so count as one.
+
+        Sobol scrambles are independent of each other, however their members hang together.
+        """
+        points, scrambles = tally.applicable.shape
+        if scrambles > 1:
+            return 1
+        with_members = int(np.count_nonzero(tally.applicable)) if points > 1 else self.paired
+        return max(min(self.paired, with_members), 1)
+
+    def _pooled_counts(self, tally: Tally) -> tuple[Floats, Floats, Floats]:
+        counts = np.array([tally.violations, tally.undecided, tally.applicable])
+        hits, undecided, trials = counts.sum(axis=1) / self._sharing(tally)
+        return hits, undecided, trials
+
+    def _pooled_doubts(self, tally: Tally, doubts: Doubts) -> Doubts:
+        return Doubts._make(count.sum() / self._sharing(tally) for count in doubts)
+
+    def _interval(
+        self, hits: Any, undecided: Any, trials: Any, doubts: Doubts
+    ) -> tuple[Floats, Floats]:
+        """From counts by scramble. A stop on one claim would bias the usual interval of any."""
+        if self.watched:
+            low, high = statistics.anytime_interval(hits.sum(-1), undecided.sum(-1), trials.sum(-1))
+        else:
+            low, high = statistics.undecided_interval(hits, undecided, trials)
+        bias = step_bias(doubts, trials.sum(-1))
+        return np.clip(low + np.minimum(bias, 0), 0, 1), np.clip(high + np.maximum(bias, 0), 0, 1)
