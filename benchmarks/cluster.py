@@ -16,7 +16,7 @@ from pathlib import Path
 import phasebalance as pb
 import psutil
 import xarray as xr
-from phasebalance.sweep.plan import Plan
+from phasebalance.sweep.plan import RunPlan
 from phasebalance.sweep.runner import load_study
 from scale import STUDY, SUMMARY
 
@@ -136,7 +136,7 @@ def costs(stack, folder, scheduler, workers):
     cost(SUMMARY, 10**6, "few-summary.nc")
     usual = cost(SUMMARY, 10**8, "many-summary.nc")
     short = cost(SUMMARY, 10**8, "short-chunks.nc", IN_SHORTEST_CHUNKS)
-    chunks = 10**8 / Plan.of(load_study(SUMMARY)).chunk
+    chunks = 10**8 / RunPlan.of(load_study(SUMMARY)).chunk
     print(f"One more chunk costs them {(short - usual) / chunks * 1e3:.1f} ms, of {chunks:.0f}.")
 
 

@@ -11,7 +11,7 @@ from phasebalance.readers.graph_files import read_graph
 from phasebalance.study.network import graph_options
 from phasebalance.study.schema import Network
 from phasebalance.sweep import runner, task
-from phasebalance.sweep.plan import Plan
+from phasebalance.sweep.plan import RunPlan
 from processes import LONG, Bench
 
 matplotlib.use("Agg")
@@ -77,7 +77,7 @@ def ends_unbroken(bench, unbroken):
 @pytest.fixture
 def chunks_of(monkeypatch):
     """Sets the size of chunks, and lists those that this process computes."""
-    plan, outcomes, computed = Plan.of, task.outcomes, []
+    plan, outcomes, computed = RunPlan.of, task.outcomes, []
 
     def listed(study, index):
         computed.append((int(index[0]), int(index[-1]) + 1))
@@ -88,7 +88,7 @@ def chunks_of(monkeypatch):
     def use(size, block=None):
         sizes = dict.fromkeys(("chunk", "longest_here", "longest_on_a_cluster"), size)
         sizes["block"] = block or size
-        monkeypatch.setattr(Plan, "of", lambda study: replace(plan(study), **sizes))
+        monkeypatch.setattr(RunPlan, "of", lambda study: replace(plan(study), **sizes))
         return computed
 
     return use

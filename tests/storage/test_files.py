@@ -16,7 +16,7 @@ import psutil
 import pytest
 import xarray as xr
 from helpers import ROOT, WIDE, assert_same_bits, run
-from phasebalance.storage import output, parts
+from phasebalance.storage import chunks, output
 from phasebalance.study.study import Study
 
 SMALL = WIDE.replace("3000", "50")
@@ -152,9 +152,9 @@ def stored_in_format_1(finished):
         return
     study, folder = Study(TURNED), Path("r.nc.partial")
     folder.mkdir()
-    parts.write_manifest(folder, {k: np.asarray(v).item() for k, v in old.attrs.items()})
+    chunks.write_manifest(folder, {k: np.asarray(v).item() for k, v in old.attrs.items()})
     columns = {name: values.values for name, values in old.data_vars.items()}
-    parts.save(parts.Part(0, 50, study.digest()).path(folder), columns)
+    chunks.save(chunks.Chunk(0, 50, study.digest()).path(folder), columns)
 
 
 @pytest.mark.parametrize("finished", [True, False])

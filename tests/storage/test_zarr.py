@@ -47,7 +47,7 @@ def assert_same_bytes(first, second):
 def test_plain_xarray_reads_the_same_bits_from_both(chunks_of, name):
     from_file = run(STUDIES[name], "r.nc")
     if name != "summary":
-        chunks_of(4 if name == "grid" else 45)  # the last tile is short
+        chunks_of(4 if name == "grid" else 45)  # the last block is short
     from_store = run(STUDIES[name], "r.zarr")
     assert_same_bytes(plain("r.nc"), plain("r.zarr"))
     xr.testing.assert_identical(from_store, from_file)

@@ -10,7 +10,7 @@ import pytest
 from helpers import ERRORS, SUMMARY, assert_same_bits, run
 from hypothesis import given
 from hypothesis import strategies as st
-from phasebalance.storage import atomic, parts, tree
+from phasebalance.storage import atomic, chunks, tree
 from phasebalance.storage.draft import Draft
 from phasebalance.storage.members import Reader
 from phasebalance.sweep import runner, task
@@ -46,7 +46,7 @@ def stop_after(blocks, study, out, **options):
 
 
 def the_draft(out):
-    (folder,) = parts.folder_for(out).glob("draft_*")
+    (folder,) = chunks.folder_for(out).glob("draft_*")
     return Draft.open(folder.absolute())
 
 
@@ -82,7 +82,7 @@ def test_a_worker_presumed_dead_cannot_write_into_a_later_result(chunks_of, whol
     assert_same_bits(run(SMALL, out), whole)
     with pytest.raises(FileNotFoundError):
         own.write(range(60), members)
-    assert not parts.folder_for(out).exists()
+    assert not chunks.folder_for(out).exists()
 
 
 @both_formats
@@ -142,7 +142,7 @@ def halved(start, width, members):
 @given(st.integers(1, 2048), st.sets(st.integers(0, 511), max_size=9), st.randoms())
 def test_chunks_of_any_size_are_branches_of_one_tree(members, saved_blocks, random):
     done = [range(4 * k, min(4 * k + 4, members)) for k in sorted(saved_blocks) if 4 * k < members]
-    backlog = Backlog(parts.gaps(range(members), done), "", whole_branches(4, members), 4, 256)
+    backlog = Backlog(chunks.gaps(range(members), done), "", whole_branches(4, members), 4, 256)
     while part := backlog.take(threads=random.randint(0, 6)):
         done.append(part.members)
     done.sort(key=lambda chunk: chunk.start)

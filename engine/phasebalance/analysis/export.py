@@ -20,7 +20,7 @@ from phasebalance.model.variables import (
     settings_of,
     variables_of,
 )
-from phasebalance.storage.members import block_shape, member_dims, windows
+from phasebalance.storage.members import block_indexers, block_shape, member_dims
 from phasebalance.storage.standard_form import (
     require_variables,
     require_whole_members,
@@ -64,7 +64,7 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
     if is_summary(dataset):
         marker = f"count_{_STATUS_NAMES[dataset['status'].values[0]]}"
     count = 0
-    for window in windows(dataset, {dim: sizes[dim] for dim in rows}):
+    for window in block_indexers(dataset, {dim: sizes[dim] for dim in rows}):
         block = dataset.isel(window)
         columns = _columns(block, rows, settings)
         if not is_summary(dataset) and "index" not in columns:

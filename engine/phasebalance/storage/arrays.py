@@ -1,4 +1,4 @@
-"""A result's per-member variables as plain bytes, which any process can write a tile of.
+"""A result's per-member variables as plain bytes, which any process can write a block of.
 
 Both formats store them uncompressed. So once a library has laid the result out, a worker needs
 neither that library nor a lock.
@@ -47,11 +47,11 @@ class Arrays(ABC):
         }
 
     @abstractmethod
-    def write(self, tile: range, members: Columns) -> None:
+    def write(self, block: range, members: Columns) -> None:
         """`members` must be `as_stored`."""
 
     @abstractmethod
-    def read(self, tile: range, name: str) -> Any:
+    def read(self, block: range, name: str) -> Any:
         """Raises an OSError or a ValueError if the bytes are not there."""
 
     @abstractmethod
@@ -62,18 +62,18 @@ class Arrays(ABC):
 class NetcdfArrays(Arrays):
     """Each variable is one stretch of the file."""
 
-    def write(self, tile: range, members: Columns) -> None:
+    def write(self, block: range, members: Columns) -> None:
         with self.path.open("rb+") as file:
             for name, column in self.columns.items():
-                start = file.seek(column.offset + tile.start * column.member_bytes)
+                start = file.seek(column.offset + block.start * column.member_bytes)
                 length = file.write(members[name].data)
                 if hasattr(os, "posix_fadvise"):  # the disk starts now, and not at the end
                     os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_DONTNEED)
 
-    def read(self, tile: range, name: str) -> Any:
+    def read(self, block: range, name: str) -> Any:
         column = self.columns[name]
-        shape = (len(tile), *column.own_shape)
-        start = column.offset + tile.start * column.member_bytes
+        shape = (len(block), *column.own_shape)
+        start = column.offset + block.start * column.member_bytes
         return np.fromfile(self.path, column.dtype, prod(shape), offset=start).reshape(shape)
 
     def flush(self) -> None:
@@ -81,32 +81,32 @@ class NetcdfArrays(Arrays):
 
 
 class ZarrArrays(Arrays):
-    """Each tile of each variable is a file, which takes its name only when it is whole."""
+    """Each block of each variable is a file, which takes its name only when it is whole."""
 
-    def write(self, tile: range, members: Columns) -> None:
-        lengths = [len(along) for along in self.grid.tile_window(tile.start)]
+    def write(self, block: range, members: Columns) -> None:
+        lengths = [len(along) for along in self.grid.block_ranges(block.start)]
         for name, column in self.columns.items():
             values = members[name].reshape((*lengths, *column.own_shape))
-            if lengths != self.grid.tile:
-                padded = np.zeros((*self.grid.tile, *column.own_shape), column.dtype)
+            if lengths != self.grid.block_shape:
+                padded = np.zeros((*self.grid.block_shape, *column.own_shape), column.dtype)
                 padded[tuple(map(slice, lengths))] = values
                 values = padded
             # What a killed writer leaves behind lies outside the store.
-            with replacing(self._file(tile, name), self.path.parent) as temporary:
+            with replacing(self._file(block, name), self.path.parent) as temporary:
                 temporary.write_bytes(values.data)
 
-    def read(self, tile: range, name: str) -> Any:
+    def read(self, block: range, name: str) -> Any:
         column = self.columns[name]
-        padded = np.fromfile(self._file(tile, name), column.dtype)
-        padded = padded.reshape((*self.grid.tile, *column.own_shape))
-        used = tuple(slice(len(along)) for along in self.grid.tile_window(tile.start))
-        return padded[used].reshape((len(tile), *column.own_shape))
+        padded = np.fromfile(self._file(block, name), column.dtype)
+        padded = padded.reshape((*self.grid.block_shape, *column.own_shape))
+        used = tuple(slice(len(along)) for along in self.grid.block_ranges(block.start))
+        return padded[used].reshape((len(block), *column.own_shape))
 
     def flush(self) -> None:
-        """Each tile's writer has, on its own machine."""
+        """Each block's writer has, on its own machine."""
 
-    def _file(self, tile: range, name: str) -> Path:
-        window = zip(self.grid.tile_window(tile.start), self.grid.tile, strict=True)
-        numbers = [along.start // step for along, step in window]
+    def _file(self, block: range, name: str) -> Path:
+        ranges = zip(self.grid.block_ranges(block.start), self.grid.block_shape, strict=True)
+        numbers = [along.start // step for along, step in ranges]
         numbers += [0 for _ in self.columns[name].own_shape]
         return self.path / name / ".".join(map(str, numbers or [0]))

@@ -1,4 +1,4 @@
-"""Copies a result into the other format, a tile at a time. Nothing in it changes."""
+"""Copies a result into the other format, a block at a time. Nothing in it changes."""
 
 from pathlib import Path
 
@@ -9,9 +9,9 @@ import xarray as xr
 from phasebalance.errors import InputError
 from phasebalance.model.variables import is_summary
 from phasebalance.progress import progress_bar
-from phasebalance.storage import atomic, parts
+from phasebalance.storage import atomic, chunks
+from phasebalance.storage.atomic import locked
 from phasebalance.storage.grid import Grid
-from phasebalance.storage.locks import locked
 from phasebalance.storage.result_file import (
     lay_out,
     open_as_stored,
@@ -20,13 +20,15 @@ from phasebalance.storage.result_file import (
     write_dataset,
 )
 
-_TILE_BYTES = 2**24
+_BLOCK_BYTES = 2**24
 
 
 def convert(source: Path, out: Path, overwrite: bool = False, progress: bool = False) -> None:
     if out.resolve() == source.resolve():
         raise InputError(f"{out} is the result itself; name another output")
-    if source.suffix == parts.SUFFIX or (not source.exists() and parts.folder_for(source).is_dir()):
+    if source.suffix == chunks.SUFFIX or (
+        not source.exists() and chunks.folder_for(source).is_dir()
+    ):
         raise InputError(f"the run of {source} is unfinished; run it again to go on, then convert")
     with open_as_stored(source) as dataset:
         require_place_for_result(out)
@@ -47,16 +49,16 @@ def _copy_members(dataset: xr.Dataset, out: Path, progress: bool) -> None:
     frame = dataset.drop_vars(example).drop_encoding()
     if "sample" in sizes and isinstance(frame.indexes.get("sample"), pd.RangeIndex):
         frame = frame.drop_vars("sample")  # numbered a stretch at a time
-    grid = Grid.tiled(sizes, {}, _TILE_BYTES // max(example.nbytes, 1))
+    grid = Grid.in_blocks(sizes, {}, _BLOCK_BYTES // max(example.nbytes, 1))
     folder = out.with_name(f".{out.name}.converting")  # the next try removes what a kill leaves
     atomic.remove(folder)
     folder.mkdir()
     try:
         arrays = lay_out(folder / out.name, frame, grid, example)
         with progress_bar(grid.count, 0, progress) as bar:
-            for tile in grid.tiles(0, grid.count):
-                arrays.write(tile, arrays.as_stored(read_members(members, grid.window(tile))))
-                bar.update(len(tile))
+            for block in grid.blocks(0, grid.count):
+                arrays.write(block, arrays.as_stored(read_members(members, grid.indexers(block))))
+                bar.update(len(block))
         arrays.flush()
         atomic.move(arrays.path, out)
     finally:

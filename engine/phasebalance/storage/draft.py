@@ -1,7 +1,7 @@
 """The result of a run that keeps its members, while they are being written into it.
 
-It lies in a folder of its own, with a receipt for each tile. A tile counts only if its receipt has
-the checksum of the bytes that are there, so one that was half written never shows as data. The
+It lies in a folder of its own, with a receipt for each block. A block counts only if its receipt
+has the checksum of the bytes that are there, so one that was half written never shows as data. The
 folder's name is never used again, so a worker presumed dead cannot write into a later draft.
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 import xxhash
 
 from phasebalance.model.columns import Columns
-from phasebalance.storage import parts
+from phasebalance.storage import chunks
 from phasebalance.storage.arrays import Arrays, Column, NetcdfArrays, ZarrArrays, names_zarr
 from phasebalance.storage.atomic import remove
 from phasebalance.storage.grid import Grid
@@ -53,7 +53,7 @@ class Draft:
 
     @classmethod
     def open(cls, folder: Path) -> "Draft | None":
-        layout = parts.load_record(folder / _LAYOUT)
+        layout = chunks.load_record(folder / _LAYOUT)
         if layout is None:
             return None
         path = folder / layout["name"]
@@ -61,7 +61,8 @@ class Draft:
             return None
         columns = {name: Column(*column) for name, column in layout["columns"].items()}
         kind = ZarrArrays if names_zarr(path) else NetcdfArrays
-        return cls(kind(path, Grid(**layout["grid"]), columns), layout["digest"], layout["header"])
+        grid = Grid(*layout["grid"].values())  # in the order of its fields
+        return cls(kind(path, grid, columns), layout["digest"], layout["header"])
 
     @property
     def folder(self) -> Path:
@@ -79,29 +80,29 @@ class Draft:
             "digest": self.digest,
             "header": self.header,
         }
-        parts.save_record(self.folder / _LAYOUT, layout, durable=True)
+        chunks.save_record(self.folder / _LAYOUT, layout, durable=True)
 
-    def write(self, tile: range, members: Columns) -> None:
-        """The members of one tile, by their places."""
+    def write(self, block: range, members: Columns) -> None:
+        """The members of one block, by their places."""
         stored = self.arrays.as_stored(members)
-        self.arrays.write(tile, stored)
-        parts.save_record(self._receipt(tile), {"checksum": _checksum(stored)})
+        self.arrays.write(block, stored)
+        chunks.save_record(self._receipt(block), {"checksum": _checksum(stored)})
 
-    def read(self, tile: range) -> Columns:
+    def read(self, block: range) -> Columns:
         return self.arrays.as_stored(
-            {name: self.arrays.read(tile, name) for name in self.arrays.columns}
+            {name: self.arrays.read(block, name) for name in self.arrays.columns}
         )
 
-    def finished_tiles(self) -> list[range]:
+    def finished_blocks(self) -> list[range]:
         """In order. It reads them all."""
-        listed = [part.members for part in parts.listed_parts(self.folder, self.digest)]
-        return [tile for tile in listed if self._is_sound(tile)]
+        listed = [chunk.members for chunk in chunks.listed_chunks(self.folder, self.digest)]
+        return [block for block in listed if self._is_sound(block)]
 
-    def _is_sound(self, tile: range) -> bool:
+    def _is_sound(self, block: range) -> bool:
         with suppress(OSError, ValueError):
-            found = {"checksum": _checksum(self.read(tile))}
-            return parts.load_record(self._receipt(tile)) == found
+            found = {"checksum": _checksum(self.read(block))}
+            return chunks.load_record(self._receipt(block)) == found
         return False
 
-    def _receipt(self, tile: range) -> Path:
-        return parts.Part(tile.start, tile.stop, self.digest).path(self.folder)
+    def _receipt(self, block: range) -> Path:
+        return chunks.Chunk(block.start, block.stop, self.digest).path(self.folder)

@@ -51,13 +51,13 @@ def block_shape(dataset: xr.Dataset) -> dict[str, int]:
     return dict(reversed(shape.items()))
 
 
-def windows(dataset: xr.Dataset, sizes: Mapping[Any, int]) -> Iterator[dict[Any, slice]]:
+def block_indexers(dataset: xr.Dataset, sizes: Mapping[Any, int]) -> Iterator[dict[Any, slice]]:
     """Every block of these sizes, with the first dimension slowest."""
     along_each = []
     for dim, length in sizes.items():
         starts = range(0, dataset.sizes[dim], length)
         along_each.append([slice(start, start + length) for start in starts])
-    return (dict(zip(sizes, window, strict=True)) for window in product(*along_each))
+    return (dict(zip(sizes, indexers, strict=True)) for indexers in product(*along_each))
 
 
 class Reader:
@@ -80,13 +80,13 @@ class Reader:
         )
 
     def blocks(self) -> Iterator[Columns]:
-        return map(self._read, windows(self.dataset, block_shape(self.dataset)))
+        return map(self._read, block_indexers(self.dataset, block_shape(self.dataset)))
 
     def map(self, function: Callable[[Columns], Value], purpose: str) -> Iterator[Value]:
         """Of each block in turn, on all cores, with only a block in memory for each."""
 
-        def apply(window: dict[str, slice]) -> tuple[int, Value]:
-            block = self._read(window)
+        def apply(indexers: dict[str, slice]) -> tuple[int, Value]:
+            block = self._read(indexers)
             return size(block), function(block)
 
         def next_value() -> Value:
@@ -97,8 +97,8 @@ class Reader:
         threads = cores()
         pending: deque[Future[tuple[int, Value]]] = deque()
         with ThreadPoolExecutor(threads) as pool, reading_bar(self.count, purpose) as bar:
-            for window in windows(self.dataset, block_shape(self.dataset)):
-                pending.append(pool.submit(apply, window))
+            for indexers in block_indexers(self.dataset, block_shape(self.dataset)):
+                pending.append(pool.submit(apply, indexers))
                 if len(pending) > threads:
                     yield next_value()
             while pending:
@@ -161,15 +161,15 @@ class Reader:
         labelled = "sample" in self.dataset.variables or "member" in self.dims
         return self.dataset["status"].dtype.kind == "f" or not labelled
 
-    def _read(self, window: dict[str, slice]) -> Columns:
-        columns = self._stored_columns(window)
+    def _read(self, indexers: dict[str, slice]) -> Columns:
+        columns = self._stored_columns(indexers)
         count = size(columns)
         for name in CONSTANTS:
             if name not in columns and name in self.dataset.attrs:
                 columns[name] = np.full(count, float(self.dataset.attrs[name]))
         if "chance" in self.dataset.attrs:
             columns |= chance_columns(json.loads(self.dataset.attrs["chance"]), count)
-        corner = [window[dim].start for dim in self.dims]
+        corner = [indexers[dim].start for dim in self.dims]
         first = np.ravel_multi_index(corner, self.shape) if self.dims else 0
         columns.setdefault("index", first + np.arange(count))
         if self._single_precision:
@@ -180,10 +180,10 @@ class Reader:
         columns = _with_own_types(columns, conditions, self.settings)
         return format_1.upgraded_members(columns) if format_1.wrote(self.dataset.attrs) else columns
 
-    def _stored_columns(self, window: dict[str, slice]) -> Columns:
+    def _stored_columns(self, indexers: dict[str, slice]) -> Columns:
         block = {}
         for name in self._names:
-            variable = self.dataset.variables[name].isel(window, missing_dims="ignore")
+            variable = self.dataset.variables[name].isel(indexers, missing_dims="ignore")
             try:
                 # Here and now: the workers of a user's cluster may not see the file.
                 block[name] = variable.to_base_variable().compute(scheduler="sync")
@@ -256,7 +256,7 @@ def status_counts(dataset: xr.Dataset) -> list[int]:
         counts = restored(dataset)["count"]
         return [int(counts.isel(status=slice(status, status + 1)).sum()) for status in Status]
     totals = [0] * len(Status)
-    for window in windows(dataset, block_shape(dataset)):
-        values = dataset.variables["status"].isel(window).compute(scheduler="sync").values
+    for indexers in block_indexers(dataset, block_shape(dataset)):
+        values = dataset.variables["status"].isel(indexers).compute(scheduler="sync").values
         totals = [totals[status] + int(np.count_nonzero(values == status)) for status in Status]
     return totals

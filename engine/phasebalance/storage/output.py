@@ -14,7 +14,7 @@ import xarray as xr
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.variables import grid_of
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.storage import atomic, draft, format_1, parts
+from phasebalance.storage import atomic, chunks, draft, format_1
 from phasebalance.storage.fingerprint import FINGERPRINT
 from phasebalance.storage.result_file import NotAResultError, open_file
 from phasebalance.storage.runs import differs_in_format_1, pools_its_grid
@@ -51,7 +51,7 @@ class Output:
 
     def __init__(self, path: Path, study: Study, overwrite: bool) -> None:
         self.path = path
-        self.folder = parts.folder_for(path)
+        self.folder = chunks.folder_for(path)
         self.study = study
         self.kept = 0
         self.unchanged = False  # whether the earlier result is all that is asked for
@@ -60,16 +60,16 @@ class Output:
         self.attributes: dict[str, Any] = {}  # of the result, once prepared
         atomic.recover(path)
         has_members = any(self.folder.rglob("*-*.npz"))
-        unfinished = parts.read_manifest(self.folder) if has_members else None
+        unfinished = chunks.read_manifest(self.folder) if has_members else None
         self.resumes = unfinished is not None
         if unfinished:
             self._adopt_unfinished(unfinished, overwrite)
         is_empty_folder = path.is_dir() and not any(path.iterdir())
         if path.exists() and not is_empty_folder and not overwrite:
             self._adopt_result()
-        self._old_parts = unfinished is None or format_1.wrote(unfinished)
+        self._old_chunks = unfinished is None or format_1.wrote(unfinished)
         if self.unchanged and (not unfinished or unfinished["samples"] <= study.samples):
-            self.discard_parts()  # left by a run that was killed at its very end
+            self.discard_chunks()  # left by a run that was killed at its very end
 
     def _adopt_unfinished(self, attributes: dict[str, Any], overwrite: bool) -> None:
         changes = self.study.differences(Study.from_attributes(attributes))
@@ -79,7 +79,7 @@ class Output:
                 f"{'; '.join(changes)}. Undo that change, {_REMEDY}"
             )
         if overwrite and (changes or attributes["engine"] != FINGERPRINT):
-            self.discard_parts()
+            self.discard_chunks()
         else:
             self._note_origin(attributes)
 
@@ -134,15 +134,15 @@ class Output:
         self.folder.mkdir(exist_ok=True)
         for leftover in chain(self.folder.glob(".*.tmp"), self.folder.glob("*/.*.tmp")):
             atomic.remove(leftover)
-        if self.study.keeps_summary and self._old_parts and differs_in_format_1(self.study):
-            for part in parts.listed_parts(self.folder, self.study.digest()):
-                part.path(self.folder).unlink()  # it has no members to find directions from
+        if self.study.keeps_summary and self._old_chunks and differs_in_format_1(self.study):
+            for chunk in chunks.listed_chunks(self.folder, self.study.digest()):
+                chunk.path(self.folder).unlink()  # it has no members to find directions from
         versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
         self.attributes = self.study.attributes() | accuracy.attributes()
         self.attributes["agent_count"] = self.study.agents
         self.attributes["engine"] = " ".join(sorted(self._fingerprints))
         self.attributes["versions"] = _THEN.join(dict.fromkeys([*self._versions, versions]))
-        parts.write_manifest(self.folder, self.attributes)
+        chunks.write_manifest(self.folder, self.attributes)
 
     def new_marker(self) -> Path:
         """A file that only this run's workers know of. One who sees it shares our disk."""
@@ -152,7 +152,7 @@ class Output:
         marker.touch()
         return marker
 
-    def discard_parts(self) -> None:
+    def discard_chunks(self) -> None:
         """The manifest goes last, since what a kill leaves may be another engine's."""
         for path in chain(self.folder.glob("*.marker"), self.folder.glob("*-*.npz")):
             path.unlink(missing_ok=True)

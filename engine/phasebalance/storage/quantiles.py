@@ -4,6 +4,9 @@ A value's bin is given by the leading bits of its float. Each grid point keeps a
 it no more occupied bins than are allowed. So the bins follow from the values alone, and not from
 how they were shared out, and they are as fine as the values' spread permits. Each holds its count,
 its least value and its greatest. With no more distinct values than bins, nothing is lost.
+
+A point's two extremes have bins of their own, since many members may share one: a time that is
+the duration, or a distance that was least at the start.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +21,7 @@ _POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
 
 
 def most_bins(points: int) -> int:
-    """At each point of a grid."""
+    """At each point of a grid, beside those of the extremes."""
     return int(np.clip(2**17 // points, 64, 1024))
 
 
@@ -60,7 +63,10 @@ class Bins(NamedTuple):
         bins_without = begin.sum(axis=1, keepdims=True) - begin.cumsum(axis=1)  # so many bits
         dropped = np.argmax(bins_without <= most_bins(points), axis=1)
         np.maximum.at(dropped, row, _differing_bits(least, greatest))  # no bin can be split again
-        starts = np.flatnonzero(apart > dropped[row])
+        lowest = least[is_first][row]
+        highest = np.maximum.reduceat(greatest, np.flatnonzero(is_first))[row]
+        parts_an_extreme = (apart > 0) & ((np.roll(least, 1) == lowest) | (least == highest))
+        starts = np.flatnonzero((apart > dropped[row]) | parts_an_extreme)
         return Bins(
             point[starts],
             least[starts],

@@ -12,11 +12,10 @@ import xarray as xr
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns
 from phasebalance.model.variables import require_known_format
-from phasebalance.storage import axes, format_1
+from phasebalance.storage import format_1, netcdf
 from phasebalance.storage.arrays import Arrays, Column, NetcdfArrays, ZarrArrays, names_zarr
 from phasebalance.storage.atomic import flush, make_folder_of, replacing, require_writable
-from phasebalance.storage.grid import Grid
-from phasebalance.storage.netcdf import reader, writer
+from phasebalance.storage.grid import Grid, in_stored_order, in_study_order
 
 _ZARR_GROUP_FILES = (".zgroup", "zarr.json")  # in zarr's formats 2 and 3
 
@@ -55,7 +54,7 @@ def require_place_for_result(path: Path) -> None:
 def open_file(path: Path) -> xr.Dataset:
     """A result file or store, read only as far as it is used."""
     dataset = open_as_stored(path)
-    result = axes.in_study_order(dataset)
+    result = in_study_order(dataset)
     if format_1.wrote(result.attrs):
         result = format_1.upgraded(result)
     result.set_close(dataset.close)
@@ -66,7 +65,7 @@ def open_as_stored(path: Path) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"there is no file {path}; check the path")
     try:
-        dataset = _read_store(path) if path.is_dir() else reader.read(path)
+        dataset = _format(is_zarr=path.is_dir()).read(path)
     except InputError:
         raise
     except PermissionError:
@@ -85,18 +84,12 @@ def open_as_stored(path: Path) -> xr.Dataset:
     return dataset
 
 
-def _read_store(path: Path) -> xr.Dataset:
-    from phasebalance.storage.zarr.reader import read
+def _format(is_zarr: bool) -> Any:
+    if not is_zarr:
+        return netcdf
+    from phasebalance.storage import zarr_store  # netCDF is spared its import
 
-    return read(path)
-
-
-def _writer_for(path: Path) -> Any:
-    if not names_zarr(path):
-        return writer
-    from phasebalance.storage.zarr import writer as zarr_writer  # netCDF is spared its import
-
-    return zarr_writer
+    return zarr_store
 
 
 def write_dataset(
@@ -104,7 +97,7 @@ def write_dataset(
 ) -> None:
     """A dataset that fits in memory. It is made in `folder`, and appears only when whole."""
     with replacing(path, folder) as temporary:
-        _writer_for(path).write_dataset(axes.in_stored_order(dataset), temporary, compress)
+        _format(names_zarr(path)).write_dataset(in_stored_order(dataset), temporary, compress)
 
 
 def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> Arrays:
@@ -112,7 +105,7 @@ def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> A
 
     `example` has their variables, along `member`. Samples are numbered, unless `frame` has them.
     """
-    offsets = _writer_for(path).lay_out(path, frame, grid, example)
+    offsets = _format(names_zarr(path)).lay_out(path, frame, grid, example)
     flush(path)
     columns = {}
     for name, variable in example.variables.items():
@@ -122,13 +115,15 @@ def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> A
     return kind(path, grid, columns)
 
 
-def read_members(dataset: xr.Dataset, window: dict[str, slice]) -> Columns:
-    """The variables that have all the window's dimensions, with one axis in their place."""
-    count = prod(along.stop - along.start for along in window.values())
+def read_members(dataset: xr.Dataset, indexers: dict[str, slice]) -> Columns:
+    """The variables that have all the indexers's dimensions, with one axis in their place."""
+    count = prod(along.stop - along.start for along in indexers.values())
     members = {}
     for name, array in dataset.data_vars.items():
-        if set(window) <= set(array.dims):
-            variable = array.variable.isel(window).compute(scheduler="sync").transpose(*window, ...)
-            own_shape = [length for dim, length in variable.sizes.items() if dim not in window]
+        if set(indexers) <= set(array.dims):
+            variable = (
+                array.variable.isel(indexers).compute(scheduler="sync").transpose(*indexers, ...)
+            )
+            own_shape = [length for dim, length in variable.sizes.items() if dim not in indexers]
             members[str(name)] = variable.values.reshape(count, *own_shape)
     return members

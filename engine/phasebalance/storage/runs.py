@@ -14,7 +14,7 @@ from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Integers
 from phasebalance.model.dataset import member_dataset, with_constants
 from phasebalance.model.variables import is_summary
-from phasebalance.storage import draft, format_1, parts
+from phasebalance.storage import chunks, draft, format_1
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.directions import with_circular_mean
 from phasebalance.storage.draft import Draft
@@ -45,7 +45,7 @@ def open_unchunked(path: str | os.PathLike[str]) -> xr.Dataset:
     """The same, with a finished file read on demand by this process and not by dask."""
     path = user_path(path)
     is_result = path.is_file() or (path.is_dir() and (names_zarr(path) or is_store(path)))
-    folder = path if path.is_dir() and not is_result else parts.folder_for(path)
+    folder = path if path.is_dir() and not is_result else chunks.folder_for(path)
     if folder.is_dir() and not is_result:
         return _open_unfinished(folder)
     if folder.is_dir():
@@ -102,7 +102,7 @@ class _Finished(NamedTuple):
 
 def _open_unfinished(folder: Path) -> xr.Dataset:
     folder = folder.absolute()  # it is read later, perhaps from another working folder
-    attributes = parts.read_manifest(folder)
+    attributes = chunks.read_manifest(folder)
     if attributes is None:
         raise InputError(f"{folder} is a folder that holds no readable run; give a result file")
     study = Study.from_attributes(attributes)
@@ -116,7 +116,7 @@ def _open_unfinished(folder: Path) -> xr.Dataset:
 
     if study.keeps_summary:
         tree, done = saved_tree(folder, study.digest(), range(study.count))
-        mark(sum(len(part.members) for part in done))
+        mark(sum(len(chunk.members) for chunk in done))
         _warn_if_stale(folder, attributes)
         return summary_dataset(study, tree.total(), attributes)
     # There are several only after a kill while one took over another's members.
@@ -131,29 +131,31 @@ def _open_unfinished(folder: Path) -> xr.Dataset:
 
 
 def _in_draft(source: Draft, study: Study) -> _Finished:
-    def indices(tile: range) -> Integers:
-        return source.grid.indices(tile.start, tile.stop)
+    def indices(block: range) -> Integers:
+        return source.grid.indices(block.start, block.stop)
 
-    def read(name: str, tile: range) -> Any:
-        values = source.arrays.read(tile, name)
-        return values[np.argsort(indices(tile))] if source.grid.orders else values
+    def read(name: str, block: range) -> Any:
+        values = source.arrays.read(block, name)
+        return values[np.argsort(indices(block))] if source.grid.orders else values
 
-    tiles = [tile for tile in source.finished_tiles() if tile.stop <= study.count]
-    return _Finished(tiles, list(source.arrays.columns), lambda tile: np.sort(indices(tile)), read)
+    blocks = [block for block in source.finished_blocks() if block.stop <= study.count]
+    return _Finished(
+        blocks, list(source.arrays.columns), lambda block: np.sort(indices(block)), read
+    )
 
 
 def _in_format_1(folder: Path, study: Study) -> _Finished:
     digest = study.digest()
 
     def read(name: str, members: range) -> Any:
-        path = parts.Part(members.start, members.stop, digest).path(folder)
+        path = chunks.Chunk(members.start, members.stop, digest).path(folder)
         if name == "reference_direction":
-            return format_1.upgraded_members(parts.load(path))[name]
-        return parts.load(path, [name])[name]
+            return format_1.upgraded_members(chunks.load(path))[name]
+        return chunks.load(path, [name])[name]
 
-    done = parts.saved_parts(folder, digest, range(study.count))
-    names = list(parts.load(done[0].path(folder))) if done else []
-    ranges = [part.members for part in done]
+    done = chunks.saved_chunks(folder, digest, range(study.count))
+    names = list(chunks.load(done[0].path(folder))) if done else []
+    ranges = [chunk.members for chunk in done]
     return _Finished(ranges, names, lambda members: np.arange(members.start, members.stop), read)
 
 
@@ -167,7 +169,7 @@ def _lazy_members(folder: Path, study: Study, finished: _Finished) -> xr.Dataset
             lambda block_id: read(finished.ranges[block_id[0]]),
             chunks=(tuple(map(len, finished.ranges)), *((length,) for length in own_shape)),
             meta=np.empty((0, *own_shape), first.dtype),
-            name=f"part-{os.urandom(8).hex()}",
+            name=f"chunk-{os.urandom(8).hex()}",
         )
 
     def saved(name: str, members: range) -> Any:

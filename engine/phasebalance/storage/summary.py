@@ -25,8 +25,8 @@ from phasebalance.storage.tallies import tallies_as_stored, tally_variables
 from phasebalance.verdicts.tally import Tallies, Tally, merge
 
 _BIN_ROWS = {"bin_min": "least", "bin_max": "greatest", "bin_count": "number"}
-_IN_FORMAT_2 = ("mean_order_parameter", "closest_approach")  # under their bare names, in a part
-_ROWS, _BINS = "rows of ", "bins of "  # before a measure's name, in a part
+_IN_FORMAT_2 = ("mean_order_parameter", "closest_approach")  # under their bare names, in a chunk
+_ROWS, _BINS = "rows of ", "bins of "  # before a measure's name, in a chunk
 
 
 @dataclass(frozen=True)

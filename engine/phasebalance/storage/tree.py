@@ -8,8 +8,8 @@ from contextlib import suppress
 from math import inf
 from pathlib import Path
 
-from phasebalance.storage import parts
-from phasebalance.storage.parts import Part
+from phasebalance.storage import chunks
+from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.summary import Summary
 
 
@@ -43,49 +43,49 @@ class Tree:
             self._branches.append((start, left + right))
 
 
-def saved_tree(folder: Path, digest: str, members: range) -> tuple[Tree, list[Part]]:
-    """Of the sound parts in a run's folder."""
+def saved_tree(folder: Path, digest: str, members: range) -> tuple[Tree, list[Chunk]]:
+    """Of the sound chunks in a run's folder."""
     tree = Tree()
-    done = parts.saved_parts(
+    done = chunks.saved_chunks(
         folder,
         digest,
         members,
-        lambda part, arrays: tree.add(part.start, Summary.from_arrays(arrays)),
+        lambda chunk, arrays: tree.add(chunk.start, Summary.from_arrays(arrays)),
     )
     return tree, done
 
 
-def deposit(folder: Path, part: Part, summary: Summary, count: int) -> None:
-    """Save the summary of a part, merged with each sibling on its way up that is there already.
+def deposit(folder: Path, chunk: Chunk, summary: Summary, count: int) -> None:
+    """Save the summary of a chunk, merged with each sibling on its way up that is there already.
 
     So whoever ends last merges, and the run's own process is left with next to nothing. Two who
     end together may both merge, and then save the same bits under the same name.
     """
-    parts.save(part.path(folder), summary.to_arrays())
-    while sibling := _sibling(part, count):
+    chunks.save(chunk.path(folder), summary.to_arrays())
+    while sibling := _sibling(chunk, count):
         try:
-            other = Summary.from_arrays(parts.load(sibling.path(folder)))
-        except parts.DamagedError:
+            other = Summary.from_arrays(chunks.load(sibling.path(folder)))
+        except chunks.DamagedError:
             return
-        merged = [part, sibling]
+        merged = [chunk, sibling]
         left, right = sorted(merged)
-        summary = summary + other if part == left else other + summary
-        part = Part(left.start, right.stop, part.digest)
+        summary = summary + other if chunk == left else other + summary
+        chunk = Chunk(left.start, right.stop, chunk.digest)
         # Saved at each level, or a sibling that ends meanwhile would not find it.
-        parts.save(part.path(folder), summary.to_arrays(), durable=True)
+        chunks.save(chunk.path(folder), summary.to_arrays(), durable=True)
         for child in merged:
             with suppress(OSError):
                 child.path(folder).unlink()
 
 
-def _sibling(part: Part, count: int) -> Part | None:
-    """None for the root, and for a part that is no branch of the tree."""
-    width = 1 << (len(part.members) - 1).bit_length()
-    if part.start % width or part.stop != min(part.start + width, count):
+def _sibling(chunk: Chunk, count: int) -> Chunk | None:
+    """None for the root, and for a chunk that is no branch of the tree."""
+    width = 1 << (len(chunk.members) - 1).bit_length()
+    if chunk.start % width or chunk.stop != min(chunk.start + width, count):
         return None
     while width < count:
-        start = part.start ^ width
+        start = chunk.start ^ width
         if start < count:
-            return Part(start, min(start + width, count), part.digest)
+            return Chunk(start, min(start + width, count), chunk.digest)
         width *= 2  # the last branch has no sibling at this level
     return None

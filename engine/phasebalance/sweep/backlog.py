@@ -7,8 +7,8 @@ shrink, so that the workers finish together. No value depends on where they are 
 from collections import deque
 from collections.abc import Callable
 
+from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.grid import Grid
-from phasebalance.storage.parts import Part
 
 _CHUNKS_A_THREAD = 4  # at least, of what is left
 _MOST_SHRINKING = 8  # or a large cluster would end in a flood of short chunks
@@ -17,11 +17,11 @@ Cut = Callable[[range, int], int]
 """Where a chunk of at most so many members ends, which starts where the range does."""
 
 
-def whole_tiles(grid: Grid) -> Cut:
+def whole_blocks(grid: Grid) -> Cut:
     def cut(gap: range, most: int) -> int:
         if most >= len(gap):
             return gap.stop
-        return max(grid.tile_at(gap.start).stop, grid.tile_at(gap.start + most).start)
+        return max(grid.block_at(gap.start).stop, grid.block_at(gap.start + most).start)
 
     return cut
 
@@ -51,7 +51,7 @@ class Backlog:
         self._longest = longest
         self._total = self.left = sum(map(len, gaps))
 
-    def take(self, threads: int) -> Part | None:
+    def take(self, threads: int) -> Chunk | None:
         if not self._gaps:
             return None
         shares = _CHUNKS_A_THREAD * max(threads, 2)
@@ -62,4 +62,4 @@ class Backlog:
         if stop < gap.stop:
             self._gaps.appendleft(range(stop, gap.stop))
         self.left -= stop - gap.start
-        return Part(gap.start, stop, self._digest)
+        return Chunk(gap.start, stop, self._digest)

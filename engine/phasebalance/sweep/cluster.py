@@ -5,13 +5,13 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from phasebalance.errors import InputError
 from phasebalance.sweep import failures, worker
-from phasebalance.sweep.forks import can_fork_workers
 
 _RESTARTS = 8  # beyond one for each worker
 _CONNECT_SECONDS = 10
@@ -184,3 +184,26 @@ def connected(address: str, tls: dict[str, str]) -> Iterator[Any]:
             # A client that has lost its scheduler would wait for it.
             if client.status == "running":
                 client.close()
+
+
+# A fork inherits dask's state, but none of its threads.
+_inherited_distributed = False
+
+
+def can_start_workers() -> bool:
+    """If not, as in a `multiprocessing.Pool`, a run computes in the process itself."""
+    return not (_inherited_distributed or multiprocessing.current_process().daemon)
+
+
+def can_fork_workers() -> bool:
+    """Only where a fork is safe: on Linux, with no other thread whose locks it could inherit."""
+    return sys.platform == "linux" and threading.active_count() == 1
+
+
+def _after_fork() -> None:
+    global _inherited_distributed
+    _inherited_distributed = "distributed" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

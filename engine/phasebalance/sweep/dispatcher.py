@@ -1,4 +1,4 @@
-"""Feeds chunks to a cluster through a bounded window."""
+"""Feeds chunks to a cluster, a bounded number at a time."""
 
 import math
 from collections.abc import Generator
@@ -6,8 +6,8 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.fingerprint import FINGERPRINT
-from phasebalance.storage.parts import Part
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
 from phasebalance.sweep.backlog import Backlog
@@ -37,7 +37,7 @@ def _require_fit_workers(client: Any, job: task.Job) -> None:
     if job.needs_our_disk:
         for address, can_write in _answers(client, task.can_write_beside, job.marker).items():
             if not can_write:
-                raise task.blindness(_name(client, address), job.marker)
+                raise task.unseen_folder(_name(client, address), job.marker)
 
 
 def _answers(client: Any, question: Any, *arguments: Any) -> dict[str, Any]:
@@ -61,7 +61,7 @@ def _all_workers(client: Any) -> dict[str, int]:
     return {"n_workers": -1} if "n_workers" in client.scheduler_info.__code__.co_varnames else {}
 
 
-def _window(threads: int, latest: task.Computed | None) -> int:
+def _chunks_to_submit(threads: int, latest: task.Computed | None) -> int:
     """How many chunks to have submitted. Given the `latest`, enough to make a cluster grow."""
     import dask
 
@@ -83,36 +83,36 @@ class _Submitted:
         self._client = cluster.client
         self._job = job
         self.watch = Watch(self._client, cluster.tend)
-        self.parts: dict[Any, Part] = {}  # by future
+        self.chunks: dict[Any, Chunk] = {}  # by future
         self._ended: SimpleQueue[Any] = SimpleQueue()
         # As a task, so that a table travels once and is made again if its worker dies.
         self._study = self._client.submit(Study, *study.arguments(), pure=False)
 
-    def add(self, part: Part) -> None:
+    def add(self, chunk: Chunk) -> None:
         future = self._client.submit(
-            task.run_on_worker, self._study, self._job, part, pure=False, priority=-part.start
+            task.run_on_worker, self._study, self._job, chunk, pure=False, priority=-chunk.start
         )
         future.add_done_callback(self._ended.put)
-        self.parts[future] = part
+        self.chunks[future] = chunk
 
-    def take(self) -> tuple[Part, task.Computed] | None:
+    def take(self) -> tuple[Chunk, task.Computed] | None:
         """A chunk that has ended, if one does within a moment."""
-        self.watch.attend(failures.chunk_name(next(iter(self.parts.values()))))
+        self.watch.attend(failures.chunk_name(next(iter(self.chunks.values()))))
         try:
             future = self._ended.get(timeout=POLL_SECONDS)
         except Empty:
             return None
-        computed = self.watch.fetch(future, failures.chunk_name(self.parts[future]))
-        return self.parts.pop(future), computed
+        computed = self.watch.fetch(future, failures.chunk_name(self.chunks[future]))
+        return self.chunks.pop(future), computed
 
     def release(self) -> None:
-        for future in [*self.parts, self._study]:
+        for future in [*self.chunks, self._study]:
             future.release()
 
 
 def dispatch(
     cluster: Cluster, study: Study, job: task.Job, backlog: Backlog
-) -> Generator[tuple[Part, task.Computed], None, None]:
+) -> Generator[tuple[Chunk, task.Computed], None, None]:
     """Each chunk as it ends."""
     with noticing_disconnection(cluster.client):
         if not cluster.own_workers:
@@ -122,15 +122,15 @@ def dispatch(
 
 def _feed(
     submitted: _Submitted, backlog: Backlog, own_workers: int
-) -> Generator[tuple[Part, task.Computed], None, None]:
+) -> Generator[tuple[Chunk, task.Computed], None, None]:
     latest = None
     try:
         while True:
             threads = own_workers or submitted.watch.threads
-            window = _window(threads, None if own_workers else latest)
-            while len(submitted.parts) < window and (part := backlog.take(threads)):
-                submitted.add(part)
-            if not submitted.parts:
+            most = _chunks_to_submit(threads, None if own_workers else latest)
+            while len(submitted.chunks) < most and (chunk := backlog.take(threads)):
+                submitted.add(chunk)
+            if not submitted.chunks:
                 return
             if ended := submitted.take():
                 _, latest = ended

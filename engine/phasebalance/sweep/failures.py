@@ -1,7 +1,7 @@
 """What to tell the user when a chunk fails, or does not come."""
 
 from phasebalance.errors import InputError
-from phasebalance.storage.parts import Part
+from phasebalance.storage.chunks import Chunk
 
 _GO_ON = "Finished members are saved; run the same command again to resume."
 
@@ -19,8 +19,8 @@ def stopped(why: str) -> RunError:
     return RunError(f"{why}. {_GO_ON}")
 
 
-def chunk_name(part: Part) -> str:
-    return f"the chunk of members {part.start:,} to {part.stop - 1:,}"
+def chunk_name(chunk: Chunk) -> str:
+    return f"the chunk of members {chunk.start:,} to {chunk.stop - 1:,}"
 
 
 def failure(work: str, error: BaseException, worker: str | None = None) -> RunError:

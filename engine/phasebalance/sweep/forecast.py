@@ -11,7 +11,7 @@ from phasebalance.progress import time_shown
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.study.study import Study
 from phasebalance.sweep import task
-from phasebalance.sweep.plan import Plan, disk_needed, disk_while_running
+from phasebalance.sweep.plan import RunPlan, disk_needed, disk_while_running
 
 _WORTH_A_HINT = 4  # times as many steps
 _LONG_RUN = 60  # seconds
@@ -24,7 +24,7 @@ def forecast(study: Study, workers: int) -> str:
     if hint := _hint_on_detuning(study):  # first, since then the timing is slow too
         print(f"phasebalance: {hint}", file=sys.stderr)
     with time_shown("measuring the error of some members"):
-        plan = Plan.of(study)
+        plan = RunPlan.of(study)
     with time_shown("timing some members"):
         seconds = _seconds_each(plan) * study.count / workers
     disk = _size(disk_needed(study))
@@ -47,7 +47,7 @@ def forecast(study: Study, workers: int) -> str:
     return "\n".join(lines)
 
 
-def _seconds_each(plan: Plan) -> float:
+def _seconds_each(plan: RunPlan) -> float:
     """From a block, or from a part of one that takes long enough."""
     study = plan.study
     most = min(plan.block, study.count)

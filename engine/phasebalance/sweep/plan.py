@@ -78,7 +78,7 @@ def _terms_of_a_step(study: Study) -> int:
 
 
 def disk_while_running(study: Study) -> int:
-    """Members are written in their final place. A summary has a part at each level of its tree."""
+    """Members are written in their final place. A summary has a chunk at each level of its tree."""
     levels = (study.count // _LARGEST_BLOCK).bit_length() if study.keeps_summary else 0
     return disk_needed(study) * (1 + 2 * levels)
 
@@ -131,18 +131,18 @@ def _power_of_two(most: float) -> int:
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """All sizes are numbers of members."""
 
     study: Study
     accuracy: accuracy.Accuracy
-    block: int  # computed at once: a tile of kept members, or a leaf of a summary's tree
+    block: int  # computed at once: a block of kept members, or a leaf of a summary's tree
     chunk: int  # the shortest that is worth a worker's while
     longest_here: int
     longest_on_a_cluster: int
 
     @classmethod
-    def of(cls, study: Study) -> "Plan":
+    def of(cls, study: Study) -> "RunPlan":
         index = study.spread_sample(accuracy.sample_size(study.agents, study.settings))
         errors = accuracy.estimate(study.members(index), study.settings)
         steps = errors.mean_steps + 40 + 32 * len(study.settings.times or ())

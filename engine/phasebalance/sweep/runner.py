@@ -25,27 +25,26 @@ from phasebalance.progress import progress_bar
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.assembly import MemberAssembly, SummaryAssembly
+from phasebalance.storage.atomic import locked
+from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.fingerprint import FINGERPRINT
-from phasebalance.storage.locks import locked
 from phasebalance.storage.output import Output
-from phasebalance.storage.parts import Part
 from phasebalance.storage.result_file import open_file, require_place_for_result
 from phasebalance.storage.runs import open_result, open_unchunked
 from phasebalance.study.schema import Stop
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
-from phasebalance.sweep.backlog import Backlog, whole_branches, whole_tiles
-from phasebalance.sweep.cluster import Cluster, local_cluster
+from phasebalance.sweep.backlog import Backlog, whole_blocks, whole_branches
+from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
-from phasebalance.sweep.forks import can_start_workers
-from phasebalance.sweep.plan import Plan, require_room
+from phasebalance.sweep.plan import RunPlan, require_room
 from phasebalance.text import user_path
 from phasebalance.verdicts import stopping
 from phasebalance.verdicts.tally import Cells
 
 _FEW_CHUNKS = 4  # which end sooner than workers could start
 _MOST_CELLS_SENT = 2048  # with more, a chunk's tallies are larger than is worth sending
-_ROUNDS = 3  # of computing what the saved parts of a summary lack
+_ROUNDS = 3  # of computing what the saved chunks of a summary lack
 
 
 def run(
@@ -144,7 +143,7 @@ class Runner:
         self._is_users_cluster = client is not None
         self._progress = progress
         self._stack = ExitStack()
-        self._plan: Plan | None = None
+        self._plan: RunPlan | None = None
         self._bar: Any = None
         self._has_begun = False
         self._goal = 0  # the most members that the output is to hold
@@ -191,14 +190,14 @@ class Runner:
         study = output.study
         require_room(study, self._out, output.saved_bytes())
         # Before any worker is forked, which then has the kernel loaded.
-        plan = self._plan = replace(self._plan or Plan.of(study), study=study)
+        plan = self._plan = replace(self._plan or RunPlan.of(study), study=study)
         output.prepare(plan.accuracy)
         if study.keeps_summary:
             self._complete_summary(plan, output)
             return None
         return self._complete_members(plan, output, tallied)
 
-    def _complete_summary(self, plan: Plan, output: Output) -> None:
+    def _complete_summary(self, plan: RunPlan, output: Output) -> None:
         study = plan.study
         assembly = SummaryAssembly(output)
         cut = whole_branches(plan.block, study.count)
@@ -216,7 +215,7 @@ class Runner:
             gaps = assembly.take_stock()
         assembly.finish()
 
-    def _complete_members(self, plan: Plan, output: Output, tallied: bool) -> Census | None:
+    def _complete_members(self, plan: RunPlan, output: Output, tallied: bool) -> Census | None:
         study = plan.study
         marker = output.new_marker()
         if not output.resumes:  # before zarr starts a thread, which would rule out forks
@@ -239,15 +238,15 @@ class Runner:
             # Network file systems do not let several machines write one file safely.
             job = replace(job, workers_write=False)
             longest = 1
-        backlog = Backlog(gaps, study.digest(), whole_tiles(grid), plan.chunk, longest)
+        backlog = Backlog(gaps, study.digest(), whole_blocks(grid), plan.chunk, longest)
         census = self._work_off(plan, job, backlog)
         assembly.finish()
         return None if found else census
 
-    def _longest(self, plan: Plan) -> int:
+    def _longest(self, plan: RunPlan) -> int:
         return plan.longest_on_a_cluster if self._is_users_cluster else plan.longest_here
 
-    def _start_workers(self, plan: Plan, members: int) -> None:
+    def _start_workers(self, plan: RunPlan, members: int) -> None:
         chunks = ceil(members / plan.chunk)
         is_worth_it = chunks > (1 if self._workers else _FEW_CHUNKS)
         if self._cluster is None and is_worth_it and can_start_workers():
@@ -255,7 +254,7 @@ class Runner:
             count = min(self._workers or default_workers(), chunks + later // plan.chunk)
             self._cluster = self._stack.enter_context(local_cluster(count))
 
-    def _work_off(self, plan: Plan, job: task.Job, backlog: Backlog) -> Census:
+    def _work_off(self, plan: RunPlan, job: task.Job, backlog: Backlog) -> Census:
         study = plan.study
         self._start_workers(plan, backlog.left)
         total = Census()
@@ -265,21 +264,21 @@ class Runner:
             bar = progress_bar(self._goal, study.count - backlog.left, self._progress)
             self._bar = self._stack.enter_context(bar)
         with closing(self._chunks(study, job, backlog)) as ending:
-            for part, computed in ending:
+            for chunk, computed in ending:
                 if computed.arrays is not None:
-                    task.save(study, job, part, computed.arrays)
+                    task.save(study, job, chunk, computed.arrays)
                 total += computed.census
-                self._bar.update(len(part.members))
+                self._bar.update(len(chunk.members))
         return total
 
     def _chunks(
         self, study: Study, job: task.Job, backlog: Backlog
-    ) -> Generator[tuple[Part, task.Computed], None, None]:
+    ) -> Generator[tuple[Chunk, task.Computed], None, None]:
         if self._cluster:
             yield from dispatch(self._cluster, study, job, backlog)
             return
-        while part := backlog.take(threads=1):
-            yield part, task.run_chunk(study, job, part)
+        while chunk := backlog.take(threads=1):
+            yield chunk, task.run_chunk(study, job, chunk)
 
     def _say_if_resuming(self, done: int) -> None:
         if done and not self._has_begun:

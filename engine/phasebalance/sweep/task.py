@@ -16,10 +16,10 @@ from phasebalance.model.dataset import constant_columns
 from phasebalance.model.variables import variables_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
+from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.draft import Draft
 from phasebalance.storage.fingerprint import FINGERPRINT
 from phasebalance.storage.grid import Grid
-from phasebalance.storage.parts import Part
 from phasebalance.storage.summary import Summary
 from phasebalance.storage.tree import Tree, deposit
 from phasebalance.study.study import Study
@@ -42,7 +42,7 @@ def can_write_beside(marker: Path) -> bool:
     return os.access(marker, os.W_OK) and os.access(marker.parent, os.W_OK)
 
 
-def blindness(worker: str, marker: Path) -> InputError:
+def unseen_folder(worker: str, marker: Path) -> InputError:
     return InputError(
         f"worker {worker} cannot see or write {marker.parent}, and workers write a zarr store "
         "themselves; put the output on a file system that all of them mount at the same path, "
@@ -59,7 +59,7 @@ class Job:
     marker: Path  # a file in the run's folder: a worker that sees it shares our disk
     block: int  # members that are reduced at once, for a summary
     draft: Draft | None = None  # if the members are kept
-    workers_write: bool = True  # into the draft; if not, a chunk is one tile, and is sent back
+    workers_write: bool = True  # into the draft; if not, a chunk is one block, and is sent back
     tallied: bool = False  # whether kept members are tallied too
 
     @property
@@ -112,55 +112,55 @@ def summary_of(study: Study, accuracy: Accuracy, members: range, block: int) -> 
     return tree.total()
 
 
-def save(study: Study, job: Job, part: Part, arrays: Columns) -> None:
+def save(study: Study, job: Job, chunk: Chunk, arrays: Columns) -> None:
     """What a worker has sent back."""
     if job.draft:
-        job.draft.write(part.members, arrays)
+        job.draft.write(chunk.members, arrays)
     else:
-        deposit(job.marker.parent, part, Summary.from_arrays(arrays), study.count)
+        deposit(job.marker.parent, chunk, Summary.from_arrays(arrays), study.count)
 
 
 def _keep_members(
-    study: Study, job: Job, draft: Draft, part: Part
+    study: Study, job: Job, draft: Draft, chunk: Chunk
 ) -> tuple[Columns | None, Census]:
     accuracy = job.accuracy if job.tallied else None
     if not job.workers_write:
-        return members_at(study, draft.grid, part.members, accuracy)
+        return members_at(study, draft.grid, chunk.members, accuracy)
     total = Census()
-    for tile in draft.grid.tiles(part.start, part.stop):
-        members, census = members_at(study, draft.grid, tile, accuracy)
+    for block in draft.grid.blocks(chunk.start, chunk.stop):
+        members, census = members_at(study, draft.grid, block, accuracy)
         if not job.marker.exists():
             raise InputError("its run has ended, or the run's folder has been removed")
-        draft.write(tile, members)
+        draft.write(block, members)
         total += census
     return None, total
 
 
-def _keep_summary(study: Study, job: Job, part: Part) -> Columns | None:
+def _keep_summary(study: Study, job: Job, chunk: Chunk) -> Columns | None:
     """Saved where the run's folder can be reached, and otherwise sent back."""
-    summary = summary_of(study, job.accuracy, part.members, job.block)
+    summary = summary_of(study, job.accuracy, chunk.members, job.block)
     try:
         if job.marker.exists():
-            deposit(job.marker.parent, part, summary, study.count)
+            deposit(job.marker.parent, chunk, summary, study.count)
             return None
     except OSError:  # the main process may be allowed to write, or will report why not
         pass
     return summary.to_arrays()
 
 
-def run_chunk(study: Study, job: Job, part: Part, worker: str | None = None) -> Computed:
+def run_chunk(study: Study, job: Job, chunk: Chunk, worker: str | None = None) -> Computed:
     began = time.perf_counter()
     try:
         if job.draft:
-            arrays, census = _keep_members(study, job, job.draft, part)
+            arrays, census = _keep_members(study, job, job.draft, chunk)
         else:
-            arrays, census = _keep_summary(study, job, part), Census()
+            arrays, census = _keep_summary(study, job, chunk), Census()
     except MemoryError as error:
-        raise failures.failure(failures.chunk_name(part), error, worker) from error
+        raise failures.failure(failures.chunk_name(chunk), error, worker) from error
     return Computed(arrays, census, time.perf_counter() - began)
 
 
-def run_on_worker(study: Study, job: Job, part: Part) -> Computed:
+def run_on_worker(study: Study, job: Job, chunk: Chunk) -> Computed:
     from distributed import get_worker
 
     worker = get_worker()
@@ -168,10 +168,10 @@ def run_on_worker(study: Study, job: Job, part: Part) -> Computed:
     if job.fingerprint != FINGERPRINT:
         raise failures.stopped(str(refusal(name, FINGERPRINT, job.fingerprint)))
     if job.needs_our_disk and not can_write_beside(job.marker):
-        raise failures.stopped(str(blindness(name, job.marker)))
+        raise failures.stopped(str(unseen_folder(name, job.marker)))
     try:
-        return run_chunk(study, job, part, name)
+        return run_chunk(study, job, chunk, name)
     except failures.RunError:
         raise
     except Exception as error:
-        raise failures.failure(failures.chunk_name(part), error, name) from error
+        raise failures.failure(failures.chunk_name(chunk), error, name) from error

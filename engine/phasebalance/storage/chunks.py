@@ -25,7 +25,7 @@ class DamagedError(OSError):
     """A saved file is missing, or fails its checksum."""
 
 
-class Part(NamedTuple):
+class Chunk(NamedTuple):
     """The members from `start` up to `stop`, of the study with this digest."""
 
     start: int
@@ -113,34 +113,34 @@ def load_record(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def listed_parts(folder: Path, digest: str) -> list[Part]:
+def listed_chunks(folder: Path, digest: str) -> list[Chunk]:
     """In order, and the longest first among those that start together."""
     found = []
     for path in folder.glob("*.npz"):
         if name := re.fullmatch(rf"{digest}-(?P<start>\d+)-(?P<stop>\d+)\.npz", path.name):
-            found.append(Part(int(name["start"]), int(name["stop"]), digest))
-    return sorted(found, key=lambda part: (part.start, -part.stop))
+            found.append(Chunk(int(name["start"]), int(name["stop"]), digest))
+    return sorted(found, key=lambda chunk: (chunk.start, -chunk.stop))
 
 
-def saved_parts(
-    folder: Path, digest: str, members: range, use: Callable[[Part, Columns], Any] | None = None
-) -> list[Part]:
-    """The sound parts within a range of members, in order and without overlap.
+def saved_chunks(
+    folder: Path, digest: str, members: range, use: Callable[[Chunk, Columns], Any] | None = None
+) -> list[Chunk]:
+    """The sound chunks within a range of members, in order and without overlap.
 
-    `use` is given each with its arrays, as a part of a live run may soon be merged away.
+    `use` is given each with its arrays, as a chunk of a live run may soon be merged away.
     """
     sound = []
     start = members.start
-    for part in listed_parts(folder, digest):
-        if start <= part.start and part.stop <= members.stop:
+    for chunk in listed_chunks(folder, digest):
+        if start <= chunk.start and chunk.stop <= members.stop:
             try:
-                arrays = load(part.path(folder))
+                arrays = load(chunk.path(folder))
             except DamagedError:
                 continue
             if use:
-                use(part, arrays)
-            sound.append(part)
-            start = part.stop
+                use(chunk, arrays)
+            sound.append(chunk)
+            start = chunk.stop
     return sound
 
 

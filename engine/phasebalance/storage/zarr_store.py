@@ -1,6 +1,8 @@
-"""A zarr store as a lazy dataset, which only ever gives the values of the store that it opened.
+"""Reads and writes zarr. The rest of the package goes through `storage.result_file`.
 
-Plain zarr reads whatever has the store's name by then, and makes up values for a missing chunk.
+Stores are in zarr's format 2: unlike 3, it specifies text and joint metadata. A dataset from here
+only ever gives the values of the store that it opened. Plain zarr reads whatever has the store's
+name by then, and makes up values for a missing chunk.
 """
 
 import json
@@ -13,13 +15,89 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from numcodecs import Delta, Zstd
 from zarr.storage import LocalStore
 
 from phasebalance.errors import InputError
 from phasebalance.model.variables import SAMPLE_ATTRIBUTES
-from phasebalance.storage.zarr.writer import JOINT_METADATA, OWN_KEY
+from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
 
-_MANY_SAMPLES = 2**20
+JOINT_METADATA = ".zmetadata"
+OWN_KEY = "phasebalance_variables"
+
+
+def _dump(dataset: xr.Dataset, path: Path) -> None:
+    dataset = dataset.compute(scheduler="sync").drop_encoding()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "OT":
+            dataset[name] = (variable.dims, variable.values.astype(str), variable.attrs)
+    dataset.to_zarr(
+        path,
+        mode="w-",
+        zarr_format=2,
+        consolidated=False,
+        write_empty_chunks=True,
+        encoding={name: {"_FillValue": None} for name in dataset.variables},
+    )
+
+
+def _seal(path: Path, names: list[Any]) -> None:
+    """Join the metadata, and list the variables beside it, where no copy by xarray inherits them.
+
+    The list keeps their order, which zarr does not, and says that no chunk has been left out.
+    """
+    zarr.consolidate_metadata(path, zarr_format=2)
+    joint = json.loads((path / JOINT_METADATA).read_bytes())
+    (path / JOINT_METADATA).write_text(json.dumps(joint | {OWN_KEY: names}), "ascii")
+
+
+def write_dataset(dataset: xr.Dataset, path: Path, compress: bool = False) -> None:
+    """Always compressed, which costs a store nothing."""
+    _dump(dataset, path)
+    _seal(path, list(dataset.variables))
+
+
+def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> dict[str, int]:
+    """Write `frame`, and declare the members' arrays. Each begins where its own files do."""
+    _dump(frame, path)
+    group: Any = zarr.open_group(path, mode="r+", zarr_format=2)
+    if "sample" in grid.sizes and "sample" not in frame.variables:
+        _write_sample_numbers(group, grid.sizes["sample"])
+    for name, variable in example.variables.items():
+        _member, *own_dims = variable.dims
+        _count, *own_shape = variable.shape
+        attributes = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
+        group.create_array(
+            str(name),
+            shape=(*grid.shape, *own_shape),
+            chunks=(*grid.block_shape, *own_shape),
+            dtype=variable.dtype,
+            order="C",
+            compressors=None,
+            filters=None,
+            fill_value=None,
+            attributes=attributes | {"_ARRAY_DIMENSIONS": [*grid.sizes, *own_dims]},
+        )
+    _seal(path, [*frame.variables, "sample", *example.variables])
+    return dict.fromkeys(map(str, example.variables), 0)
+
+
+def _write_sample_numbers(group: Any, count: int) -> None:
+    dtype = sample_type(count)
+    sample = group.create_array(
+        "sample",
+        shape=(count,),
+        chunks=(min(count, SAMPLES_AT_ONCE),),
+        dtype=dtype,
+        filters=[Delta(dtype)],
+        compressors=Zstd(level=1),
+        fill_value=None,
+        attributes=SAMPLE_ATTRIBUTES | {"_ARRAY_DIMENSIONS": ["sample"]},
+        config={"write_empty_chunks": True},
+    )
+    for start in range(0, count, SAMPLES_AT_ONCE):
+        stop = min(start + SAMPLES_AT_ONCE, count)
+        sample[start:stop] = np.arange(start, stop, dtype=dtype)
 
 
 def _stamp(path: Path) -> list[tuple[int, int]]:
@@ -72,7 +150,7 @@ class _Store(LocalStore):
 def _long_sample_range(store: _Store) -> int:
     """The number of samples, if they count from 0 and are too many to be worth reading."""
     sample: Any = zarr.open_group(store, mode="r").get("sample")
-    if sample is None or sample.ndim != 1 or sample.size < _MANY_SAMPLES:
+    if sample is None or sample.ndim != 1 or sample.size < SAMPLES_AT_ONCE:
         return 0
     places = np.linspace(0, sample.size - 1, 8).astype(int)
     return int(sample.size) if np.array_equal(sample[places], places) else 0

@@ -1,1 +1,0 @@
-"""All that is particular to netCDF. The rest of the package goes through `storage.result_file`."""
