@@ -51,7 +51,7 @@ def the_draft(out):
 
 
 @both_formats
-def test_a_half_written_tile_is_no_data_and_is_computed_again(chunks_of, whole, out):
+def test_a_half_written_block_is_no_data_and_is_computed_again(chunks_of, whole, out):
     computed = chunks_of(60)
     stop_after(3, SMALL, out)
     draft, second = the_draft(out), range(60, 120)
