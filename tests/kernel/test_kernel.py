@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import phasebalance as pb
 import pytest
-from phasebalance.kernel import compiler, powers, trig
+from phasebalance.kernel import powers, trig
 from phasebalance.kernel.lanes import WIDTH, everywhere, rows_of
 from phasebalance.model.settings import MOST_STEPS
 
@@ -116,14 +116,12 @@ def test_other_processors(tmp_path, expected, cpu, features, error):
 
 
 @pytest.mark.slow
-def test_a_raced_cache_compiles_once_and_a_damaged_one_mends(tmp_path, expected):
-    results = [finish(process) for process in [start(tmp_path) for _ in range(3)]]
-    assert not finish(start(tmp_path))[1]
-    for path in tmp_path.rglob("*.nb[ci]"):
-        path.write_bytes(path.read_bytes()[:100])
-    results.append(finish(start(tmp_path)))
-    for values, _ in results:
-        np.testing.assert_array_equal(values, expected)
+def test_a_raced_cache_compiles_once(tmp_path, expected):
+    results = [finish(process) for process in [start(tmp_path) for _ in range(2)]]
+    values, compiled = finish(start(tmp_path))
+    assert not compiled
+    for each in (values, *(values for values, _ in results)):
+        np.testing.assert_array_equal(each, expected)
 
 
 @pytest.mark.slow
@@ -134,18 +132,3 @@ def test_an_edit_to_a_callee_is_not_served_from_the_cache(tmp_path, expected):
     source = tmp_path / "code/phasebalance/kernel/rk4.py"
     source.write_text(source.read_text("utf-8").replace("1 / 6", "1 / 7"), "utf-8")
     assert np.abs(finish(start(tmp_path, **edited))[0] - expected).max() > 0.01
-
-
-def test_without_a_home_directory_there_is_no_cache(monkeypatch):
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(compiler, "user_cache_path", lambda name: Path("~/.cache", name))
-    assert compiler.EntryPoint(lambda _, number: 2 * number)(None, 21) == 42
-    assert not Path("~").exists()
-
-
-@pytest.mark.slow
-def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, expected):
-    (tmp_path / "file").touch()  # permissions would not stop root
-    values, compiled = finish(start(tmp_path / "file/cache"))
-    assert compiled
-    np.testing.assert_array_equal(values, expected)

@@ -1,26 +1,21 @@
-"""How the kernel is compiled and cached. All numba policy is in this module."""
+"""How the kernel is compiled: numba's options, its pieces and its entry points."""
 
-import hashlib
 import os
-import platform
-import shutil
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
 from numba.core import compiler, event, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
-from platformdirs import user_cache_path
+
+from phasebalance.errors import InputError
+from phasebalance.kernel.cache import CachedCode
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -75,25 +70,6 @@ def inline(function: F) -> F:
     return function
 
 
-def cache_folder() -> Path:
-    """A folder for this host and this text of the kernel.
-
-    numba's own check looks at the entry point's file alone, and so misses an edit to a callee.
-    """
-    digest = hashlib.sha256(f"{platform.node()} {numba.__version__}".encode())
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return _cache_root() / f"kernel-{digest.hexdigest()[:16]}"
-
-
-def _cache_root() -> Path:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen).expanduser()
-    if not (usual := user_cache_path("phasebalance")).is_absolute():
-        raise FileNotFoundError("there is no home directory")
-    return usual
-
-
 class _Announcer(event.Listener):
     """Explains the wait, once in a process."""
 
@@ -133,29 +109,18 @@ class EntryPoint:
         return self._compiled[form](*arguments)
 
     def _load(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
-        try:
-            folder = cache_folder()
-        except (OSError, RuntimeError):  # no home directory
-            return self._compile(signature, None)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            # numba would answer a read-only folder by caching elsewhere, without our digest.
-            tempfile.TemporaryFile(dir=folder).close()
-            with FileLock(folder.with_suffix(".lock"), timeout=120):
-                return self._compile(signature, folder)
-        except Exception:  # read-only, full or damaged; a fault of the code itself recurs below
-            with suppress(OSError):
-                shutil.rmtree(folder)
-            return self._compile(signature, None)
-
-    def _compile(self, signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+        if numba.config.DISABLE_JIT:
+            raise InputError(
+                "NUMBA_DISABLE_JIT is set, but the kernel runs only as machine code; "
+                "unset it, or set it to 0"
+            )
         dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        if folder is not None:
-            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-            try:
-                dispatcher.enable_caching()
-            finally:
-                numba.config.CACHE_DIR = usual
-        dispatcher.compile(signature)
+        try:
+            dispatcher._cache = CachedCode(self._function, signature)
+        except (OSError, RuntimeError):  # no home directory
+            dispatcher.compile(signature)
+        else:
+            with dispatcher._cache.one_at_a_time():
+                dispatcher.compile(signature)
         dispatcher.disable_compile()
         return cast(Callable[..., Any], dispatcher)
