@@ -19,6 +19,7 @@ from phasebalance.model.columns import (
     Floats,
     Status,
     agent_count,
+    chance_names,
     over_agents,
 )
 from phasebalance.model.graph import Graph
@@ -159,9 +160,10 @@ class Settings:
         """Whether the members need the kernel's general form."""
         return bool(self.measure or self.measures) or not is_classic(members, self)
 
-    def needs_generated_code(self, columns: Collection[str]) -> bool:
+    def needs_generated_code(self, members: Columns) -> bool:
         """Or else a hand-written kernel serves."""
-        return self.is_written or bool(self.measures or links.imperfections(columns, False))
+        extras = self.measures or links.imperfections(members, False) or chance_names(members)
+        return self.is_written or bool(extras)
 
     def taylor_serves(self, members: Columns) -> bool:
         return not self.measure and not members.keys() & {"max_turn_rate", "noise"}
