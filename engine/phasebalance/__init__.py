@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from phasebalance.inquiry.rare import rare
     from phasebalance.inquiry.sensitivity import sensitivity
     from phasebalance.inquiry.threshold import threshold
+    from phasebalance.inquiry.tune import tune
     from phasebalance.simulation.api import simulate
     from phasebalance.simulation.law import Law
     from phasebalance.storage.runs import open_result
@@ -40,6 +41,7 @@ __all__ = [
     "simulate",
     "theory",
     "threshold",
+    "tune",
 ]
 
 # Loaded at first use, so that `--help` is quick and computing imports no plotting or dask.
@@ -56,6 +58,7 @@ _HOMES = {
     "sensitivity": "inquiry.sensitivity",
     "simulate": "simulation.api",
     "threshold": "inquiry.threshold",
+    "tune": "inquiry.tune",
 }
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import phasebalance as pb
+from scipy.stats import norm
 
 TIGHT = """
 [agents]
@@ -48,6 +49,25 @@ CASES = {
     "simplex": Case(
         FOUR_NUMBERS, "sum(gain) + sum(deg(initial_heading)) > 2.05", 0.05**4 / factorial(4)
     ),
+}
+
+
+def written(equations, duration, more=""):
+    """The study of a law whose agents start at x = 0."""
+    law = f'[law]\nequations = """\n{equations}\n"""\n'
+    return f"{law}[integration]\nduration = {duration}\n[agents]\nx = 0\n{more}"
+
+
+BROWNIAN = written("x' = white_noise()", 1)
+DECAY = written("x' = -x + white_noise()", 3)
+DECAY_SPREAD = np.sqrt((1 - np.exp(-6)) / 2)
+# An agent drifts at speed 1 while it does not hear the other. Ten messages leave within the run.
+RADIO = "count = 2\n[network]\nperiod = 0.1\nloss = 0.2\non_loss = 'skip'\n"
+LOSSY = written("x' = 1 - sum_j(1)", 1, RADIO)
+WITH_CHANCE = {
+    "Brownian motion": Case(BROWNIAN, "always(x < 5.2)", 2 * norm.sf(5.2)),
+    "Gaussian tail": Case(DECAY, f"final_x_1 < {DECAY_SPREAD * norm.isf(1e-9):.9f}", 1e-9),
+    "ten messages": Case(LOSSY, "always(x_2 < 0.95)", 0.2**10),
 }
 
 

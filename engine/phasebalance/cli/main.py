@@ -26,6 +26,7 @@ _MODULES = {
     "rare": "question_commands",
     "threshold": "question_commands",
     "sensitivity": "question_commands",
+    "tune": "question_commands",
     "simulate": "group_commands",
     "design": "group_commands",
     "replay": "group_commands",

@@ -229,20 +229,38 @@ def _question_commands(add: Any) -> None:
 
     rare = on_study("rare", "estimate how often a claim fails, however seldom")
     threshold = on_study("threshold", "find the value of a parameter at which a claim first fails")
-    for command in (rare, threshold):
+    sensitivity = on_study("sensitivity", "find which inputs a variable depends on")
+    tune = on_study("tune", "find the values of parameters at which a mean is least")
+    for command in (rare, threshold, tune):
         command.add_argument("--claim", metavar="ID", help="built in, or one of the study's own")
         command.add_argument("--require", metavar="CONDITION", help="in place of --claim")
         command.add_argument("--when", metavar="CONDITION", help="the members that it speaks of")
     rare.add_argument("--members", type=_number, metavar="N", help="the most to spend")
+    for command, example in ((threshold, "link_delay=0:2"), (tune, "K=0.1:10; may be repeated")):
+        command.add_argument(
+            "--vary", required=True, action="append", metavar="NAME=LOW:HIGH", help=f"as {example}"
+        )
     threshold.add_argument(
-        "--vary", required=True, metavar="NAME=LOW:HIGH", help="as gain_error=0:0.9"
+        "--rate", type=_number, help="find where the failure rate reaches this; needed with noise"
     )
-    sensitivity = on_study("sensitivity", "find which inputs a variable depends on")
     sensitivity.add_argument("--of", required=True, metavar="VARIABLE", help="or an expression")
-    sensitivity.add_argument("--samples", type=_number, metavar="N", help="for narrower intervals")
     sensitivity.add_argument(
-        "--plot", type=_path, metavar="FILE", help="draw it, as .png, .svg or .pdf"
+        "--group",
+        action="append",
+        dest="groups",
+        metavar="NAME[=INPUT,...]",
+        help="inputs that count as one, as heading or start=x,y; may be repeated",
     )
+    tune.add_argument(
+        "--minimise", "--minimize", required=True, metavar="EXPRESSION", help="in its mean"
+    )
+    tune.add_argument("--below", type=_number, metavar="RATE", help="the claim's limit, as 0.01")
+    for command in (threshold, sensitivity, tune):
+        command.add_argument("--samples", type=_number, metavar="N", help="for narrower intervals")
+    for command in (sensitivity, tune):
+        command.add_argument(
+            "--plot", type=_path, metavar="FILE", help="draw it, as .png, .svg or .pdf"
+        )
 
 
 def _group_commands(add: Any) -> None:

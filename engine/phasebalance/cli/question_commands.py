@@ -27,16 +27,37 @@ def rare(options: Namespace) -> None:
 
 
 def threshold(options: Namespace) -> None:
-    _ask(pb.threshold, options, "claim", "require", "when", "vary")
+    _ask(pb.threshold, options, "claim", "require", "when", "vary", "rate", "samples")
+
+
+def _blank_figure(options: Namespace) -> Any:
+    """For `--plot`, whose file is checked before the work starts."""
+    if not options.plot:
+        return None
+    from phasebalance.plot.style import new_figure, require_format
+
+    require_format(options.plot)
+    return new_figure()
 
 
 def sensitivity(options: Namespace) -> None:
-    if not options.plot:
-        _ask(pb.sensitivity, options, "of", "samples")
-        return
-    from phasebalance.plot.style import new_figure, require_format, save
+    figure = _blank_figure(options)
+    answer = _ask(pb.sensitivity, options, "of", "groups", "samples")
+    if figure:
+        from phasebalance.plot.style import save
 
-    require_format(options.plot)
-    figure = new_figure()
-    pb.plot.sobol_indices(_ask(pb.sensitivity, options, "of", "samples"), ax=figure.add_subplot())
-    save(figure, options.plot)
+        pb.plot.sobol_indices(answer, ax=figure.add_subplot())
+        save(figure, options.plot)
+
+
+def tune(options: Namespace) -> int:
+    figure = _blank_figure(options)
+    names = ("vary", "minimise", "claim", "require", "when", "below", "samples")
+    answer = _ask(pb.tune, options, *names)
+    if figure:
+        from phasebalance.plot.style import save
+        from phasebalance.plot.tuning import panels_on
+
+        pb.plot.along_parameters(answer, ax=panels_on(figure, len(answer.along)))
+        save(figure, options.plot)
+    return 0 if answer.best else 1

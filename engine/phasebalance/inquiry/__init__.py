@@ -1,1 +1,1 @@
-"""Questions that take many runs: rare failures, thresholds and sensitivities."""
+"""Questions that take many runs: rare failures, thresholds, sensitivities and best gains."""

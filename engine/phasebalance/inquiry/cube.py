@@ -1,49 +1,115 @@
-"""A study as the unit cube: a uniform point of it is a random member, at a random grid point."""
+"""A study as the unit cube: a uniform point of it is a random member, at a random grid point.
 
-from dataclasses import dataclass
+A point is a row of numbers from 0 to 1. First come the study's axes and draws. With noise or lost
+messages one more follows, which stands for the member's `noise_key`. A search that must vary
+chance bit by bit spells it out: a further uniform number for each message on each link, and then
+a standard normal one for each draw of noise.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from math import prod
+from threading import Event
 
 import numpy as np
 
-from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats
+from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate
+from phasebalance.simulation.written.chance import LOSS
+from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.study.sources import Source
 from phasebalance.study.study import Study
 from phasebalance.verdicts.batch import Batch
+from phasebalance.verdicts.expression import with_measures
+
+Measures = tuple[tuple[str, str], ...]  # each one's name and text
 
 _EDGE = 2.0**-53  # as near to 0 and 1 as a sampler comes
-_REFINE = 2  # the edge of a small region moves with the step's error
+_KEYS = 2**52
 
 
 @dataclass(frozen=True)
 class Cube:
-    """Its first dimensions are the study's axes, and the others its random numbers."""
-
     study: Study
-    accuracy: Accuracy
+    settings: Settings  # the study's, with the measures that the question reads
+    accuracy: Accuracy | None  # without it, outcomes are taken as they are
+    spelt_out: dict[str, tuple[int, int]] = field(default_factory=dict)  # each column's shape
 
     @classmethod
-    def of(cls, study: Study) -> "Cube":
-        require_no_noise(study)
-        index = study.spread_sample(sample_size(study.agents, study.settings))
-        return cls(study, estimate(study.members(index), study.settings))
+    def of(cls, study: Study, measures: Measures = (), with_errors: bool = True) -> "Cube":
+        settings = with_measures(study.settings, measures)
+        index = study.spread_sample(sample_size(study.agents, settings))
+        accuracy = estimate(study.members(index), settings) if with_errors else None
+        return cls(study, settings, accuracy)
+
+    def with_chance_spelt_out(self, noise_steps: int) -> "Cube":
+        """The same members. White noise is given on `noise_steps` steps, unless a step is set.
+
+        What it does within a step still follows from the key.
+        """
+        if not (self.has_chance and self.settings.is_written):
+            return self
+        members = self.study.members(self.study.spread_sample(256))
+        system = self.settings.written_system(members)
+        shapes = Integration(members, system, self.settings, 1, Event()).chance_shapes(noise_steps)
+        return replace(self, spelt_out=dict(sorted(shapes.items(), key=lambda it: it[0] != LOSS)))
+
+    @property
+    def has_chance(self) -> bool:
+        return self.study.has_chance
 
     @property
     def dimensions(self) -> int:
+        """How many axes and draws the study has."""
         return len(self.study.axes) + self.study.population.draws
 
-    def members(self, points: Floats) -> Columns:
-        on_axes, uniforms = np.split(np.clip(points, _EDGE, 1 - _EDGE), [len(self.study.axes)], 1)
-        places = np.floor(on_axes * self.study.grid).astype(np.int64)
-        return self.study.members_at(tuple(places.T), uniforms)
+    @property
+    def uniforms(self) -> int:
+        """How many of a point's numbers are uniform: the dimensions, any key, and any messages."""
+        return self.dimensions + self.has_chance + prod(self.spelt_out.get(LOSS, [0]))
 
-    def batch(self, points: Floats, finer: int = 1) -> Batch:
-        """The members with their outcomes. A step or an accuracy that the study sets is obeyed."""
-        settings = self.study.settings
-        refine = finer * (_REFINE if settings.controls_error else 1)
-        members = integrate(self.members(points), settings, refine=refine)
-        return Batch(members, settings, self.accuracy)
+    @property
+    def width(self) -> int:
+        """How many numbers a point has."""
+        return self.dimensions + self.has_chance + sum(map(prod, self.spelt_out.values()))
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        """Random points. Studies that differ only in their last draws share all others."""
+        keys = random.random((count, 1))
+        parts = [random.random((self.dimensions, count)).T]
+        if self.has_chance:
+            messages = random.random((count, self.uniforms - self.dimensions - 1))
+            parts += [keys, messages, random.standard_normal((count, self.width - self.uniforms))]
+        return np.concatenate(parts, axis=1)
+
+    def whole_grid(self) -> Floats:
+        """Each member of a study in which nothing is random."""
+        grid = self.study.grid
+        places = np.indices(grid).reshape(len(grid), self.study.points).T
+        return np.asarray((places + 0.5) / grid)
+
+    def members(self, points: Floats) -> Columns:
+        start = self.dimensions + self.has_chance
+        uniforms = np.clip(points[:, :start], _EDGE, 1 - _EDGE)
+        on_axes, draws, keys = np.split(uniforms, [len(self.study.axes), self.dimensions], axis=1)
+        places = np.floor(on_axes * self.study.grid).astype(np.int64)
+        members = self.study.members_at(tuple(places.T), draws)
+        if self.has_chance:
+            members["noise_key"] = (keys[:, 0] * _KEYS).astype(np.int64)
+        elif self.settings.needs_noise_key(members):  # for a noise or a loss of 0
+            members.setdefault("noise_key", np.zeros(len(points), np.int64))
+        starts = accumulate(map(prod, self.spelt_out.values()), initial=start)
+        for (name, shape), first in zip(self.spelt_out.items(), starts, strict=False):
+            members[name] = points[:, first : first + prod(shape)].reshape(len(points), *shape)
+        return members
+
+    def batch(self, points: Floats, refine: int = 1) -> Batch:
+        """The members with their outcomes."""
+        members = integrate(self.members(points), self.settings, refine=refine)
+        batch = Batch(members, self.settings, self.accuracy or Accuracy())
+        return batch if self.accuracy else batch.without_errors()
 
     def _draws(self) -> dict[str, Source]:
         population = self.study.population
@@ -70,11 +136,3 @@ class Cube:
             for source in self._draws().values()
             if source.kind not in ("uniform", "loguniform")
         ]
-
-
-def require_no_noise(study: Study) -> None:
-    if "noise" in study.population.scalars and study.population.largest("noise", 0) > 0:
-        raise InputError(
-            "this question varies a member's parameters, and with noise those do not decide its "
-            "outcome; remove noise, or run the study with a [stop] section to learn a rate"
-        )

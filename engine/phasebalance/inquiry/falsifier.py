@@ -67,10 +67,7 @@ def _inside(probe: Probe, points: Floats, random: np.random.Generator) -> Floats
 
 def _best(sample: Sample) -> Sample:
     if sample.violated.any():
-        violators = sample.select(sample.violated)
-        worst_first = np.argsort(violators.margin, kind="stable")
-        spread = np.linspace(0, violators.size - 1, _PARENTS).astype(int)
-        return violators.select(worst_first[np.unique(spread)])
+        return sample.some_violators(_PARENTS)
     lowest = np.argsort(sample.guides[:, sample.sloping_guides()], axis=0, kind="stable")
     best = sample.select(np.unique(lowest[:_PARENTS]))
     return best.select(best.applicable & ~best.undecided)

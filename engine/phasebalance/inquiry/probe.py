@@ -6,20 +6,26 @@ distance to a border guides, which is the least ‖∇U‖/|p| on a member's way
 change their order smoothly, as the gap between two final headings closes.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from phasebalance.errors import InputError
-from phasebalance.inquiry.cube import Cube
-from phasebalance.model.columns import Flags, Floats, wrap
+from phasebalance.inquiry.cube import Cube, Measures
+from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
 from phasebalance.model.laws import is_classic
+from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.scheme import Scheme
+from phasebalance.study.study import Study
 from phasebalance.verdicts import rounding
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.counterexample import Referee
+from phasebalance.verdicts.decision import Assessment
 from phasebalance.verdicts.requirement import Requirement
 
 _BORDER_ACCURACY = 1e-8  # the default step would put the border in another place
@@ -30,9 +36,12 @@ _MOST_TRIED = 8  # violators, by the independent integrator
 class Sample(NamedTuple):
     points: Floats
     applicable: Flags
-    violated: Flags
+    violated: Flags  # as a rate counts them
     undecided: Flags
+    unconverged: Flags  # these two are as in an `Assessment`
+    drift: NDArray[np.int8]
     margin: Floats
+    failing: Flags  # (members, sides): those sides of the claim on which a member may fail
     guides: Floats  # (members, guides); infinite where one says nothing
 
     @property
@@ -46,8 +55,19 @@ class Sample(NamedTuple):
     def select(self, which: Any) -> "Sample":
         return Sample(*(values[which] for values in self))
 
-    def joined(self, other: "Sample") -> "Sample":
-        return Sample._make(map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, *others: "Sample") -> "Sample":
+        return Sample._make(map(np.concatenate, zip(self, *others, strict=True)))
+
+    def lies_within(self, bounds: Floats) -> Flags:
+        """Which members may fail, or are at or below the bound of any one guide."""
+        return self.may_fail | (self.guides <= bounds).any(axis=1)
+
+    def some_violators(self, most: int) -> "Sample":
+        """Evenly spread, from the worst to the mildest."""
+        violators = np.flatnonzero(self.violated)
+        worst_first = violators[np.argsort(self.margin[violators], kind="stable")]
+        spread = np.linspace(0, len(violators) - 1, min(most, len(violators))).astype(int)
+        return self.select(worst_first[spread])
 
     def sloping_guides(self) -> list[int]:
         """The guides that tell some of the members that pass from the others."""
@@ -71,30 +91,46 @@ class Probe:
                 "judge it with run and check"
             )
 
-    def at(self, points: Floats, finer: int = 1, guided: bool = True) -> Sample:
-        batch = self.cube.batch(points, finer)
+    @classmethod
+    def of(cls, study: Study, claim: Claim) -> "Probe":
+        return cls(Cube.of(study, measures_of(claim)), claim)
+
+    def at(self, points: Floats, guided: bool = True) -> Sample:
+        return self.judge(points, self.cube.batch(points), guided)
+
+    def judge(self, points: Floats, batch: Batch, guided: bool = False) -> Sample:
+        """The points, given their members' outcomes."""
         seen = self.claim.assess(batch)
+        violated = seen.failures()
+        undecided = seen.applicable & ~seen.decided & ~seen.unconverged
+        may_fail = violated | undecided
+        sides = _columns(self._sides(batch, seen).values(), batch.count)
+        # A member that fails only in a finer run counts for the side on which it is nearest to it.
+        failing = may_fail[:, None] & ~(sides > np.maximum(sides.min(axis=1, keepdims=True), 0))
         guides = np.empty((batch.count, 0))
         if guided:
-            margins = [seen.margin + seen.tolerance]
-            if isinstance(self.claim, Requirement):
-                margins = list(self.claim.require.margins(batch).values())
-            borders = _borders(batch, self.claim)
-            each = [np.broadcast_to(guide, batch.count) for guide in (*margins, *borders)]
-            guides = np.stack(each, axis=1)
-            passes = seen.decided & ~seen.violated
+            guides = _columns([*sides.T, *_borders(batch, self.claim)], batch.count)
+            passes = seen.applicable & ~may_fail
             guides = np.where(passes[:, None] & ~np.isnan(guides), guides, np.inf)
-        undecided = seen.applicable & ~seen.decided
-        return Sample(points, seen.applicable, seen.violated, undecided, seen.margin, guides)
+        doubts = undecided, seen.unconverged, seen.drift
+        return Sample(points, seen.applicable, violated, *doubts, seen.margin, failing, guides)
+
+    def _sides(self, batch: Batch, seen: Assessment) -> dict[str, Floats]:
+        if isinstance(self.claim, Requirement):
+            return self.claim.require.margins(batch)
+        return {self.claim.id: seen.margin + seen.tolerance}
+
+    def sides(self) -> dict[str, bool]:
+        """The text of each way to fail, and whether the distance to a border can foretell it."""
+        batch = self.cube.batch(self.cube.draw(np.random.default_rng(0), 1))
+        texts = self._sides(batch, self.claim.assess(batch))
+        return {text: _has_slots(batch) or "order_kept" in text for text in texts}
 
     def counterexample(self, sample: Sample, simplify: bool = True) -> dict[str, Any] | None:
         """One of the sample's violators, if the independent integrator confirms any."""
         study = self.cube.study
-        referee = Referee(self.claim, study.settings, self.cube.accuracy)
-        violators = sample.select(sample.violated)
-        worst_first = np.argsort(violators.margin, kind="stable")
-        tried = np.linspace(0, violators.size - 1, min(_MOST_TRIED, violators.size)).astype(int)
-        for point in violators.points[worst_first[tried]]:
+        referee = Referee(self.claim, self.cube.settings, self.cube.accuracy or Accuracy())
+        for point in sample.some_violators(_MOST_TRIED).points:
             member = self.cube.members(point[None])
             if not referee.objection(member):
                 member = rounding.simplified(referee, member, study) if simplify else member
@@ -103,19 +139,34 @@ class Probe:
 
     def what_it_needs(self) -> str:
         """The hypotheses that leave out some of the study's members."""
-        points = np.random.default_rng(0).random((256, self.cube.dimensions))
+        points = self.cube.draw(np.random.default_rng(0), 256)
         excluded = self.claim.assess(self.cube.batch(points)).excluded
         left = zip(self.claim.hypotheses, excluded, strict=True)
         return ", and ".join(text for (text, _), count in left if count)
 
 
+def measures_of(claim: Claim | None) -> Measures:
+    return claim.measures if isinstance(claim, Requirement) else ()
+
+
+def _columns(each: Iterable[Floats], count: int) -> Floats:
+    return np.stack([np.broadcast_to(values, count) for values in each], axis=1)
+
+
+def _has_slots(batch: Batch) -> bool:
+    has_links = batch.columns.keys() & {*LINK_PARAMETERS, *CONTROL_PARAMETERS}
+    return batch.agents == 3 and is_classic(batch.columns, batch.settings) and not has_links
+
+
 def _borders(batch: Batch, claim: Claim) -> list[Floats]:
     """How near each member is to another yes-or-no outcome, where that can be told."""
-    if batch.agents == 3 and is_classic(batch.columns, batch.settings):
-        settings = replace(batch.settings, method="taylor", step=None, accuracy=None, measure=())
+    if _has_slots(batch):
+        settings = replace(batch.settings, method="taylor", step=None, accuracy=None)
+        settings = replace(settings, measure=(), measures=())
         bare = {name: batch.columns[name] for name in ("initial_heading", "gain", "omega")}
         return [Scheme(settings, _BORDER_ACCURACY, 1).finished(bare).border_distance()]
-    if isinstance(claim, Requirement) and "order_kept" in claim.variables:
+    is_built_in = not batch.settings.is_written
+    if is_built_in and isinstance(claim, Requirement) and "order_kept" in claim.variables:
         final = np.sort(wrap(batch.final_heading), axis=1)
         return [np.diff(final, axis=1, append=final[:, :1] + 2 * np.pi).min(axis=1)]
     return []

@@ -1,4 +1,4 @@
-"""What the three questions share: their arguments, and the form of an answer."""
+"""What the questions share: their arguments, and the form of an answer."""
 
 import json
 import os
@@ -9,9 +9,14 @@ import numpy as np
 
 from phasebalance.analysis.own_claims import claims_of, requirement, resolved
 from phasebalance.errors import InputError
+from phasebalance.model.columns import Floats
+from phasebalance.model.inputs import number
 from phasebalance.study.study import Study
 from phasebalance.verdicts import layout
+from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.expression import Expression
+from phasebalance.verdicts.requirement import known
 from phasebalance.verdicts.verdict import failure, how_to_repeat
 
 StudySource = str | os.PathLike[str]
@@ -33,6 +38,19 @@ def chosen_seed(study: Study, seed: int | None) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up; got {seed!r:.60}")
     return int(seed)
+
+
+def chosen_rate(key: str, rate: float) -> float:
+    if not 0 < (rate := number(key, rate)) < 1:
+        hint = f" For {rate:g} %, write {rate / 100:g}." if 1 <= rate < 100 else ""
+        raise InputError(f"{key} is a failure rate, above 0 and below 1; got {rate:g}.{hint}")
+    return rate
+
+
+def values_of(expression: Expression, batch: Batch) -> Floats:
+    """Each member's value, or NaN if it has none that is finite."""
+    value = expression.number(batch).value
+    return np.where(known(expression, batch) & np.isfinite(value), value, np.nan)
 
 
 def shown(example: dict[str, Any], unit: str) -> str:

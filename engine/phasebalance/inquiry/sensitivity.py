@@ -1,5 +1,12 @@
-"""`pb.sensitivity`: Sobol indices, by SciPy's estimator on independent scrambles."""
+"""`pb.sensitivity`: Sobol indices, from independent scrambles.
 
+Each sample has two members A and B, and for each input a member AB: that is A, with the input
+taken from B. The input's variance alone is the mean of f(B)·(f(AB) − f(A)), after Saltelli et
+al. (2010). With its interactions it is half the mean of (f(AB) − f(A))², after Jansen (1999).
+"""
+
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,21 +16,29 @@ from scipy import stats
 
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube
-from phasebalance.inquiry.question import Answer, StudySource, chosen_seed
+from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, values_of
 from phasebalance.inquiry.workers import started
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
-from phasebalance.text import percent
+from phasebalance.text import percent, some_of, suggestion
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.requirement import known
 from phasebalance.verdicts.statistics import CONFIDENCE
+
+Groups = str | Iterable[str] | Mapping[str, str | Iterable[str]]
+Inputs = dict[str, list[int]]  # each one's places in a point of the cube
+
+CHANCE = "chance"  # the input that stands for all noise and lost messages
 
 _SCRAMBLES = 16
 _FEWEST_ROWS, _MOST_ROWS = 64, 2**20  # of a scramble
 _MOST_INPUTS = 1000
+_MOST_DIMENSIONS = 10_000  # SciPy's Sobol points have twice as many
 _MOST_LEFT_OUT = 0.5
+_REPEATED = 16  # members of a scramble, at half the step, to tell a variance from numerical error
+_UNSEEN = 3  # what is expected this often is missing from one sample in twenty
+_FEW_MEMBERS = 100  # that carry the variance; with fewer, the intervals are wide
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,19 +57,28 @@ class Sensitivity(Answer):
 
     def __repr__(self) -> str:
         ranked = sorted(self.total, key=lambda name: -self.total[name])
-        first = ranked[0]
-        summary = (
-            f"{self.of} depends most on {first}, which explains "
-            f"{percent(self.first_order[first])} of its variance alone, and "
-            f"{percent(self.total[first])} with its interactions. The intervals are at 95 %, from "
-            f"{self.members:,} members."
-        )
+        spent = f"The intervals are at 95 %, from {self.members:,} members."
         rows = [["input", "first order", "total"]]
         for name in ranked:
             alone = _with_interval(self.first_order[name], *self.first_order_interval[name])
             rows.append([name, alone, _with_interval(self.total[name], *self.total_interval[name])])
-        notes = map(layout.paragraph, self.notes)
-        return "\n\n".join([layout.paragraph(summary), layout.table(rows), *notes])
+        summary = layout.paragraph(f"{self._largest(ranked)} {spent}")
+        return "\n\n".join([summary, layout.table(rows), *map(layout.paragraph, self.notes)])
+
+    def _largest(self, ranked: list[str]) -> str:
+        first = ranked[0]
+        least, _ = self.total_interval[first]
+        rivals = [name for name in ranked if self.total_interval[name][1] >= least]
+        if len(rivals) > 1:
+            return (
+                f"No one input can be named as the largest for {self.of}: the intervals of "
+                f"{some_of(rivals)} overlap."
+            )
+        return (
+            f"{self.of} depends most on {first}, which explains "
+            f"{percent(self.first_order[first])} of its variance alone, and "
+            f"{percent(self.total[first])} with its interactions."
+        )
 
 
 def _with_interval(index: float, low: float, high: float) -> str:
@@ -67,8 +91,9 @@ class _Scramble(NamedTuple):
     variance: float
     first_order: Floats
     total: Floats
+    farthest: float  # the largest squared distance of a member's value from the mean
+    samples: int  # that have all their values
     unsettled: int
-    left_out: float
     error: float
 
 
@@ -76,6 +101,7 @@ def sensitivity(
     study: StudySource,
     of: str,
     *,
+    groups: Groups = (),
     samples: int = 16_384,
     seed: int | None = None,
     client: Any = None,
@@ -84,12 +110,16 @@ def sensitivity(
 ) -> Sensitivity:
     """Find which of a study's random numbers and axes a variable depends on.
 
+    Noise and lost messages are one further input, called `chance`.
+
     Parameters
     ----------
     study, seed, client, workers, progress
         As for `rare`.
     of
-        A variable such as `"reference_direction"` or `"final_heading_2"`, or any expression.
+        A variable such as `"final_heading_2"`, a measure, or any expression.
+    groups
+        Inputs that count as one: `["heading"]` for all headings, or `{"start": ["x", "y"]}`.
     samples
         Rounded up to a power of two. Each takes two members, and one more for each input.
     """
@@ -99,93 +129,152 @@ def sensitivity(
     rows = 2 ** int(np.ceil(np.log2(max(whole("samples", samples) / _SCRAMBLES, _FEWEST_ROWS))))
     if rows > _MOST_ROWS:
         raise InputError(f"samples can be {_MOST_ROWS * _SCRAMBLES:,} at most; got {samples:,}")
-    cube = Cube.of(loaded)
-    if not 1 <= cube.dimensions <= _MOST_INPUTS:
-        raise InputError(
-            f"the study varies {cube.dimensions:,} numbers; give from 1 to {_MOST_INPUTS:,} "
-            "distributions or axes, or a gain_error"
-        )
-    cost = rows * (cube.dimensions + 2)
+    cube = Cube.of(loaded, expression.measures, with_errors=False)
+    inputs = _inputs(cube, groups)
+    cost = rows * (len(inputs) + 2)
     seeds = [[seed, number] for number in range(_SCRAMBLES)]
     with started(client, workers, progress, cost * _SCRAMBLES) as team:
-        scrambles = team.map(partial(_scramble, cube, expression, rows), seeds, cost)
-    return _pooled(scrambles, cube.names(), expression, team.members)
+        scrambles = team.map(partial(_scramble, cube, expression, inputs, rows), seeds, cost)
+    return _pooled(scrambles, list(inputs), expression, rows, team.members)
 
 
-def _values(cube: Cube, expression: Expression, points: Floats) -> tuple[Floats, float]:
-    """(components, members), with NaN for no value; and their numerical error.
+def _inputs(cube: Cube, groups: Groups) -> Inputs:
+    if not 1 <= cube.uniforms <= _MOST_DIMENSIONS:
+        raise InputError(
+            f"the study varies {cube.uniforms:,} numbers; give from 1 to {_MOST_DIMENSIONS:,} "
+            "distributions or axes, or a gain_error"
+        )
+    names = cube.names()
+    if cube.has_chance:
+        names.append(f"{CHANCE} (noise and loss)" if CHANCE in names else CHANCE)
+    single = {name: place for place, name in enumerate(names)}
+    inputs: Inputs = {}
+    for group, words in _by_name(groups).items():
+        chosen = dict.fromkeys(name for word in words for name in _inputs_called(word, names))
+        if taken := [name for name in chosen if name not in single]:
+            raise InputError(f"groups: {taken[0]} is in two groups; keep it in one")
+        inputs[group] = [single.pop(name) for name in chosen]
+    if taken := [group for group in inputs if group in single]:
+        raise InputError(f"groups: {taken[0]} is an input already; give the group another name")
+    inputs |= {name: [place] for name, place in single.items()}
+    if len(inputs) > _MOST_INPUTS:
+        raise InputError(
+            f"the study has {len(inputs):,} inputs, and the limit is {_MOST_INPUTS:,}; "
+            f"count all agents' as one, with --group {_stem(names[len(names) // 2])}"
+        )
+    return inputs
+
+
+def _by_name(groups: Groups) -> dict[str, list[str]]:
+    """Each group's words, from a mapping or from texts such as `heading` and `start=x,y`."""
+    pairs: list[tuple[Any, Any]] = []
+    try:
+        if isinstance(groups, Mapping):
+            pairs = list(groups.items())
+        else:
+            texts = [groups] if isinstance(groups, str) else groups
+            pairs = [(text.partition("=")[0], text.rpartition("=")[2]) for text in texts]
+        found = {}
+        for name, given in pairs:
+            words = given.split(",") if isinstance(given, str) else list(given)
+            found[name.strip()] = [word.strip() for word in words]
+    except (TypeError, AttributeError):
+        found = {"": []}
+    if not all(found) or not all(found.values()) or len(found) < len(pairs):
+        raise InputError(
+            f"groups: cannot read {groups!r:.80}; give each a name of its own and its inputs, "
+            "as start=x,y"
+        )
+    return found
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"_[0-9]+$", "", name)
+
+
+def _inputs_called(word: str, names: list[str]) -> list[str]:
+    """One input, or all agents'. A study's own spelling serves too, such as headings_deg."""
+    bare = re.sub(r"^initial_|_(deg|rad)$", "", word)
+    for spelling in (word, bare, bare.removesuffix("s")):
+        if found := [name for name in names if spelling in (name, _stem(name))]:
+            return found
+    stems = dict.fromkeys(map(_stem, names))
+    raise InputError(f"groups: the study does not vary {word!r:.60}; {suggestion(word, stems)}")
+
+
+def _components(cube: Cube, expression: Expression, points: Floats, refine: int = 1) -> Floats:
+    """(components, members), with NaN for no value.
 
     An angle is a point on the circle, so it makes no difference where the circle is cut.
     """
-    batch = cube.batch(points)
-    number = expression.number(batch)
-    has_value = known(expression, batch) & np.isfinite(number.value)
-    values = np.where(has_value, number.value, np.nan)
-    error = float(np.median(np.nan_to_num(number.high - number.low, posinf=0))) / 8
-    if expression.is_angle:
-        return np.stack([np.cos(values), np.sin(values)]), error
-    return values[None], error
+    values = values_of(expression, cube.batch(points, refine))
+    return np.stack([np.cos(values), np.sin(values)]) if expression.is_angle else values[None]
 
 
-def _scramble(cube: Cube, expression: Expression, rows: int, seed: list[int]) -> _Scramble:
-    inputs = cube.dimensions
-    sobol = stats.qmc.Sobol(2 * inputs, bits=52, seed=np.random.default_rng(seed))
+def _scramble(
+    cube: Cube, expression: Expression, inputs: Inputs, rows: int, seed: list[int]
+) -> _Scramble:
+    sobol = stats.qmc.Sobol(2 * cube.uniforms, bits=52, seed=np.random.default_rng(seed))
     first, second = np.split(sobol.random(rows), 2, axis=1)
-    mixed = (np.where(np.arange(inputs) == swapped, second, first) for swapped in range(inputs))
-    at_first, error = _values(cube, expression, first)
-    at_second, _ = _values(cube, expression, second)
-    values = np.stack([at_first, at_second, *(_values(cube, expression, p)[0] for p in mixed)])
+    found = [_components(cube, expression, points) for points in (first, second)]
+    finer = _components(cube, expression, first[:_REPEATED], refine=2)
+    error = float(np.median(np.nan_to_num(np.abs(finer - found[0][:, :_REPEATED]))))
+    for places in inputs.values():
+        mixed = first.copy()
+        mixed[:, places] = second[:, places]
+        found.append(_components(cube, expression, mixed))
+    values = np.stack(found)
     missing = np.isnan(values).any(axis=1)
-    incomplete = missing.any(axis=0)
-    if incomplete.mean() > _MOST_LEFT_OUT:
+    complete = ~missing.any(axis=0)
+    if 1 - complete.mean() > _MOST_LEFT_OUT:
         raise InputError(
             f"{percent(missing.mean())} of the members have no {expression.text}, which spoils "
             "most samples; if they did not settle, raise duration or max_steps"
         )
-    # SciPy needs a power of two, so complete rows stand in for the others.
-    values[..., incomplete] = values[..., np.flatnonzero(~incomplete)[: incomplete.sum()]]
-    at_first, at_second, *at_mixed = values
-    variances = np.concatenate([at_first, at_second], axis=1).var(axis=1)
-    given = {"f_A": at_first, "f_B": at_second, "f_AB": np.stack(at_mixed)}
-    with np.errstate(invalid="ignore", divide="ignore"):  # a component may be constant
-        found = stats.sobol_indices(func=given, n=rows)
-    first_order = variances @ np.nan_to_num(found.first_order).reshape(-1, inputs)
-    total = variances @ np.nan_to_num(found.total_order).reshape(-1, inputs)
-    return _Scramble(variances.sum(), first_order, total, missing.sum(), incomplete.mean(), error)
+    values = values[..., complete]
+    values -= values[:2].mean(axis=(0, 2))[:, None]
+    at_second, changes = values[1], values[2:] - values[0]
+    squares = (values**2).sum(axis=1)
+    return _Scramble(
+        variance=squares[:2].mean(),
+        first_order=(at_second * changes).sum(axis=1).mean(axis=1),
+        total=(changes**2).sum(axis=1).mean(axis=1) / 2,
+        farthest=squares.max(),
+        samples=int(complete.sum()),
+        unsettled=int(missing.sum()),
+        error=error,
+    )
 
 
 def _pooled(
-    scrambles: list[_Scramble], names: list[str], expression: Expression, members: int
+    scrambles: list[_Scramble], names: list[str], expression: Expression, rows: int, members: int
 ) -> Sensitivity:
     variance = np.array([scramble.variance for scramble in scrambles])
     if np.sqrt(variance.mean()) <= max(scramble.error for scramble in scrambles) + 1e-14:
         raise InputError(
-            f"{expression.text} is the same for all {members:,} members, so it depends on "
-            "nothing; choose another variable, or widen the study"
+            f"{expression.text} is the same for all {2 * rows * len(scrambles):,} members that "
+            "were drawn; choose another variable, widen the study, or if it seldom differs, "
+            "raise samples"
         )
+    samples = sum(scramble.samples for scramble in scrambles)
+    # Where a few members carry the variance, the scrambles can agree by all missing the same
+    # term. So the intervals allow for some more members as far out as the farthest.
+    carriers = samples * variance.mean() / max(scramble.farthest for scramble in scrambles)
 
     def shares(parts: Floats) -> tuple[dict[str, float], dict[str, list[float]]]:
         share = parts.mean(axis=0) / variance.mean()
         residuals = (parts - np.outer(variance, share)) / variance.mean()
-        half = stats.t.ppf((1 + CONFIDENCE) / 2, len(parts) - 1) * stats.sem(residuals)
-        intervals = np.stack([share - half, share + half], axis=1).tolist()
-        return dict(zip(names, share.tolist(), strict=True)), dict(
-            zip(names, intervals, strict=True)
-        )
+        scatter = stats.t.ppf((1 + CONFIDENCE) / 2, len(parts) - 1) * stats.sem(residuals)
+        half = np.hypot(scatter, _UNSEEN / carriers)
+        share = np.clip(share, 0, 1)
+        intervals = np.clip(np.stack([share - half, share + half], axis=1), 0, 1)
+        by_name = dict(zip(names, share.tolist(), strict=True))
+        return by_name, dict(zip(names, intervals.tolist(), strict=True))
 
     first_order, first_interval = shares(np.stack([s.first_order for s in scrambles]))
     total, total_interval = shares(np.stack([s.total for s in scrambles]))
-    unsettled = int(sum(scramble.unsettled for scramble in scrambles))
-    left_out = float(np.mean([scramble.left_out for scramble in scrambles]))
-    notes = ["Every member gave a value, and none was left out."]
-    if unsettled:
-        notes = [
-            f"{unsettled:,} members did not settle, or have no value. The {percent(left_out)} of "
-            "the samples that hold one were left out. They are no random part, so the indices "
-            "describe the rest, and the intervals do not allow for them."
-        ]
-    if expression.is_angle:
-        notes.append(f"{expression.text} is an angle: the variance is that of its unit vector.")
+    unsettled = sum(scramble.unsettled for scramble in scrambles)
+    left_out = 1 - samples / (rows * len(scrambles))
     return Sensitivity(
         of=expression.text,
         first_order=first_order,
@@ -195,5 +284,20 @@ def _pooled(
         members=members,
         unsettled=unsettled,
         left_out=left_out,
-        notes=notes,
+        notes=_notes(expression, unsettled, left_out, carriers),
     )
+
+
+def _notes(expression: Expression, unsettled: int, left_out: float, carriers: float) -> list[str]:
+    notes = ["Every member gave a value, and none was left out."]
+    if unsettled:
+        notes = [
+            f"{unsettled:,} members did not settle, or have no value. The {percent(left_out)} of "
+            "the samples that hold one were left out. They are no random part, so the indices "
+            "describe the rest, and the intervals do not allow for them."
+        ]
+    if carriers < _FEW_MEMBERS:
+        notes.append("A few members carry the variance, so the intervals are wide; raise samples.")
+    if expression.is_angle:
+        notes.append(f"{expression.text} is an angle: the variance is that of its unit vector.")
+    return notes

@@ -8,12 +8,20 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.inquiry import falsifier
-from phasebalance.inquiry.cube import Cube, require_no_noise
-from phasebalance.inquiry.parameter import Parameter, Range
+from phasebalance.inquiry.crossing import CrossingSearch, samples_for
+from phasebalance.inquiry.parameter import Parameter, Ranges, parameters_of, with_values
 from phasebalance.inquiry.probe import Probe, Sample
-from phasebalance.inquiry.question import Answer, StudySource, chosen_claim, chosen_seed, shown
+from phasebalance.inquiry.question import (
+    Answer,
+    StudySource,
+    chosen_claim,
+    chosen_rate,
+    chosen_seed,
+    shown,
+)
 from phasebalance.inquiry.workers import Workers, started
 from phasebalance.model.columns import Floats
+from phasebalance.study.study import Study
 from phasebalance.sweep.runner import load_study
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.claim import Claim
@@ -26,11 +34,12 @@ _HALVINGS = 13  # so the value is placed to 1/131,072 of the range
 _SECOND_LOOKS = 4
 _SEARCHES, _MEMBERS = 4, 400  # at each value: independent searches, and the start of each
 _EXPECTED_MEMBERS = 250_000
+_EXPECTED_VALUES = 12  # that take a whole sample, in the search for a rate
 
 
 @dataclass(frozen=True, repr=False)
 class Threshold(Answer):
-    """Where a claim first fails, as one parameter goes through a range."""
+    """Where a claim first fails, or its failure rate crosses a level, as a parameter varies."""
 
     claim: str
     parameter: str
@@ -43,14 +52,38 @@ class Threshold(Answer):
     members: int  # spent
     unit: str
     notes: list[str]
+    rate: float | None = None  # the level, if one was given
+    interval: list[float] | None = None  # of the value at which it is crossed, at 95 %
 
     def __repr__(self) -> str:
-        parts = [layout.paragraph(text) for text in (self._summary(), *self.notes)]
+        summary = self._first_failure() if self.rate is None else self._crossing()
+        parts = [layout.paragraph(text) for text in (summary, *self.notes)]
         if self.counterexample:
             parts.append(shown(self.counterexample, self.unit))
         return "\n\n".join(parts)
 
-    def _summary(self) -> str:
+    def _crossing(self) -> str:
+        start, end = self.range
+        rate, name = f"The failure rate of {self.claim}", self.parameter
+        spent = f"{self.members:,} members were spent in all."
+        if self.outcome == AT_THE_START:
+            return (
+                f"{rate} is already above {self.rate:g} at {name} = {start:g}. Widen the range, or "
+                f"search from its other end with {name}={end:g}:{start:g}."
+            )
+        if self.interval is None:
+            return (
+                f"{rate} was not found to reach {self.rate:g} for {name} from {start:g} to "
+                f"{end:g}. {spent}"
+            )
+        low, high = self.interval
+        digits = int(np.clip(2.5 + np.log10(max(abs(low), abs(high)) / (high - low)), 3, 9))
+        return (
+            f"{rate} reaches {self.rate:g} at {name} = {self.value:.{digits}g}: between "
+            f"{low:.{digits}g} and {high:.{digits}g}, with 95 % confidence. {spent}"
+        )
+
+    def _first_failure(self) -> str:
         start, end = self.range
         past, before = ("above", "below") if start < end else ("below", "above")
         no_proof = f"in a search of {self.members:,} members, which is evidence and no proof."
@@ -76,7 +109,9 @@ def threshold(
     study: StudySource,
     claim: Claim | str | None = None,
     *,
-    vary: Range,
+    vary: Ranges,
+    rate: float | None = None,
+    samples: int | None = None,
     require: str | None = None,
     when: str | None = None,
     seed: int | None = None,
@@ -84,7 +119,7 @@ def threshold(
     workers: int | None = None,
     progress: bool = True,
 ) -> Threshold:
-    """Find the value of one parameter at which some member of a study first fails a claim.
+    """Find the value of a parameter at which a claim first fails, or fails at a given rate.
 
     Parameters
     ----------
@@ -93,13 +128,56 @@ def threshold(
     vary
         The parameter and its range: `"gain_error=0:0.9"`, `("gain_error", 0, 0.9)` or
         `{"gain_error": (0, 0.9)}`. The search goes from the first end to the second.
+    rate
+        Find where the failure rate reaches this level. It is needed with noise or lost messages.
+    samples
+        With `rate`, the members for each value. By default they tell the rate to about a tenth.
     """
     loaded = load_study(study)
-    require_no_noise(loaded)
     chosen = chosen_claim(loaded, claim, require, when)
-    parameter = Parameter.of(loaded, vary)
-    with started(client, workers, progress, _EXPECTED_MEMBERS) as team:
-        return _Bisection(parameter, chosen, team, chosen_seed(loaded, seed)).answer()
+    seed = chosen_seed(loaded, seed)
+    parameters = parameters_of(loaded, vary)
+    if len(parameters) != 1:
+        raise InputError(f"vary: give one parameter; got {len(parameters)}")
+    (parameter,) = parameters
+    name, start, end = parameter
+    middle = with_values(loaded, {name: (start + end) / 2})
+    if rate is None:
+        _require_a_first_failure(middle, samples)
+        with started(client, workers, progress, _EXPECTED_MEMBERS) as team:
+            return _Bisection(loaded, parameter, chosen, team, seed).answer()
+    rate = chosen_rate("rate", rate)
+    if not middle.random:
+        raise InputError("nothing in this study is random, so nothing has a rate; leave rate out")
+    samples = samples_for(rate, samples)
+    with started(client, workers, progress, _EXPECTED_VALUES * samples) as team:
+        search = CrossingSearch(loaded, parameter, chosen, rate, samples, team, seed)
+        value, interval, notes = search.answer()
+    return Threshold(
+        claim=chosen.id,
+        parameter=name,
+        range=[start, end],
+        outcome=NOT_FOUND if value is None else AT_THE_START if value == start else FOUND,
+        value=value,
+        passed=None,
+        confirmed_at=None,
+        counterexample=None,
+        members=team.members,
+        unit=chosen.unit,
+        notes=notes,
+        rate=rate,
+        interval=interval,
+    )
+
+
+def _require_a_first_failure(study: Study, samples: int | None) -> None:
+    if study.has_chance:
+        raise InputError(
+            "with noise or lost messages some member may fail at any value; give the failure "
+            "rate to look for, as --rate 0.01"
+        )
+    if samples is not None:
+        raise InputError("samples is for finding a failure rate; give rate too, or leave it out")
 
 
 class _Look(NamedTuple):
@@ -116,6 +194,7 @@ class _Look(NamedTuple):
 
 @dataclass
 class _Bisection:
+    study: Study
     parameter: Parameter
     claim: Claim
     team: Workers
@@ -196,7 +275,7 @@ class _Bisection:
         return np.concatenate(leads)
 
     def _look(self, value: float, effort: int = 1) -> _Look:
-        probe = Probe(Cube.of(self.parameter.set_to(value)), self.claim)
+        probe = Probe.of(with_values(self.study, {self.parameter.name: value}), self.claim)
         leads = self._leads(value, probe.cube.dimensions)
         search = partial(falsifier.search, probe, _MEMBERS * effort, leads)
         seeds = [[self.seed, len(self.looks), number] for number in range(_SEARCHES)]
@@ -213,15 +292,16 @@ class _Bisection:
         if outcome == UNCONFIRMED:
             _, failed = self._bracket()
             notes.append(
-                f"Violations were seen from {failed:.6g} on, but DOP853 confirms none of them."
+                f"Violations were seen from {failed:.6g} on, but the independent integrator "
+                "confirms none of them."
             )
         reached = -1.0 if passed is None else self._way(passed)
         open_at = [v for v, count in self.undecided.items() if count and self._way(v) <= reached]
         if open_at:
             notes.append(
                 f"From {self.parameter.name} = {min(open_at, key=self._way):.6g} on, "
-                f"{sum(self.undecided[value] for value in open_at):,} members did not settle. "
-                "They are undecided, and may be failures; raise duration or max_steps."
+                f"{sum(self.undecided[value] for value in open_at):,} members are undecided, and "
+                "may be failures. If they did not settle, raise duration or max_steps."
             )
         if self.looks[-1].probe.cube.unbounded():
             notes.append(

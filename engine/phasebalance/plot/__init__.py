@@ -26,9 +26,11 @@ from phasebalance.plot.group import (
 from phasebalance.plot.indices import sobol_indices
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
 from phasebalance.plot.theorems import locus, order_map, perturbation_bounds, reachable_set
+from phasebalance.plot.tuning import along_parameters
 from phasebalance.plot.vehicles import near_misses, shifts
 
 __all__ = [
+    "along_parameters",
     "animate",
     "counterexample",
     "directions",

@@ -23,9 +23,9 @@ def sobol_indices(answer: "Sensitivity", *, ax: Axes | None = None) -> Axes:
         (0.2, "total", answer.total, answer.total_interval),
     ):
         lengths = [indices[name] for name in names]
-        errors = [np.ptp(intervals[name]) / 2 for name in names]
+        errors = np.abs(np.transpose([intervals[name] for name in names]) - lengths)
         ax.barh(places + shift, lengths, 0.4, xerr=errors, label=label)
-    ax.set_yticks(places, names)
+    ax.set_yticks(places, names, parse_math=False)
     ax.invert_yaxis()
     ax.set_xlabel(f"share of the variance of {answer.of}", parse_math=False)
     ax.legend()

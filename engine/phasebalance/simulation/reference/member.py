@@ -68,11 +68,19 @@ class Member:
         """The links on which a message is not lost."""
         if not self.loss:
             return np.ones(len(self.senders), bool)
+        if chance.LOSS in self.columns:
+            return np.asarray(self._given(chance.LOSS, message) >= self.loss)
         links = self.listeners * self.agents + self.senders
         return noise.uniforms(self.key, message, links) >= self.loss
 
     def held_noise(self, place: int, period: int) -> Floats:
+        if (name := f"chance_held_noise_{place}") in self.columns:
+            return self._given(name, period)
         return noise.normals(self.key, period, self.agents, noise.HELD_NOISE_LEVEL + place)
+
+    def _given(self, name: str, draw: int) -> Floats:
+        """Draws that come with the member. The last serves any later time."""
+        return np.asarray(self.columns[name][min(draw, len(self.columns[name]) - 1)], float)
 
     def base_steps(self) -> int:
         """The number of steps on which the white noise is drawn, and so part of what it is."""
@@ -86,7 +94,10 @@ class Member:
     def white_noise(self, step: int, length: float, halvings: int) -> Floats:
         """ΔW/Δt over each part of one base step, with the axes (part, place, agent)."""
         count = self.system.places("white_noise") * self.agents
-        slopes = noise.normals(self.key, step, count)[None] / np.sqrt(length)
+        whole = noise.normals(self.key, step, count)
+        if chance.WHITE_NOISE in self.columns:
+            whole = self._given(chance.WHITE_NOISE, step)
+        slopes = whole[None] / np.sqrt(length)
         for level in range(1, halvings + 1):
             parents = step * len(slopes) + np.arange(len(slopes))
             drawn = np.array([noise.normals(self.key, int(n), count, level) for n in parents])

@@ -1,0 +1,60 @@
+"""The objective along each parameter, about what `tune` found."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from phasebalance.errors import InputError
+from phasebalance.plot.style import axes
+
+if TYPE_CHECKING:
+    from phasebalance.inquiry.tune import Tuning
+
+_COLUMNS = 3
+_WIDE = 10  # values that differ by this factor get a logarithmic axis
+
+
+def panels_on(figure: Figure, count: int) -> list[Axes]:
+    """Size a figure for this many parameters, and give it a panel for each."""
+    columns = min(count, _COLUMNS)
+    rows = -(-count // columns)
+    figure.set_size_inches(1.6 + 3.4 * columns, 0.4 + 3.2 * rows)
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def along_parameters(answer: "Tuning", *, ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
+    """What `tune` found: the objective along each parameter, with the others at their best."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = panels_on(plt.figure(layout="constrained"), len(answer.along))
+    panels = [ax] if isinstance(ax, Axes) else list(np.ravel(np.array(ax, object)))
+    if len(panels) != len(answer.along):
+        raise InputError(f"ax: give one for each of the {len(answer.along)} parameters")
+    for panel, name in zip(panels, answer.along, strict=True):
+        _draw(axes(panel), answer, name)
+    panels[0].legend()
+    return panels
+
+
+def _draw(ax: Axes, answer: "Tuning", name: str) -> None:
+    line = answer.along[name]
+    values, objective = np.array(line["values"]), np.array(line["objective"])
+    ax.plot(values, objective, "o-", color="C0", markersize=4, label="on the search's members")
+    if answer.below is not None:
+        over = np.array(line["rate"]) > answer.below
+        label = f"failure rate over {answer.below:g}"
+        ax.plot(values[over], objective[over], "x", color="C3", markersize=9, label=label)
+    chosen = answer.best or answer.closest or {}
+    label = f"{'best' if answer.best else 'closest'}, on fresh members"
+    error = np.ptp(answer.interval) / 2
+    ax.errorbar(chosen[name], answer.objective, error, fmt="*", color="C1", ms=13, label=label)
+    for set_scale, shown in ((ax.set_xscale, values), (ax.set_yscale, objective)):
+        finite = shown[np.isfinite(shown)]
+        if len(finite) and finite.max() >= _WIDE * finite.min() > 0:
+            set_scale("log")
+    ax.set_xlabel(name, parse_math=False)
+    ax.set_ylabel(f"mean of {answer.minimise:.40}", parse_math=False)
