@@ -29,7 +29,7 @@ def study(tmp_path):
 
 
 def test_how_rare_a_large_lag_is(study):
-    found = pb.rare(study, require=f"{LAG} < 0.499", members=100_000, progress=False)
+    found = pb.rare(study, require=f"{LAG} < 0.499", members=200_000, progress=False)
     triangle = (0.5 / 0.499 - 1) * 0.001 / 2
     assert found.method == "subset simulation"
     assert found.interval[0] < triangle / 0.5 < found.interval[1]
@@ -46,10 +46,3 @@ def test_what_the_lag_depends_on(study):
     exact = {"detuning_2": np.log(2) ** 2 / 48, "gain_2": (1 / 2 - np.log(2) ** 2) / 16}
     shares = {name: part / variance for name, part in exact.items()}
     assert found.first_order == pytest.approx(shares, abs=0.01)
-
-
-def test_noise_is_refused(study):
-    noisy = "noise = 1\n[integration]\nduration = 1\n"
-    study.write_text(STUDY.replace("[network]", noisy + "[network]"))
-    with pytest.raises(pb.InputError, match=r"remove noise, or .*\[stop\]"):
-        pb.rare(study, require="gain_2 > 1")

@@ -29,7 +29,7 @@ def test_a_loss_of_order_that_sampling_cannot_reach(cli, tmp_path):
 @pytest.mark.parametrize("name", CASES)
 def test_rates_that_are_known_exactly(name):
     case = CASES[name]
-    found = rare(case.study, case.require, 150_000)
+    found = rare(case.study, case.require, 300_000)
     assert found.method == "subset simulation"
     low, high = found.interval
     assert high < 3 * low
@@ -69,8 +69,9 @@ def test_where_nothing_fails_only_a_plain_sample_bounds_the_rate(require, says):
 def test_chains_that_stop_moving_give_no_rate(monkeypatch):
     run = splitting.run
 
-    def with_wild_steps(probe, levels, *others):
-        return run(probe, [level._replace(steps=np.array([9.0])) for level in levels], *others)
+    def with_wild_steps(probe, plan, seed):
+        levels = [level._replace(steps=np.array([9.0])) for level in plan.levels]
+        return run(probe, plan._replace(levels=levels), seed)
 
     monkeypatch.setattr(splitting, "run", with_wild_steps)
     case = CASES["one corner"]

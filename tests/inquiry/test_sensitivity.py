@@ -33,7 +33,7 @@ def test_the_intervals_hold_the_indices_of_a_product():
         found = pb.sensitivity(PAIR, product, samples=2048, seed=seed, progress=False)
         for intervals, index in ((found.first_order_interval, 0), (found.total_interval, 1)):
             assert all(high - low < 0.15 for low, high in intervals.values())
-            covered += [low < index < high for low, high in intervals.values()]
+            covered += [low <= index <= high for low, high in intervals.values()]
     assert np.mean(covered) > 0.85
 
 

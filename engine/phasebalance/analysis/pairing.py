@@ -200,7 +200,7 @@ def along_axis(result: xr.Dataset, axis: str, tolerance: float = 1e-6) -> tuple[
         found = paired_differences(result.isel({axis: 0}), result.isel({axis: place}), tolerance)
         if not found:
             raise InputError(
-                f"there is nothing to pair; give a claim or a measure, and {_FEWEST} samples or more"
+                f"there is nothing to pair; give a claim or a measure, and {_FEWEST} samples"
             )
         tables.append(table_of(found, first, title))
         differs |= any(each.is_clear for each in found.values())
