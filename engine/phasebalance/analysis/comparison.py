@@ -1,13 +1,14 @@
 """`pb.compare`: whether two results agree."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from phasebalance.analysis.homogeneity import differences, member_tests, place_name
+from phasebalance.analysis.pairing import Difference, paired_differences, table_of
 from phasebalance.analysis.reduction import summarised
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, size, whole_turns, wrap
@@ -30,6 +31,7 @@ class Comparison:
 
     method: str
     differences: list[str]
+    paired: dict[str, Difference] = field(default_factory=dict)  # by claim and measure
 
     def __bool__(self) -> bool:
         return not self.differences
@@ -39,7 +41,8 @@ class Comparison:
         lines = [head, *self.differences[:_SHOWN]]
         if len(self.differences) > _SHOWN:
             lines.append(f"... and {len(self.differences) - _SHOWN:,} more")
-        return "\n  ".join(lines)
+        told = "\n  ".join(lines)
+        return f"{told}\n\n{table_of(self.paired, 'first', 'second')}" if self.paired else told
 
 
 def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -> Comparison:
@@ -48,12 +51,28 @@ def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -
     Two values agree if they are within `tolerance` × (1 + their size). If one result has more
     samples, the members that both have are compared. The statistical tests together raise a
     false alarm once in a thousand times at most.
+
+    Two settings or laws that share their draws are also compared sample by sample. `paired` then
+    holds, for each claim's rate and each measure's mean, the `first` and the `second` value,
+    their `difference` and its 95 % `interval`.
     """
     if number("tolerance", tolerance) < 0:
         raise InputError(f"tolerance cannot be negative; got {tolerance}")
     first = restored(first)
     second = aligned(first, restored(second))
     same = _same_study(first, second) and _same_labels(first, second)
+    unpaired = _unpaired(first, second, same, tolerance)
+    paired = {} if same else paired_differences(first, second, tolerance)
+    clear = [
+        f"paired {name}: {each.first:.6g} and {each.second:.6g}"
+        for name, each in paired.items()
+        if each.is_clear
+    ]
+    return Comparison(unpaired.method, unpaired.differences + clear, paired)
+
+
+def _unpaired(first: xr.Dataset, second: xr.Dataset, same: bool, tolerance: float) -> Comparison:
+    """`same` says whether they are of one study, with one seed."""
     results = first, second
     sizes = {_agents(result) for result in results}
     if len(sizes) > 1:

@@ -151,6 +151,7 @@ def _result_commands(add: Any) -> None:
         "--require", metavar="CONDITION", help='judge this alone, as "settling_time < 60"'
     )
     check.add_argument("--when", metavar="CONDITION", help="the members that --require speaks of")
+    check.add_argument("--along", metavar="AXIS", help="compare the values of a paired axis")
     on_result("report", "write a result as one HTML page", ".html")
     figure = on_result("plot", "draw one figure of a result", ".png")
     # Set afterwards, as `add_argument` would list them.

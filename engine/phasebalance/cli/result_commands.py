@@ -8,10 +8,12 @@ import sys
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 import phasebalance as pb
+from phasebalance.analysis import pairing
 from phasebalance.analysis.census import Census
 from phasebalance.analysis.check import check_counted, unmet_expectations
 from phasebalance.errors import InputError
@@ -37,19 +39,33 @@ def print_verdicts(
 ) -> int:
     verdicts = check_counted(dataset, census)
     _save_counterexamples(verdicts, path)
-    print(json.dumps(verdicts.to_dict(), indent=2) if as_json else verdicts, flush=True)
+    if as_json:
+        contrasts = pairing.along_short_axes(dataset)
+        print(json.dumps(verdicts.to_dict() | _as_json(contrasts), indent=2), flush=True)
+    else:
+        print(verdicts, flush=True)
+        _print_below(verdicts, dataset, everything, path or Path("RESULT.nc"))
+    return complain(unmet_expectations(dataset, verdicts))
+
+
+def _as_json(contrasts: list[pairing.Contrast]) -> dict[str, Any]:
+    return {"paired": [contrast.to_dict() for contrast in contrasts]} if contrasts else {}
+
+
+def _print_below(verdicts: Verdicts, dataset: xr.Dataset, everything: bool, path: Path) -> None:
     others = [
         [verdict.id, verdict.reason]
         for verdict in verdicts.values()
         if verdict.verdict == NOT_APPLICABLE
     ]
-    if everything and not as_json:
+    if everything:
         print("\n" + layout.table([["not applicable", "because it"], *others]))
-    if not as_json:
-        print(
-            "\n" + _next_steps(path or Path("RESULT.nc"), verdicts.folds_some() and not everything)
-        )
-    return complain(unmet_expectations(dataset, verdicts))
+    contrasts = pairing.along_short_axes(dataset)
+    for contrast in contrasts:
+        print("\n" + contrast.table())
+    compared = {contrast.axis for contrast in contrasts}
+    uncompared = [axis for axis in pairing.paired_axes(dataset) if axis not in compared]
+    print("\n" + _next_steps(path, verdicts.folds_some() and not everything, uncompared))
 
 
 def _save_counterexamples(verdicts: Verdicts, result: Path | None) -> None:
@@ -69,11 +85,13 @@ def _quoted(path: Path) -> str:
     return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
-def _next_steps(path: Path, folded: bool) -> str:
+def _next_steps(path: Path, folded: bool, paired_axes: list[str]) -> str:
     name = _quoted(path)
     steps = [("for a page with figures", f"phasebalance report {name}")]
     if folded:
         steps.append(("for why the other claims do not apply", f"phasebalance check {name} --all"))
+    for axis in paired_axes[:1]:
+        steps.append(("for paired differences", f"phasebalance check {name} --along {axis}"))
     return "\n".join(f"Next, {purpose}:\n{layout.command(words)}" for purpose, words in steps)
 
 
@@ -93,8 +111,19 @@ def _print_requirement(dataset: xr.Dataset, options: Namespace) -> int:
     return 0
 
 
+def _print_contrasts(dataset: xr.Dataset, options: Namespace) -> int:
+    if options.require is not None or options.when is not None:
+        raise InputError("--along compares the study's own claims; make this one a [[claim]]")
+    contrasts = pairing.along_axis(dataset, options.along)
+    tables = "\n\n".join(contrast.table() for contrast in contrasts)
+    print(json.dumps(_as_json(contrasts), indent=2) if options.json else tables)
+    return 0
+
+
 def check(options: Namespace) -> int:
     with open_unchunked(options.result) as dataset:
+        if options.along is not None:
+            return _print_contrasts(dataset, options)
         if options.require is not None or options.when is not None:
             return _print_requirement(dataset, options)
         return print_verdicts(dataset, options.json, options.all, options.result)
