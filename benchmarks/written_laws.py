@@ -4,7 +4,7 @@ Each contender gets the loosest setting, on one grid, at which 99 % of members a
 """
 
 import argparse
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import heyoka as hy
@@ -13,13 +13,14 @@ import phasebalance as pb
 from five_laws import LAWS
 from workloads import error_99, race, timed, use_one_core
 
-MEMBERS, ERROR = 8192, 1e-6
+MEMBERS, ERROR = 16384, 1e-6
 TOLERANCES = 10 ** -np.arange(3, 12, 0.25)
 BATCH_SIZES = (4, 8, 16, 32)
+law_of = cache(pb.Law)
 
 
 def ours(problem, **options):
-    result = pb.Law(problem.equations).simulate(
+    result = law_of(problem.equations).simulate(
         problem.starts | problem.parameters,
         duration=problem.duration,
         graph=problem.graph,

@@ -5,7 +5,7 @@ alone is computed once for that agent. So a term that is even or odd in the pair
 with its mirror image, with no rule for any one law.
 
 Beside the language's operators there are: `row`, a leaf that the driver fills; `power`, with a
-number as exponent; `dot`, a sum of products; `other`, as `neighbour` but over all pairs; and
+number as exponent; `dot`, a weighted sum of products; `other`, as `neighbour` but over all pairs; and
 `total`, `least` and `greatest`, over the edges or the pairs. On each pair once, these have two
 arguments: the term for one end, and its mirror image for the other.
 """
@@ -133,13 +133,33 @@ def div(top: Term, bottom: Term) -> Term:
     return _with_sign(sign * other_sign, quotient)
 
 
-def dot(pairs: Iterable[tuple[Term, Term]]) -> Term:
-    """A sum of products, which is computed in one place."""
-    signed = [(*_signed(a), *_signed(b)) for a, b in pairs if ZERO not in (a, b)]
-    if len(signed) < 2:
-        return _with_sign(signed[0][0] * signed[0][2], mul(*signed[0][1::2])) if signed else ZERO
-    signs = tuple(sign * other_sign for sign, _, other_sign, _ in signed)
-    return Term("dot", *(side for _, a, _, b in signed for side in (a, b)), value=signs)
+def factored(term: Term) -> tuple[float, Term]:
+    """A number, and the term that it multiplies."""
+    sign, term = _signed(term)
+    if term.op in ACROSS:
+        factor, rest = factored(term.args[0])
+        return sign * factor, across(term.op, rest)
+    if term.op == "mul" and term.args[0].op == "number":
+        return sign * term.args[0].value, term.args[1]
+    return sign, term
+
+
+def dot(products: Iterable[tuple[float, Term, Term]]) -> Term:
+    """A weighted sum of products, which is computed in one place.
+
+    Numbers join the weights, so that no multiple of a series is stored beside it.
+    """
+    weights, sides = list[float](), list[Term]()
+    for weight, first, second in products:
+        if weight and ZERO not in (first, second):
+            (factor, first), (other_factor, second) = factored(first), factored(second)
+            weights.append(weight * factor * other_factor)
+            sides += [first, second]
+    if len(weights) < 2:
+        return scaled(weights[0], mul(*sides)) if weights else ZERO
+    if weights[0] < 0:
+        return neg(Term("dot", *sides, value=tuple(-weight for weight in weights)))
+    return Term("dot", *sides, value=tuple(weights))
 
 
 def power(base: Term, exponent: Term) -> Term:

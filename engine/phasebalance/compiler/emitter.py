@@ -9,6 +9,7 @@ from collections import ChainMap
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
 from functools import reduce
+from statistics import mode
 
 from phasebalance.compiler.algebra import ACROSS, OVER_EDGES
 from phasebalance.compiler.functions import (
@@ -152,13 +153,13 @@ class _Emitter:
         """The factors that were computed last come last, so that the rest need not wait."""
         products = list(zip(term.value, term.args[::2], term.args[1::2], strict=True))
         products.sort(key=lambda product: max(self._schedule.stages[part] for part in product[1:]))
+        common = mode(map(abs, term.value))
         total = None
-        for sign, first, second in products:
-            factor = self._value(first) if sign > 0 else -self._value(first)
-            other = self._value(second)
+        for weight, first, second in products:
+            factor, other = _times(self._value(first), weight / common), self._value(second)
             total = factor * other if total is None else factor.fma(other, total)
         assert total is not None
-        return total
+        return _times(total, common)
 
     def _define(self, term: Term, value: Vector) -> None:
         self._values[term] = value
@@ -246,6 +247,13 @@ class _Emitter:
         first = self.code.emit(f"sub i64 {2 * agents - 3}, {agent}")
         shift = reduce(lambda value, step: self.code.emit(step.format(value)), steps, first)
         return self.code.emit(f"add i64 {agent}, 1"), str(agents), shift
+
+
+def _times(value: Vector, factor: float) -> Vector:
+    """A factor such as k · (1 / k) is 1 but for rounding."""
+    if math.isclose(abs(factor), 1, rel_tol=1e-15):
+        return value if factor > 0 else -value
+    return value * factor
 
 
 def _level_of_edges(reduction: Term) -> Level:

@@ -70,7 +70,6 @@ class Plan:
         self.outputs |= {f"final {state.value}": state for state in states}
         for name, term in zip(system.measures, asked, strict=False):
             [self.outputs[f"measure {name}"]] = watches.read([_as_number(term)])
-        self.outputs |= self._survey()
         if system.until is not None:
             self.outputs["settling time"] = watches.settling_time(
                 asked[-1], self._stay(system, hearing, of_law)
@@ -80,7 +79,9 @@ class Plan:
         if form.is_guarded:
             watches.guard(list(self.rates.values()))
         self.watched = list(watches.watched)
-        self.outputs |= self._survey_of_windows()
+        survey = self._survey(form.is_guarded) | self._survey_of_windows()
+        self.outputs |= survey
+        self.has_one_survey = all(term.op == "number" for term in survey.values())
 
     def memories_of(self, *operators: str) -> list[Term]:
         return [memory for memory in self.memories if memory.op in operators]
@@ -126,11 +127,11 @@ class Plan:
             return None
         return add(self._extreme("max", delays, ZERO), self._extreme("max", periods, ZERO))
 
-    def _survey(self) -> dict[str, Term]:
+    def _survey(self, is_guarded: bool) -> dict[str, Term]:
         """What the caller must know to choose steps and to provide memory."""
         delays = self._delays(self.memories, "lagged", "sampled")
         waves = [term for term in in_order(self.rates.values()) if term.op in ("sin", "cos")]
-        turns = slopes([wave.args[0] for wave in waves], self.slope_of_leaf)
+        turns = slopes([wave.args[0] for wave in waves if is_guarded], self.slope_of_leaf)
         speeds = [make("abs", [turn]) for turn in turns if turn is not ZERO]
         return {
             "shortest delay": self._extreme("min", delays, ZERO),

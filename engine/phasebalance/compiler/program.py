@@ -34,6 +34,7 @@ class Program:
         self.rows = rows = Rows(form.edges)
         self.is_rough = is_rough(list(plan.rates.values())) or bool(plan.memories_of("switched"))
         self.must_stay = plan.outputs.get("settling time", ZERO).op == "where"
+        self.has_one_survey = plan.has_one_survey
         self._prepared: dict[Term, Term] = {}
         self._first = {"agents": form.edges.agents}
         self._place_states(system, form)
@@ -47,7 +48,8 @@ class Program:
             taylor.require_smooth(rates, form.order)
             functions |= taylor.series_functions(plan.rates, form.order, rows, self.layout)
         firsts = range(self.layout.rate, self.layout.rate + self.layout.states, form.edges.agents)
-        functions["rates"] = [store(*both, AGENT) for both in zip(rates, firsts, strict=True)]
+        if not form.order or self.layout.watched:
+            functions["rates"] = [store(*both, AGENT) for both in zip(rates, firsts, strict=True)]
         self.code = MachineCode(self._as_text(functions))
         on_edges = (
             term for term in in_order(rates) if term.level > AGENT and term.op not in ACROSS

@@ -82,6 +82,11 @@ def constant_parts(outputs: list[Term], rows: Rows) -> list[Term]:
     return [term for term in in_order(outputs, is_constant) if is_constant(term)]
 
 
+def _is_a_difference(term: Term) -> bool:
+    """Of two agents' terms. Their rows are fewer than the edges', and so nearer in the cache."""
+    return term.op == "sub" and all(arg.level <= AGENT or arg.op in ACROSS for arg in term.args)
+
+
 class Schedule:
     """`prepared` holds the terms that have their value already."""
 
@@ -110,7 +115,9 @@ class Schedule:
     def is_computed_at_each_use(self, term: Term) -> bool:
         if self.is_given(term) or term.op == "store":
             return False
-        return term.op in ("neg", *ACROSS) or (term.level >= EDGE and not self._keeps_edges)
+        if term.level >= EDGE and (not self._keeps_edges or _is_a_difference(term)):
+            return True
+        return term.op in ("neg", *ACROSS)
 
     def is_stored_as_output(self, term: Term) -> bool:
         return self.kept[term] == self._stored.get(term)

@@ -15,6 +15,7 @@ from phasebalance.compiler.algebra import (
     add,
     div,
     dot,
+    factored,
     make,
     mul,
     neg,
@@ -65,6 +66,16 @@ def _partials(term: Term) -> list[tuple[Term, Term]]:
     return []
 
 
+def _linear(term: Term, coefficients: list[Term]) -> Term:
+    """A factor that all arguments share stays outside, where a later one often cancels it."""
+    sizes = {abs(factored(own)[0]) for own in coefficients if own is not ZERO}
+    if len(sizes) != 1:
+        return remade(term, coefficients)
+    size = sizes.pop()
+    parts = [rest if factor > 0 else neg(rest) for factor, rest in map(factored, coefficients)]
+    return scaled(size, remade(term, parts))
+
+
 class Series:
     """The coefficients of some terms, order by order."""
 
@@ -102,23 +113,22 @@ class Series:
     def _rule(self, term: Term, n: int) -> Term:
         of, args = self.of, term.args
         if term.op in _LINEAR:
-            return remade(term, [of(arg, n) for arg in args])
+            return _linear(term, [of(arg, n) for arg in args])
         if term.op in _STEPS:
             return ZERO
         if partials := _partials(term):  # n f_n = Σ k a_k (∂f/∂a)_{n−k}
-            products = [
-                (scaled(k, of(arg, k)), of(derivative, n - k))
+            return dot(
+                (k / n, of(arg, k), of(derivative, n - k))
                 for arg, derivative in partials
                 for k in range(1, n + 1)
-            ]
-            return scaled(1 / n, dot(products))
+            )
         match term.op:
             case "mul" if args[0] is args[1]:
                 return self._square(args[0], n, first=0)
             case "mul":
-                return dot((of(args[0], k), of(args[1], n - k)) for k in range(n + 1))
+                return dot((1, of(args[0], k), of(args[1], n - k)) for k in range(n + 1))
             case "div":
-                rest = dot((of(term, k), of(args[1], n - k)) for k in range(n))
+                rest = dot((1, of(term, k), of(args[1], n - k)) for k in range(n))
                 return mul(sub(of(args[0], n), rest), div(ONE, args[1]))
             case "power" if term.value == 0.5:
                 rest = self._square(term, n, first=1)
@@ -131,17 +141,24 @@ class Series:
 
     def _square(self, term: Term, n: int, first: int) -> Term:
         """Σ a_k a_{n−k}, for k from `first` to n − `first`, with each product taken once."""
-        of = self.of
-        twice = scaled(2, dot((of(term, k), of(term, n - k)) for k in range(first, (n + 1) // 2)))
-        return twice if n % 2 else add(twice, mul(of(term, n // 2), of(term, n // 2)))
+        return dot(
+            (1 if 2 * k == n else 2, self.of(term, k), self.of(term, n - k))
+            for k in range(first, n // 2 + 1)
+        )
 
     def _power(self, term: Term, n: int) -> Term:
-        """From a f′ = p f a′."""
-        of, base = self.of, term.args[0]
-        exponent = term.args[1] if term.op == "pow" else number(term.value)
-        rising = dot((scaled(k, of(base, k)), of(term, n - k)) for k in range(1, n + 1))
-        falling = dot((scaled(k, of(term, k)), of(base, n - k)) for k in range(1, n))
-        return scaled(1 / n, mul(sub(mul(exponent, rising), falling), div(ONE, base)))
+        """From a f′ = p f a′, which gives n a₀ f_n = Σ (p k − (n − k)) a_k f_{n−k}."""
+        base = term.args[0]
+
+        def weighted(weight: Callable[[int], float]) -> Term:
+            orders = range(1, n + 1)
+            return dot((weight(k) / n, self.of(base, k), self.of(term, n - k)) for k in orders)
+
+        if term.op == "power":
+            total = weighted(lambda k: term.value * k - (n - k))
+        else:
+            total = sub(mul(term.args[1], weighted(lambda k: k)), weighted(lambda k: n - k))
+        return mul(total, div(ONE, base))
 
     def _slope_at_corners(self, term: Term) -> Term:
         args, slopes = term.args, [self.of(arg, 1) for arg in term.args]

@@ -7,6 +7,7 @@ from phasebalance.compiler.algebra import (
     ONE,
     ZERO,
     add,
+    factored,
     make,
     mul,
     reduction,
@@ -56,6 +57,15 @@ def require_smooth(rates: list[Term], order: int) -> None:
         raise InputError('this law is too long for the taylor method; use method = "rk4"')
 
 
+def _polynomial(coefficients: list[tuple[float, Term]], at: Term) -> Term:
+    """Horner's rule. The coefficients' factors go to `at`, which all agents share."""
+    factor, value = coefficients[-1]
+    for lower_factor, rest in reversed(coefficients[:-1]):
+        value = add(mul(value, scaled(factor / lower_factor, at)), rest)
+        factor = lower_factor
+    return scaled(factor, value)
+
+
 def series_functions(
     rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout
 ) -> dict[str, list[Term]]:
@@ -73,18 +83,24 @@ def series_functions(
             of_leaves = {start: own[n] for start, own in found.items()}
             series.extend((of_leaves | {origin: ONE if n == 1 else ZERO}).__getitem__)
 
-    expand, move, elapsed = [], [], sub(TIME, origin)
+    kept: dict[Term, Term] = {}  # the row of each term that a coefficient is a multiple of
+
+    def from_its_row(coefficient: Term) -> tuple[float, Term]:
+        factor, rest = factored(coefficient)
+        if rest.moves and rest.args:
+            rest = kept.setdefault(rest, row(f"term {len(kept)}", rest.level))
+        return factor, rest
+
+    move, elapsed = [], sub(TIME, origin)
     for place, (start, coefficients) in enumerate(found.items()):
         shift = place * layout.agents
         rows.first[start] = layout.state + shift
-        kept = [row(f"term {n} of {start.value}", AGENT) for n in range(1, order + 1)]
-        expand += [store(c, rows.of(k), AGENT) for c, k in zip(coefficients[1:], kept, strict=True)]
-        value, slope = kept[-1], ZERO
-        for coefficient in reversed([start, *kept[:-1]]):
-            value, slope = add(mul(value, elapsed), coefficient), add(mul(slope, elapsed), value)
-        move.append(store(value, layout.point + shift, AGENT))
+        terms = list(map(from_its_row, coefficients))
+        move.append(store(_polynomial(terms, elapsed), layout.point + shift, AGENT))
         if layout.watched:
-            move.append(store(slope, layout.rate + shift, AGENT))
+            derived = [(n * factor, rest) for n, (factor, rest) in enumerate(terms)][1:]
+            move.append(store(_polynomial(derived, elapsed), layout.rate + shift, AGENT))
+    expand = [store(term, rows.of(own), term.level) for term, own in kept.items()]
     for place, n in enumerate((0, order - 1, order)):
         sizes = [make("abs", [coefficients[n]]) for coefficients in found.values()]
         largest = reduce(lambda *both: make("maximum", both), sizes)

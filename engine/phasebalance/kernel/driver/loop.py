@@ -138,7 +138,7 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
     if block.code.sample:
         renew_holds(block, tables, members, memory, which)
         call(block, block.code.prepare)
-    if block.method.kind != HEUN:
+    if block.method.kind != HEUN and block.code.rates:
         call(block, block.code.rates)
         copy_lanes(rows, at.rate, at.early, at.states, which)
     if at.watched:

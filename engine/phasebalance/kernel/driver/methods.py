@@ -24,7 +24,7 @@ from phasebalance.kernel.lanes import (
     minimum,
     where,
 )
-from phasebalance.kernel.powers import exponential, logarithm
+from phasebalance.kernel.powers import rough_exp2, rough_log2
 
 LARGE_STATE = 100.0
 """Errors are absolute for states from 1 up to this size, and relative for others."""
@@ -154,10 +154,10 @@ def plan_series(block: Block, running: Mask) -> None:
         size, before_last, last = rows[norms], rows[norms + 1], rows[norms + 2]
         scale = where(size > 1e-100, maximum(minimum(size, 1.0), size * (1 / LARGE_STATE)), 1.0)
         radius = minimum(
-            logarithm(minimum(scale / before_last, 1e300)) * (1 / (order - 1)),
-            logarithm(minimum(scale / last, 1e300)) * (1 / order),
+            rough_log2(minimum(scale / before_last, 1e300)) * (1 / (order - 1)),
+            rough_log2(minimum(scale / last, 1e300)) * (1 / order),
         )
-        length = exponential(radius + logarithm(everywhere(block.method.accuracy)) * (1 / order))
+        length = rough_exp2(fma(rough_log2(everywhere(block.method.accuracy)), 1 / order, radius))
         # A series that ends early may hide a higher power, as that of t^20 does at t = 0.
         cautious = maximum(clock.now, clock.duration * 2.0**-10)
         length = minimum(where(before_last + last > 0.0, length, cautious), clock.longest_step)

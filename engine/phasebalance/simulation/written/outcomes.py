@@ -118,7 +118,7 @@ def _method(system: System, settings: Settings, refine: int) -> Method:
     if settings.method != "taylor":
         return Method(HEUN if system.uses("white_noise") else RK4, 0, 0.0, 0)
     accuracy = max((settings.accuracy or PATH_ACCURACY) / refine**8, FINEST_ACCURACY)
-    return Method(TAYLOR, max(ceil(1 - log(accuracy) / 2), 4), accuracy, 0)
+    return Method(TAYLOR, max(ceil(-log(accuracy) / 2), 4), accuracy, 0)
 
 
 def _named_outcomes(outputs: Mapping[str, Floats], outcome: Floats, system: System) -> Columns:

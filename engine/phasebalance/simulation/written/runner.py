@@ -37,7 +37,7 @@ class Timing(NamedTuple):
 
 
 class Runner:
-    """In the methods, `which` picks members by their places.
+    """In the methods, `which` picks members by their places, in ascending order.
 
     `parts` says for each into how many its longest step is divided. Under noise it is a power of 2.
     """
@@ -68,14 +68,20 @@ class Runner:
         _require_memory(8 * WIDTH * self.program.rows.used, "the law's terms", "fewer agents")
 
         ones = self.limit = np.ones(self.count)
-        self.survey = self.named(self._drive(np.arange(self.count), ones, 0 * ones, (1, 1))[0])
-        """The outputs at time 0. They tell of delays, periods and windows."""
+        self.survey = self._surveyed()
         _require_fitting(self.survey, timing.duration)
         self.first_step = np.minimum(timing.longest_step, self.survey["shortest period"])
         usual = np.maximum(16 * timing.duration / self.first_step, _DEFAULT_LIMIT)
         self.limit = (
             ones * settings.max_steps if settings.max_steps and settings.duration else usual
         )
+
+    def _surveyed(self) -> Mapping[str, Floats]:
+        """The outputs at time 0. They tell of delays, periods and windows."""
+        which = np.arange(1 if self.program.has_one_survey else self.count)
+        ones = np.ones(len(which))
+        outputs, _ = self._drive(which, ones, 0 * ones, (1, 1))
+        return self.named(np.broadcast_to(outputs, (self.count, outputs.shape[1])))
 
     def named(self, outputs: Floats) -> Mapping[str, Floats]:
         return {name: outputs[:, place] for name, place in self.program.outputs.items()}
@@ -129,7 +135,7 @@ class Runner:
         given = np.broadcast_arrays(duration, longest, parts, limit, may_stop, key)
         members = block.Members(
             given=np.stack(given, axis=1, dtype=float),
-            inputs=self.inputs[which],
+            inputs=self.inputs[which] if len(which) < self.count else self.inputs,
             outputs=np.empty((len(which), program.output_count)),
             chance=self._chance[which],
             times=times,
