@@ -30,7 +30,7 @@ MOST_MEMBERS = 1_000_000  # whose values are held at once
 _COUNTS = ["applicable", "violations", "undecided"]
 
 
-def grid_of(dataset: xr.Dataset) -> xr.DataArray:
+def empty_grid(dataset: xr.Dataset) -> xr.DataArray:
     """An array of zeros with the dimensions and coordinates of the study's grid."""
     dataset = restored(dataset)
     if is_summary(dataset):
@@ -148,7 +148,7 @@ def values_on_grid(dataset: xr.Dataset, of: str, members: Columns | None = None)
     units, bounds = variable.units if variable else "", bounds_on(dataset, expression.text)
     if units == "rad":
         values, units, bounds = np.degrees(values), "degree", np.degrees(bounds).tolist()
-    grid = grid_of(dataset)
+    grid = empty_grid(dataset)
     attributes = {
         "units": units,
         "bounds": bounds,

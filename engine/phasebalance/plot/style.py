@@ -39,6 +39,7 @@ def add_note(ax: Axes, sentence: str) -> None:
 
         note = ax.annotate("", (0.5, 0), (0, -5), below_the_axis, "offset points", gid="note")
         note.set(ha="center", va="top", size="small", color=GREY, parse_math=False)
+    sentence = sentence.replace(" %", "\N{NO-BREAK SPACE}%")
     so_far = note.get_text().replace("\n", " ")
     if sentence not in so_far:
         inches = ax.get_position().transformed(ax.figure.transSubfigure).width / ax.figure.dpi

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from phasebalance.analysis.over_grid import MOST_MEMBERS, bounds_on, grid_of
+from phasebalance.analysis.over_grid import MOST_MEMBERS, bounds_on, empty_grid
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
@@ -28,7 +28,7 @@ _MOST_ROWS = 24
 
 def _rows(dataset: xr.Dataset, members: Columns, ax: Axes | None) -> tuple[Axes, Integers]:
     """Axes with a labelled row for each grid point, and each member's row."""
-    grid = grid_of(dataset)
+    grid = empty_grid(dataset)
     if grid.size > _MOST_ROWS:
         raise InputError(f"this figure has room for {_MOST_ROWS} grid points; select some")
     row = members["index"] % grid.size

@@ -126,7 +126,7 @@ def built_in_figures(
     if settings.is_general(members):
         yield from _general_figures(dataset, members)
     directions = members["reference_direction"][members["status"] == Status.SETTLED]
-    if _is_spread(directions):
+    if _is_spread(directions) and len(directions) > len(members["status"]) / 2:
         yield from _direction_figures(dataset)
 
 
@@ -156,7 +156,7 @@ def _moves(sweep: Figure) -> bool:
     (ax,) = sweep.axes
     means = np.asarray(ax.lines[0].get_ydata(), float)
     finite = means[np.isfinite(means)]
-    return len(finite) < len(means) or np.ptp(finite) > np.ptp(ax.get_ylim()) / 20
+    return len(finite) > 1 and np.ptp(finite) > np.ptp(ax.get_ylim()) / 20
 
 
 def _time_in_motion(headings: Any, gains: Any, options: dict[str, Any]) -> float:
