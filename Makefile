@@ -7,6 +7,8 @@ BASE ?= HEAD
 .PHONY: study quick test lint docs paper bench bench-scale bench-cluster bench-compare soak baselines check-baselines wheel-test
 
 study: .venv/.core
+	$(PB) run studies/circular_formation.toml -o out/circular_formation.nc
+	$(PB) plot out/circular_formation.nc --figure counterexample --claim apart
 	$(PB) run studies/reachable_set.toml -o out/reachable_set.nc
 	$(PB) plot out/reachable_set.nc --figure reachable-set
 	$(PB) run studies/perturbation_bound.toml -o out/perturbation_bound.nc

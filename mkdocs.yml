@@ -12,10 +12,12 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
-      - guides/verdicts.md
+      - guides/laws.md
       - guides/requirements.md
+      - guides/radio.md
       - guides/reliability.md
       - guides/networks.md
+      - guides/verdicts.md
       - guides/paper.md
       - guides/design.md
       - guides/methods.md
@@ -31,11 +33,14 @@ nav:
       - reference/numerics.md
       - reference/study-file.md
       - reference/networks.md
+      - reference/verdicts.md
+      - reference/runs.md
       - reference/dataset.md
       - reference/commands.md
       - reference/python.md
   - Project:
       - performance.md
+      - validation.md
       - contributing.md
 
 # With --strict, each of these fails the build.

@@ -34,7 +34,8 @@ def verdict(dataset, claim):
 
 def test_every_claim_has_a_study_that_expects_something_of_it():
     expected = {claim for study in STUDIES.values() for claim in study.get("expect", ())}
-    assert expected == set(CLAIMS)
+    own = {claim["id"] for study in STUDIES.values() for claim in study.get("claim", ())}
+    assert expected == set(CLAIMS) | own
 
 
 def shifted(name, by, **where):
@@ -47,6 +48,13 @@ def shifted(name, by, **where):
 def replaced(name, value):
     def alter(dataset):
         dataset[name][...] = value
+
+    return alter
+
+
+def settled_at_once(**where):
+    def alter(dataset):
+        dataset["status"][where] = dataset["settling_time"][where] = 0
 
     return alter
 
@@ -81,6 +89,8 @@ ALTERATIONS = {
     "locked-frequency": ("sync_direction", shifted("final_heading", 1e-4, **FIRST)),
     "centroid-speed": ("real_vehicles", shifted("final_heading", 1e-2, **FIRST)),
     "stable-twist": ("twisted_ring", shifted("final_heading", 2.0 * np.arange(80), **ONE)),
+    "delay-margin": ("delay_margin", settled_at_once(control_delay=-1, gain_scale=-1)),
+    "sampling-margin": ("slow_controller", settled_at_once(control_period=-1)),
 }
 
 

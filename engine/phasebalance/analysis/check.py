@@ -266,7 +266,8 @@ def _what_became(dataset: xr.Dataset, status: Status) -> str:
     if _is_general(dataset):
         return (
             "were still moving at the end. "
-            f"With noise or wide detuning they always will; otherwise raise {limit}."
+            "With noise, wide detuning or too slow a link or controller they always will; "
+            f"otherwise raise {limit}."
         )
     return f"did not settle. Raise {limit} or tolerance; with a negative gain some never will."
 

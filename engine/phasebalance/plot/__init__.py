@@ -24,6 +24,7 @@ from phasebalance.plot.group import (
     unit_circle,
 )
 from phasebalance.plot.indices import sobol_indices
+from phasebalance.plot.slow_control import control_margin
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
 from phasebalance.plot.theorems import locus, order_map, perturbation_bounds, reachable_set
 from phasebalance.plot.tuning import along_parameters
@@ -32,6 +33,7 @@ from phasebalance.plot.vehicles import near_misses, shifts
 __all__ = [
     "along_parameters",
     "animate",
+    "control_margin",
     "counterexample",
     "directions",
     "failure_map",

@@ -15,6 +15,7 @@ from phasebalance.model.variables import settings_of
 from phasebalance.plot.curves import failure_map, failure_rate, histogram, median, median_map
 from phasebalance.plot.ensembles import directions, first_failures, settling_times, sweep
 from phasebalance.plot.failure import counterexample
+from phasebalance.plot.slow_control import control_margin
 from phasebalance.plot.style import drawn, set_title
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
 from phasebalance.plot.theorems import draw_theorem
@@ -46,6 +47,7 @@ RESULT_FIGURES: dict[str, Callable[..., Any]] = {
     "twists": twists,
     "shifts": shifts,
     "near-misses": near_misses,
+    "control-margin": control_margin,
 }
 
 

@@ -15,6 +15,7 @@ from phasebalance.plot.catalogue import RESULT_FIGURES
 from phasebalance.plot.group import overview
 from phasebalance.plot.style import drawn, save
 from phasebalance.report.figures import with_paths
+from phasebalance.report.study_figures import STUDY_FIGURES
 from phasebalance.storage.runs import open_unchunked
 from phasebalance.study.files import bundled_studies
 from phasebalance.sweep.runner import load_study, run_study
@@ -23,15 +24,6 @@ from phasebalance.theorems.catalogue import CLAIMS, FIGURES, SOURCES
 from phasebalance.theorems.source import Overlay
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts, headline
-
-STUDY_FIGURES = {
-    "first_failure": ("first-failures",),
-    "real_vehicles": ("shifts", "near-misses"),
-    "kuramoto": ("transition",),
-    "noisy_transition": ("transition",),
-    "twisted_ring": ("twists",),
-}
-"""Those of a bundled study, beside the theorems' own."""
 
 _SEVERITY = (HOLDS, INCONCLUSIVE, REFUTED)
 
@@ -53,10 +45,11 @@ def _example_figures() -> Iterator[tuple[str, Figure]]:
 def _study_figures(study: str, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     """Each with the name of its file, which for the first is the study's own."""
     names = [name for name, figure in FIGURES.items() if study in figure.studies]
-    names += STUDY_FIGURES.get(study, ())
     for name in names:
         file_name = study if name == names[0] else f"{study}_{name}"
         yield file_name, drawn(RESULT_FIGURES[name], dataset, dataset.attrs["title"])
+    for suffix, draw in STUDY_FIGURES.get(study, {}).items():
+        yield study + suffix, draw(dataset)
     for overlay in (overlay for source in SOURCES for overlay in source.overlays):
         if overlay.study == study:
             yield overlay.name, _overlaid(overlay, dataset)
@@ -136,7 +129,8 @@ def try_paper(folder: Path, suffix: str, workers: int | None, overwrite: bool) -
             for name, figure in _study_figures(path.stem, dataset):
                 save(figure, folder / f"{name}{suffix}")
         for verdict in verdicts.applicable():
-            found[verdict.id].append((verdict, path.stem))
+            if verdict.id in found:  # a study's own claims count only against its [expect]
+                found[verdict.id].append((verdict, path.stem))
     for name, figure in _example_figures():
         save(figure, folder / f"{name}{suffix}")
     trial = Trial([max(each, key=_severity) for each in found.values() if each], surprises)

@@ -6,6 +6,9 @@ The potential depends only on differences of headings, so its slopes sum to zero
 any symmetric graph, at any speeds and for any harmonics, where it reads
 
     Σ d_k (θ_k − (ω + δ_k)t)/K_k
+
+It survives a controller that is late or sampled, as all agents then steer by one past moment, and
+a sensing radius, which cuts a link at both ends.
 """
 
 from typing import Any
@@ -13,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from phasebalance.model.columns import Floats
+from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import detuning, inertia
 from phasebalance.theorems.quantities import (
@@ -51,9 +55,19 @@ def _end_is_known(batch: Batch) -> Any:
     return runs_its_time | batch.meets(needs.NOT_DETUNED.test)
 
 
+_SLOW_CONTROL = needs.law_with("", *CONTROL_PARAMETERS)
+_WITH_A_RADIUS = needs.law_with("", *CONTROL_PARAMETERS, "link_radius")
+
+
+def _is_its_law(batch: Batch) -> bool:
+    """Within a radius an agent's degree changes, and with it its weight in the sum."""
+    law = _SLOW_CONTROL if batch.settings.normalise == "degree" else _WITH_A_RADIUS
+    return bool(law.test(batch))
+
+
 INVARIANT = Theorem(
     id="invariant",
-    law=needs.BUILT_IN,
+    law=Hypothesis("a built-in law, with links that are never late, sampled or lost", _is_its_law),
     statement="The sum of dk(θk − (ω + δk)t)/Kk is constant",
     hypotheses=(
         needs.NOT_ZERO,
@@ -67,5 +81,5 @@ INVARIANT = Theorem(
     has_ties=True,
     about_limit=False,
     # Under the general law many groups never settle, and it holds of them all the same.
-    also_decided=lambda batch: ~batch.meets(needs.IDEAL.test),
+    also_decided=lambda batch: ~(batch.meets(needs.IDEAL.test) & needs.BUILT_IN.test(batch)),
 )
