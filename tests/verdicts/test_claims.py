@@ -164,15 +164,15 @@ def test_a_study_stopped_far_too_early_is_inconclusive():
     assert "Raise max_steps" in repr(verdicts)
 
 
-def test_wrong_slots_from_a_coarse_step_warn_and_refute_nothing():
+def test_wrong_slots_from_a_coarse_step_warn_and_are_put_right():
     """These members lose their order, but at a coarse step they seem to keep it."""
     study = "[agents]\nheadings_deg = [0, 30, 60]\ngains = [1, { uniform = [6.46, 6.5] }, 3]\n"
     fine, coarse = (run(study + f"[integration]\nstep = {step}") for step in (0.01, 0.345))
     lost = pb.Claim(id="lost", margin=lambda m: 0.5 - m.order_kept)
     assert pb.check(fine, [lost])["lost"].verdict == "holds"
     verdicts = pb.check(coarse, [lost])
-    assert (verdicts["lost"].verdict, verdicts["lost"].violations) == ("inconclusive", 1000)
-    assert "DOP853 does not confirm" in verdicts["lost"].reason
+    assert (verdicts["lost"].verdict, verdicts["lost"].violations) == ("holds", 0)
+    assert coarse.order_kept.all()
     assert "100.00% of them end elsewhere" in repr(verdicts)
 
 
@@ -245,8 +245,13 @@ def test_tallies_merge_in_any_order():
 
 def test_a_loose_tolerance_does_not_hide_violations():
     verdicts = pb.check(run(WIDE + "[integration]\ntolerance = 0.02"))
-    assert verdicts["reachable-set"].verdict == "inconclusive"
-    assert "only to within" in verdicts["separation"].evidence()
+    outside = int((np.sin(run(WIDE).reference_direction) > 0).sum())
+    found = verdicts["reachable-set"]
+    assert (found.verdict, found.violations, found.undecided) == ("refuted", outside, 0)
+    assert (verdicts["separation"].verdict, verdicts["separation"].tolerance < 1e-6) == (
+        "holds",
+        True,
+    )
 
 
 def test_members_picked_by_their_values_get_counts_and_no_statistics():

@@ -10,6 +10,7 @@ from phasebalance.model.laws import graph_of, inverse_divisors, strongest_pull
 from phasebalance.model.settings import Settings
 
 _SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
+_LEFT_OVER = 100  # times the tolerance and the pull: the most that a group at rest still turns
 
 
 def is_noisy(members: Columns) -> bool:
@@ -50,11 +51,20 @@ def further_outcomes(
         if settings.duration is None:
             frame = (members["omega"] * integrator.stopping_time())[:, None]
             velocity = members.get("speeds", 1.0) * np.exp(1j * (integrator.heading + frame))
-            turn_rate = members["omega"] + integrator.common_rate()
+            turn_rate = lasting_turn_rate(
+                members, settings, members["omega"] + integrator.common_rate()
+            )
             later = closest_from_now_on(integrator.x + 1j * integrator.y, velocity, turn_rate)
             closest = np.where(status == Status.UNSETTLED, closest, np.minimum(closest, later))
         outcomes["closest_approach"] = closest.copy()
     return outcomes
+
+
+def lasting_turn_rate(members: Columns, settings: Settings, turn_rate: Floats) -> Floats:
+    """What the tolerance leaves of the steering is an error. Followed for ever, it is a circle."""
+    left_over = _LEFT_OVER * settings.tolerance * strongest_pull(members, settings)
+    turn_rate = np.where(np.abs(turn_rate) <= left_over, 0.0, turn_rate)
+    return np.where(np.abs(turn_rate - members["omega"]) <= left_over, members["omega"], turn_rate)
 
 
 def closest_from_now_on(place: Complexes, velocity: Complexes, turn_rate: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import partial
 from threading import Event
 
@@ -18,6 +19,8 @@ from phasebalance.simulation.written.kinds import kinds_of
 
 _SLICE = 2**16  # members
 _WRITTEN_SLICE = 2**16  # agents, whose outputs then stay in the cache while two runs are compared
+# A tolerance. The closest approach is that of all time, which magnifies what a looser one leaves.
+_FLOWN_ON_FROM = 1e-9
 
 
 def integrate(
@@ -46,7 +49,12 @@ def integrate(
         longest, threads = _SLICE, threads if count * agents >= 4096 else 1
         scheme = Scheme.chosen(members, settings, refine, cancel)
         outcomes_of = partial(controlled_outcomes, first=scheme, times=times)
-    return members | _by_kind(members, kinds, outcomes_of, longest, threads, cancel)
+    outcomes = _by_kind(members, kinds, outcomes_of, longest, threads, cancel)
+    if settings.measure and settings.duration is None and settings.tolerance > _FLOWN_ON_FROM:
+        tight = replace(settings, tolerance=_FLOWN_ON_FROM, times=None)
+        further = integrate(members, tight, threads, refine)
+        outcomes["closest_approach"] = further["closest_approach"]
+    return members | outcomes
 
 
 def _by_kind(

@@ -14,7 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
+from phasebalance.model.columns import (
+    Columns,
+    Flags,
+    Floats,
+    Integers,
+    Status,
+    parameters,
+    select,
+    size,
+)
 from phasebalance.model.settings import Settings
 from phasebalance.verdicts.batch import Batch
 
@@ -105,6 +114,9 @@ def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, F
         return at_the_limit(finer, settings, refine) if to_limit else finer
 
     which = _with_finite_parameters(batch, np.flatnonzero(first.in_doubt))
+    altered = _altered(claim, batch, first, which)
+    seen.in_doubt[altered] = False
+    which = np.setdiff1d(which, altered)
     if not len(which):
         return seen, irregular
     stored = select(batch.columns, which)
@@ -137,6 +149,22 @@ def _with_finite_parameters(batch: Batch, which: Integers) -> Integers:
         missing = np.isnan(batch.columns[name][which])
         which = which[~missing.any(axis=tuple(range(1, missing.ndim)))]
     return which
+
+
+def _altered(claim: "Claim", batch: Batch, first: Glance, which: Integers) -> Integers:
+    """Members whose stored values fail clearly, and are not what their parameters give.
+
+    A finer run would hide that, so their failure stands, and the judge finds that it does not recur.
+    """
+    from phasebalance.simulation.integration import integrate
+
+    which = which[first.margin[which] + first.tolerance[which] < -first.error[which]]
+    if not len(which):
+        return which
+    stored, settings = select(batch.columns, which), batch.settings
+    again = stored | integrate(parameters(stored, settings), settings)
+    margin = claim.glance(Batch(again, settings, batch.accuracy)).margin
+    return which[margin - first.margin[which] > first.error[which] / 2]
 
 
 def _affordable(batch: Batch) -> list[int]:

@@ -8,7 +8,7 @@ from phasebalance.kernel.order import compare_order
 from phasebalance.model.columns import Columns, Floats, Status, agent_count
 from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings, largest_gain
-from phasebalance.simulation.general_law import closest_from_now_on, is_noisy
+from phasebalance.simulation.general_law import closest_from_now_on, is_noisy, lasting_turn_rate
 from phasebalance.simulation.written import chance
 from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.simulation.written.runner import Timing
@@ -60,6 +60,7 @@ def outcomes_of(
     if "closest_approach" in found and settings.duration is None:
         place = found["final_x"] + 1j * found["final_y"]
         velocity = np.asarray(members.get("speeds", 1.0) * np.exp(1j * found["final_heading"]))
+        turn_rate = lasting_turn_rate(members, settings, turn_rate)
         later = np.where(
             has_settled | rests, closest_from_now_on(place, velocity, turn_rate), np.inf
         )
