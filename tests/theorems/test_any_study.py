@@ -105,7 +105,8 @@ def test_intervals_cover_whatever_becomes_of_members_cut_short(limit):
 
 def test_a_member_cut_short_still_fails_a_hypothesis_on_its_start():
     cut = pb.simulate([0, 1, 2], [[1, 1, 1], [1, 1, 3]], max_steps=2)
-    claim = pb.Claim(id="c", hypotheses=(("", lambda m: m.gain[:, 2] > 2),), margin=lambda m: 1)
+    strong = ("", lambda m: m.gain[:, 2] > 2)
+    claim = pb.Claim(id="c", hypotheses=(strong,), margin=lambda m: m.order_parameter)
     assert (verdict(cut, claim).applicable, verdict(cut, claim).undecided) == (1, 1)
 
 

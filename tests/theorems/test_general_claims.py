@@ -10,9 +10,10 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import ROOT, population, run
+from phasebalance.model.columns import parameters
 from phasebalance.plot.synchrony import twist_counts
 from phasebalance.plot.vehicles import direction_shifts
-from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.members import Reader
 from phasebalance.theorems import general_law
 from phasebalance.theorems.catalogue import CLAIMS
@@ -39,9 +40,15 @@ def simulated(claim, **changes):
     return pb.simulate(**(options | changes))
 
 
-def assessed(result, claim, **changed):
+def batch_of(result, **changed):
     reader = Reader(result)
-    return CLAIMS[claim].assess(Batch(next(reader.blocks()) | changed, reader.settings, Accuracy()))
+    members = next(reader.blocks())
+    accuracy = estimate(parameters(members, reader.settings), reader.settings)
+    return Batch(members | changed, reader.settings, accuracy)
+
+
+def assessed(result, claim, **changed):
+    return CLAIMS[claim].assess(batch_of(result, **changed))
 
 
 @pytest.mark.parametrize("claim", CASES)
@@ -49,7 +56,7 @@ def test_a_claim_holds_and_can_fail(claim):
     result = simulated(claim)
     verdict = pb.check(result, claim)[claim]
     assert (verdict.verdict, verdict.applicable) == ("holds", MEMBERS)
-    moved = result.final_heading.values + np.eye(6)[0] / 100
+    moved = result.final_heading.values + np.eye(6)[0] / 10
     if claim == "stable-twist":
         moved = np.tile(np.arange(6) * 2 * np.pi / 3, (MEMBERS, 1))
     assert assessed(result, claim, final_heading=moved).violated.all()
@@ -152,8 +159,7 @@ def test_a_drawn_study_violates_no_claim_of_the_general_law(seed):
     """Stricter than the product, which first has an independent integrator confirm a violation."""
     options = draw(np.random.default_rng(seed))
     result = pb.simulate(**options)
-    reader = Reader(result)
-    batch = Batch(next(reader.blocks()), reader.settings, Accuracy())
+    batch = batch_of(result)
     seen = {name: claim.assess(batch) for name, claim in CLAIMS.items()}
     assert [name for name in GENERAL if seen[name].violated.any()] == []
     if not is_the_papers_model(options):

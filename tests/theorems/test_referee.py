@@ -10,7 +10,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from phasebalance.theorems.catalogue import CLAIMS
-from phasebalance.verdicts.judge import Judge
+from phasebalance.verdicts.judge import Decision, Judge
 
 STUDIES = int(os.environ.get("PHASEBALANCE_REFEREE_STUDIES", "20"))
 MEMBERS = 60
@@ -129,7 +129,7 @@ def draw(random):
 @pytest.fixture(autouse=True)
 def _every_violation_refutes(monkeypatch):
     """Stricter than the product, which first has DOP853 confirm one; and much quicker."""
-    monkeypatch.setattr(Judge, "_try_violators", lambda *_: ("refuted", "", None))
+    monkeypatch.setattr(Judge, "_try_violators", lambda *_: Decision("refuted"))
     # The figures beside a verdict take half of the time, and are tested elsewhere.
     monkeypatch.setattr(Judge, "_figures", lambda *_: {})
     monkeypatch.setattr(Judge, "_per_point", lambda *_: None)

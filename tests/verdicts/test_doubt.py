@@ -1,4 +1,4 @@
-"""No verdict rests on an error that was not measured. Each truth here is found without the engine."""
+"""No verdict rests on an error that was not measured. Each truth is found without the engine."""
 
 import numpy as np
 import phasebalance as pb
@@ -101,7 +101,7 @@ def test_a_time_that_is_read_at_the_steps_is_counted_rightly():
 
 
 def test_a_noisy_peak_between_the_steps_is_counted():
-    """The gap is an Ornstein–Uhlenbeck process, which leaves ±0.018 by then with a chance of 4.32 %."""
+    """The gap is an Ornstein–Uhlenbeck process, and leaves ±0.018 with a chance of 4.32 %."""
     agents = 'law = "sync"\nheadings_deg = [0, 0]\ngains = 1\nnoise = 1e-5'
     found = verdict(run(study(agents, "duration = 50", samples=10_000)), "peak_turn_rate < 0.009")
     low, high = found.interval

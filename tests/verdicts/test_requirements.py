@@ -190,7 +190,7 @@ def test_the_commands_and_the_report(cli, tmp_path):
         ("1" * 400 + " > 1", "too large"),
         ("-" * 900 + "1 < 2", "levels deep"),
         ("(" * 400 + "1" + ")" * 400, "levels deep"),
-        ("1 + " * 1000 + "1 > 0", "limit is 1000"),
+        ("1 + " * 10_000 + "1 > 0", "the limit is"),
     ],
     ids=lambda text: text[:25],
 )

@@ -11,12 +11,16 @@ from phasebalance.design.problem import ACCURACY, Problem
 from phasebalance.errors import NotFoundError, UnreachableError
 from phasebalance.model.columns import Columns, Floats, Integers, select
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.reference import Reference
+from phasebalance.simulation import reference
 from phasebalance.theorems.jain_ghose_2016.numbering import in_paper_slots
 
 CLEAR = 0.05  # a design is well clear of a border if errors this large do not take it across
 _SLOWEST = 4  # times the quickest candidate, for one that errors move less
 _TRIED = 4
+_STEERING = {
+    "lowest_steering": "lowest(min(heading' - omega))",
+    "highest_steering": "highest(max(heading' - omega))",
+}
 
 
 def _room(problem: Problem, lowest: Floats, highest: Floats) -> Floats:
@@ -67,17 +71,19 @@ def _ranking(problem: Problem, gains: Floats, ends: Columns) -> Integers:
     return np.lexsort(list(reversed(weightiest_first)))
 
 
-def _solved(problem: Problem, gains: Floats, tolerance: float = 1e-9) -> Reference:
-    return Reference(select(problem.members(gains), 0), Settings(tolerance=tolerance))
+def _solved(problem: Problem, gains: Floats, *measures: tuple[str, str]) -> Columns:
+    return reference.integrate(problem.members(gains), Settings(measures=measures))
 
 
 def _sized(problem: Problem, gains: Floats) -> Floats:
     """Scaling all gains changes the pace and not the direction. A point fixes the scale."""
     if problem.point is None and (problem.max_turn_rate or problem.settling_time):
-        solved = _solved(problem, gains)
+        solved = _solved(problem, gains, *_STEERING.items())
         # The spare parts cover rounding, and a simulation that stops on a whole step.
-        fastest = float(_room(problem, *np.array(solved.turn_rates()))) * (1 - 1e-7)
-        time = solved.solution.t[-1] + 1
+        fastest = _room(problem, solved["lowest_steering"], solved["highest_steering"]).item() * (
+            1 - 1e-7
+        )
+        time = solved["settling_time"].item() + 1
         in_time = time / problem.settling_time if problem.settling_time else np.inf
         gains = gains * min(fastest, in_time)
     return np.array([float(f"{gain:.{DIGITS}g}") for gain in gains])
@@ -116,13 +122,12 @@ def choose(problem: Problem, gains: Floats, patience: int) -> Plan | None:
 
 
 def _confirmed(problem: Problem, gains: Floats) -> Plan | None:
-    solved = _solved(problem, gains, 1e-11)
-    nominal = problem.members(gains) | solved.outcomes()
+    nominal = _solved(problem, gains)
     error = problem.miss(nominal).item()
     if not error < ACCURACY:
         return None
     end = select(nominal, 0)
-    time = solved.time_to(1e-9)
+    time = float(end["settling_time"])
     peak = float(end["peak_turn_rate"])
     _require_limits(problem, time, peak)
     point = None

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 OF_AGENTS = ("gain", "nominal_gain", "detuning", "speeds")
 OF_GROUP = ("omega", "gain_error", "max_turn_rate", "noise", *IMPERFECTIONS)
-_MOST_HARMONICS = 100
+MOST_HARMONICS = 100
 
 # Each column that is given wraps the turn rate in its term, from the first line to the last.
 _TERMS = {
@@ -43,10 +43,10 @@ def system_for(
 @lru_cache(maxsize=64)
 def _system(settings: "Settings", given: tuple[str, ...], agents: int) -> System:
     weights = settings.weights(agents).tolist()
-    if len(weights) > _MOST_HARMONICS:
+    if len(weights) > MOST_HARMONICS:
         raise InputError(
             f"this law has {len(weights):,} harmonics, and with measures or imperfect links the "
-            f"limit is {_MOST_HARMONICS}; use fewer"
+            f"limit is {MOST_HARMONICS}; use fewer"
         )
     over_neighbours = _OVER_NEIGHBOURS[settings.normalise].format
     waves = [f"{w!r} * sin({m} * (heading_j - heading))" for m, w in enumerate(weights, 1) if w]
@@ -59,10 +59,11 @@ def _system(settings: "Settings", given: tuple[str, ...], agents: int) -> System
         f"steering = -gain * speeds * {over_neighbours(f'speeds_j * {_sum(waves)}')}",
         *(["speeds = 1"] * ("speeds" not in given)),
     ]
-    pull = f"max(abs(gain * speeds * {over_neighbours('speeds_j * sign(link_weight)')}))"
+    strength = f"{sum(map(abs, weights))!r} * max(speeds)"
+    pull = f"{strength} * max(abs(gain * speeds * {over_neighbours('sign(link_weight)')}))"
     shortfall, spread = _shortfall(weights), "max(heading') - min(heading')"
     tolerance = settings.tolerance
-    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {8 * tolerance!r} * {pull}"
+    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {4 * tolerance!r} * {pull}"
     at_rest = f"{spread} <= 1e-10 * {pull} * {shortfall}"
     until = at_goal if settings.duration else f"({at_goal}) or {at_rest}"
     measures = {

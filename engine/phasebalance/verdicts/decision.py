@@ -154,7 +154,7 @@ def _with_finite_parameters(batch: Batch, which: Integers) -> Integers:
 def _altered(claim: "Claim", batch: Batch, first: Glance, which: Integers) -> Integers:
     """Members whose stored values fail clearly, and are not what their parameters give.
 
-    A finer run would hide that, so their failure stands, and the judge finds that it does not recur.
+    A finer run would hide that, so their failure stands, and is then found not to recur.
     """
     from phasebalance.simulation.integration import integrate
 

@@ -11,12 +11,7 @@ import numpy as np
 
 from phasebalance.model.columns import Columns, Flags, Status, concatenate, select, size
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.reference import written
-from phasebalance.simulation.reference.built_in import Reference
-from phasebalance.simulation.reference.member import Member
-from phasebalance.simulation.reference.path import TooCostlyError
-
-__all__ = ["Reference", "gave_up", "integrate"]
+from phasebalance.simulation.reference import built_in, written
 
 
 def integrate(members: Columns, settings: Settings) -> Columns:
@@ -36,14 +31,8 @@ def gave_up(solved: Columns) -> Flags:
 
 
 def _outcomes(columns: Columns, settings: Settings) -> Columns:
-    if not settings.is_written:
-        return Reference(columns, settings).outcomes()
-    system = settings.written_system(columns)
-    member = Member(columns, settings, system)
-    try:
-        with np.errstate(all="ignore"):
-            outcomes = written.outcomes_of(member)
-    except TooCostlyError:
-        outcomes = member.without_outcome(Status.UNSETTLED)
+    law = written if settings.is_written else built_in
+    with np.errstate(all="ignore"):
+        outcomes = law.outcomes_of(columns, settings)
     outcomes["status"] = np.int8(outcomes["status"])
     return {name: np.asarray(value)[None] for name, value in outcomes.items()}

@@ -1,238 +1,142 @@
-"""An independent integrator: SciPy's DOP853 on the `equations`, with none of the kernel.
+"""What becomes of a member of a built-in law, whose terms are those of `model.law_text`.
 
-With noise it is Heun's method in NumPy, on the member's own noise and steps.
+Without a duration some outcomes speak of all time. For those the group is followed on, far beyond
+its tolerance, so that nothing that the tolerance leaves is taken for a motion.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
-from scipy.interpolate import make_interp_spline
-from scipy.optimize import brentq, minimize_scalar
 
-from phasebalance.model.columns import (
-    Columns,
-    Floats,
-    Status,
-    concatenate,
-    select,
-    size,
-    whole_turns,
-)
-from phasebalance.model.laws import is_classic
-from phasebalance.model.noise import normals
-from phasebalance.model.settings import Settings, largest_gain
-from phasebalance.simulation.equations import Equations
+from phasebalance.model.columns import Columns, Complexes, Floats, Status, whole_turns
+from phasebalance.model.law_text import MOST_HARMONICS, system_for
+from phasebalance.model.laws import is_classic, strongest_pull
+from phasebalance.model.settings import Settings
+from phasebalance.simulation.reference.measures import given_times, measured
+from phasebalance.simulation.reference.member import Member
+from phasebalance.simulation.reference.path import TooCostlyError
+from phasebalance.simulation.reference.solver import Solver
+from phasebalance.simulation.reference.written import settling_time
 
-_HORIZON = 1e6  # in units of 1/max|K|
-_SAMPLES_IN_A_STEP = 16
+# Times are in units of the inverse of the law's fastest rate, and turn rates in units of that rate.
+_HORIZON, _FARTHEST_FLIGHT = 1e6, 1e6
+_LONGEST_STEP = 5  # near its goal, the test of the error alone would step to the edge of stability
+_AT_REST, _STRAIGHT = 1e-12, 1e-9
+_OF_ALL_TIME = ("order_parameter", "peak_turn_rate", "closest_approach", "common_turn_rate")
 
 
-class _Path(NamedTuple):
-    """With the names that SciPy gives its own."""
-
-    t: Floats
-    y: Floats
-    sol: Callable[[Any], Floats]
-
-
-class Reference:
-    """One member, solved. Headings are in the turning frame."""
-
-    def __init__(self, member: Columns, settings: Settings) -> None:
-        self.member, self.settings = member, settings
-        self.equations = Equations(member, settings)
-        self.agents, self.omega = self.equations.agents, self.equations.omega
-        self.is_classic, self.noise = is_classic(member, settings), float(member.get("noise", 0))
-        self.pulls = np.abs(member["gain"]) if self.is_classic else self.equations.pulls
-        self.scale = self.pulls.max() or 1.0
-        self.start = np.concatenate(
-            [
-                member[name]
-                for name in ("initial_heading", "initial_x", "initial_y")
-                if name in member
-            ]
-        )
-        self.solution = self._solve(settings.duration)
-
-    def _rates(self, state: Floats) -> Floats:
-        return self.equations.rates(state[: self.agents])
-
-    def _imbalance(self, state: Floats) -> float:
-        """A group that only passes through its goal has not met it."""
-        drift = 0.0 if self.is_classic else np.ptp(self._rates(state)) / (8 * self.scale)
-        return max(self.equations.shortfall(state[: self.agents]), drift)
-
-    def _motion(self, state: Floats) -> float:
-        """Positive until the group is at rest, or has locked."""
-        rates = self._rates(state)
-        motion = np.abs(rates).max() if self.is_classic else np.ptp(rates)
-        return float(motion - 1e-10 * self.scale * self.equations.shortfall(state[: self.agents]))
-
-    def _solve(self, duration: float | None) -> Any:
-        if self.noise:
-            return self._solve_with_noise()
-        events: list[Any] = []
-        if duration is None:
-            events = [
-                lambda _, state: self._imbalance(state) - 0.99 * self.settings.tolerance,
-                lambda _, state: self._motion(state),
-            ]
-            for event in events:
-                event.terminal = True
-            has_ended = min(event(0, self.start) for event in events) <= 0
-            duration = 0.0 if has_ended else _HORIZON / self.scale
-        # Near balance the error test alone would step to the edge of stability.
-        pull = self.pulls.mean() if self.is_classic else 2 * self.pulls.max()
-        weights = np.abs(self.equations.weights)
-        stiffness = pull * (weights @ np.arange(1, len(weights) + 1))
-        return solve_ivp(
-            self.equations.slopes,
-            (0.0, duration),
-            self.start,
-            method="DOP853",
-            rtol=1e-12,
-            atol=1e-13,
-            max_step=5 / (stiffness or 1.0),
-            events=events,
-            dense_output=True,
-        )
-
-    def _solve_with_noise(self) -> _Path:
-        """Between steps the path is a straight line."""
-        members = {name: values[None] for name, values in self.member.items()}
-        steps, counts = self.settings.steps(members, largest_gain(members["gain"]))
-        step, states = float(steps[0]), [self.start]
-        kick, key = np.zeros(len(self.start)), int(self.member["noise_key"])
-        for n in range(int(counts[0])):
-            kick[: self.agents] = np.sqrt(2 * self.noise * step) * normals(key, n, self.agents)
-            state = states[-1]
-            early = self.equations.slopes(n * step, state)
-            late = self.equations.slopes((n + 1) * step, state + step * early + kick)
-            end = state + step * (early + late) / 2 + kick
-            if len(state) > self.agents:  # positions take the trapezium between the two ends
-                arrival = self.equations.slopes((n + 1) * step, end)
-                end[self.agents :] = (state + step * (early + arrival) / 2)[self.agents :]
-            states.append(end)
-        times, path = step * np.arange(len(states), dtype=np.float64), np.array(states).T
-        return _Path(times, path, make_interp_spline(times, path, k=1, axis=1))
-
-    def time_to(self, tolerance: float) -> float:
-        """When the imbalance fell to a tolerance that is looser than the one solved for."""
-        times, states = self.solution.t, self.solution.y.T
-        met = next(i for i, state in enumerate(states) if self._imbalance(state) < tolerance)
-        if met == 0:
-            return 0.0
-
-        def excess(time: float) -> float:
-            return self._imbalance(self.solution.sol(time)) - tolerance
-
-        return float(brentq(excess, times[met - 1], times[met]))
-
-    def turn_rates(self) -> tuple[float, float]:
-        """The lowest and the highest θ̇ − ω of any agent at any time."""
-        return -self._highest(-1.0), self._highest(1.0)
-
-    def _highest(self, sign: float) -> float:
-        def lack(time: float) -> float:
-            return -float((sign * self._rates(self.solution.sol(time))).max())
-
-        times = self.solution.t
-        rates = np.array([(sign * self._rates(state)).max() for state in self.solution.y.T])
-        best = max(float(rates.max()), 0.0) if self.is_classic else float(rates.max())
-        if self.noise:
-            return best
-        before, after = np.append(0, rates[:-1]), np.append(rates[1:], 0)
-        for i in np.flatnonzero((rates >= np.maximum(before, after)) & (rates > best / 2)):
-            low, high = times[max(i - 1, 0)], times[min(i + 1, len(times) - 1)]
-            options = {"xatol": 1e-5 / self.scale}
-            best = max(best, -minimize_scalar(lack, bounds=(low, high), options=options).fun)
-        return best
-
-    def _dense_times(self, first: float = 0.0) -> Floats:
-        times = np.append(first, self.solution.t[self.solution.t > first])
-        if self.noise:
-            return times
-        places = np.linspace(0, len(times) - 1, (len(times) - 1) * _SAMPLES_IN_A_STEP + 1)
-        return np.interp(places, np.arange(len(times)), times)
-
-    def mean_order_parameter(self) -> float:
-        half = self.solution.t[-1] / 2
-        times = self._dense_times(half)
-        order = self.equations.order_parameter(self.solution.sol(times)[: self.agents].T)
-        return float(np.trapezoid(order, times) / half)
-
-    def closest_approach(self) -> float:
-        """Along the chords between dense samples. A group that has ended is flown on."""
-        _, x, y = self.solution.sol(self._dense_times()).reshape(3, self.agents, -1)
-        place = x + 1j * y
-        if self.settings.duration is None:
-            place = np.hstack([place, self._flown_on()])
-        closest = np.inf
-        for k in range(1, self.agents):
-            apart = place[:k] - place[k]
-            start, chord = apart[:, :-1], np.diff(apart)
-            along = -(start * chord.conj()).real / np.maximum(np.abs(chord) ** 2, 1e-300)
-            closest = min(closest, np.abs(start + np.clip(along, 0, 1) * chord).min())
-        return float(closest)
-
-    def _flown_on(self) -> Any:
-        """Places over one more circle, or far along a straight line."""
-        end = self.solution.y[:, -1]
-        heading, x, y = end.reshape(3, self.agents, 1)
-        turn_rate = self.omega + self._rates(end).mean()
-        start = self.equations.speeds[:, None] * np.exp(
-            1j * (heading + self.omega * self.solution.t[-1])
-        )
-        if abs(turn_rate) < 1e-8 * self.scale:
-            return x + 1j * y + start * np.array([0, 1e5 / self.scale])
-        turned = np.exp(1j * np.linspace(0, 2 * np.pi, 4096))
-        return x + 1j * y + start * (turned - 1) / (1j * turn_rate)
-
-    def _status(self, end: Floats) -> Status:
-        if self._imbalance(end) < self.settings.tolerance:
-            return Status.SETTLED
-        resting = self._motion(end) <= 1e-11 * self.scale * self._imbalance(end)
-        return Status.STUCK if resting and not self.noise else Status.UNSETTLED
-
-    def outcomes(self) -> Columns:
-        """As the kernel reports them, for an ensemble of one."""
-        end, status = self.solution.y[:, -1], self._status(self.solution.y[:, -1])
-        final, *places = end.reshape(-1, self.agents)
-        turns = whole_turns(self.start[: self.agents])
-        ranks = np.lexsort((final - turns, self.start[: self.agents] - turns))
-        ranked = (final - turns)[ranks]
-        way_round = ((np.roll(ranked, -1) - ranked + 1e-12) % (2 * np.pi)).sum()
-        lowest, highest = self.turn_rates()
-        has_settled = status == Status.SETTLED
-        values = {
-            "final_heading": final,
-            "reference_direction": ranked[0],
-            "order_parameter": self.equations.order_parameter(final),
-            "settling_time": self.time_to(self.settings.tolerance) if has_settled else np.nan,
-            "order_kept": way_round < 3 * np.pi,
-            "peak_turn_rate": max(self.omega + highest, -self.omega - lowest),
-            "status": status,
-        }
-        if places:
-            x, y = places
-            values |= {"final_x": x, "final_y": y, "centroid_x": x.mean(), "centroid_y": y.mean()}
-        if self.settings.duration and self.member.keys() & {"noise", "detuning"}:
-            values["mean_order_parameter"] = self.mean_order_parameter()
-        if "closest_approach" in self.settings.measure:
-            values["closest_approach"] = self.closest_approach()
-        if self.settings.times:
-            values |= self._paths(np.array(self.settings.times))
-        return {name: np.asarray(value)[None] for name, value in values.items()}
-
-    def _paths(self, times: Floats) -> Columns:
-        states = self._solve(times[-1]).sol(times).reshape(-1, self.agents, len(times))
-        paths = dict(zip(("heading", "x", "y"), states.swapaxes(1, 2), strict=False))
-        return paths | {"heading": paths["heading"] + self.omega * times[:, None]}
+def outcomes_of(columns: Columns, settings: Settings) -> dict[str, Any]:
+    """Without the axis of the member."""
+    agents, is_noisy = len(columns["gain"]), bool(columns.get("noise", 0))
+    if len(settings.weights(agents)) > MOST_HARMONICS:
+        return {"final_heading": np.full(agents, np.nan), "status": Status.UNSETTLED}
+    member = Member(columns, settings, system_for(settings, columns, agents, is_noisy))
+    try:
+        found = _solved(member)
+    except TooCostlyError:
+        found = member.without_outcome(Status.UNSETTLED)
+    for name in ("is_at_goal", "is_at_rest"):
+        del found[name], found[f"{name}_margin"]
+    del found["common_turn_rate"]
+    return found | _order(columns["initial_heading"], found["final_heading"])
 
 
-def integrate(members: Columns, settings: Settings) -> Columns:
-    """The members with their outcomes, one at a time."""
-    each = (Reference(select(members, i), settings).outcomes() for i in range(size(members)))
-    return members | concatenate(each)
+def _fastest_rate(member: Member) -> float:
+    """At which the law can bring headings together."""
+    members = {name: np.asarray(values)[None] for name, values in member.columns.items()}
+    weights = np.abs(member.settings.weights(member.agents))
+    pull = np.abs(members["gain"]).mean()
+    if not is_classic(members, member.settings):
+        pull = 2 * strongest_pull(members, member.settings).item()
+    return float(pull * (weights @ np.arange(1, len(weights) + 1))) or 1.0
+
+
+def _solved(member: Member) -> dict[str, Any]:
+    settings, until, rate = member.settings, member.system.until, _fastest_rate(member)
+    assert until is not None
+    horizon = max([_HORIZON / rate, *(settings.times or ())])
+    solver = Solver(member, settings.duration or horizon, _LONGEST_STEP / rate)
+    time = settling_time(solver, until)
+    if settings.duration is None and np.isnan(time):
+        raise TooCostlyError
+    end = settings.duration or max([time, *given_times(solver)])
+    solver.advance(end)
+    found: dict[str, Any] = measured(solver, end) | _final(solver, end)
+    if settings.duration is None:
+        found |= _at_the_limit(solver, end, rate)
+        # One of the two has just come to hold, and rounding may show it on either side.
+        found["is_at_goal"] |= found["is_at_goal_margin"] > found["is_at_rest_margin"]
+        found["is_at_rest"] = True
+    found["status"] = Status.UNSETTLED
+    if found["is_at_goal"] and not np.isnan(time):
+        found["status"] = Status.SETTLED
+    elif found["is_at_rest"] and not solver.is_noisy:
+        found["status"] = Status.STUCK
+    found["settling_time"] = time if found["status"] == Status.SETTLED else np.nan
+    return found | (solver.recorded(np.array(settings.times)) if settings.times else {})
+
+
+def _states(solver: Solver, time: float) -> Floats:
+    return solver.path.at(np.array([time])).reshape(solver.member.start.shape)
+
+
+def _final(solver: Solver, time: float) -> dict[str, Any]:
+    """With the headings in the turning frame."""
+    heading, *places = _states(solver, time)
+    found = {"final_heading": heading - solver.member.columns["omega"] * time}
+    for axis, place in zip("xy", places, strict=False):
+        found |= {f"final_{axis}": place, f"centroid_{axis}": place.mean()}
+    return found
+
+
+def _turn_rates(solver: Solver, time: float) -> Floats:
+    return solver.evaluator.true_values(solver.member.system.rates["heading"], np.array([time]))[0]
+
+
+def _at_the_limit(solver: Solver, end: float, rate: float) -> dict[str, Any]:
+    """The outcomes that have a limit. A group that creeps is followed only so far."""
+    member, latest = solver.member, min(20 * end + 200 / rate, solver.duration)
+    time, omega = end, float(member.columns["omega"])
+    while time < latest and np.ptp(_turn_rates(solver, time)) > _AT_REST * rate:
+        time = min(time + end / 8 + _LONGEST_STEP / rate, latest)
+        solver.advance(time)
+    names = [name for name in _OF_ALL_TIME if name in member.system.measures]
+    found: dict[str, Any] = measured(solver, time, names)
+    turn_rate, further = float(found["common_turn_rate"]), _final(solver, time)
+    found["final_heading"] = further["final_heading"] - (turn_rate - omega) * (time - end)
+    if "centroid_x" in further and found["order_parameter"] < member.settings.tolerance:
+        found |= {name: further[name] for name in ("centroid_x", "centroid_y")}
+    if "closest_approach" in found:
+        places = _flown_on(member, _states(solver, time), turn_rate, rate)
+        found["closest_approach"] = min(found["closest_approach"], _closest_along(places))
+    return found
+
+
+def _flown_on(member: Member, states: Floats, turn_rate: float, rate: float) -> Complexes:
+    """Each agent's places over one more circle, or far along a straight line."""
+    heading, x, y = states
+    velocity = member.columns.get("speeds", 1.0) * np.exp(1j * heading)
+    if abs(turn_rate) < _STRAIGHT * rate:
+        ways = np.array([0, _FARTHEST_FLIGHT / rate], complex)
+    else:
+        ways = (np.exp(1j * np.linspace(0, 2 * np.pi, 4096)) - 1) / (1j * turn_rate)
+    return np.asarray((x + 1j * y)[:, None] + velocity[:, None] * ways)
+
+
+def _closest_along(places: Complexes) -> float:
+    """On the chords between them."""
+    closest = np.inf
+    for k in range(1, len(places)):
+        apart = places[:k] - places[k]
+        start, chord = apart[:, :-1], np.diff(apart)
+        along = -(start * chord.conj()).real / np.maximum(np.abs(chord) ** 2, 1e-300)
+        closest = min(closest, np.abs(start + np.clip(along, 0, 1) * chord).min())
+    return float(closest)
+
+
+def _order(initial: Floats, final: Floats) -> dict[str, Any]:
+    """Agents that have kept their cyclic order go once round the circle, from each to the next."""
+    turns = whole_turns(initial)
+    ranked = (final - turns)[np.lexsort((final - turns, initial - turns))]
+    way_round = ((np.roll(ranked, -1) - ranked + 1e-12) % (2 * np.pi)).sum()
+    return {"reference_direction": ranked[0], "order_kept": way_round < 3 * np.pi}

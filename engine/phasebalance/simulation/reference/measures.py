@@ -159,10 +159,11 @@ def given_times(solver: Solver) -> list[float]:
     return [solver.evaluator.constant(end).item() for term in measures for end in term.args[1:]]
 
 
-def measured(solver: Solver, end: float) -> dict[str, Floats]:
-    """The system's measures, for a run that ends at a time."""
-    evaluator, system = solver.evaluator, solver.member.system
-    for term in (term for term in system.terms if term.op in OVER_TIME):
+def measured(solver: Solver, end: float, names: list[str] | None = None) -> dict[str, Floats]:
+    """The system's measures, or those that are named, for a run that ends at a time."""
+    evaluator, known = solver.evaluator, solver.member.system.measures
+    measures = {name: known[name] for name in names or known}
+    for term in (term for term in in_order(measures.values()) if term.op in OVER_TIME):
         subject, *given = term.args
         signal = partial(evaluator.true_values, subject)
         if term.op == "final":
@@ -172,6 +173,6 @@ def measured(solver: Solver, end: float) -> dict[str, Floats]:
         window = window_for(solver, subject, *ends)
         evaluator.constants[term] = getattr(window, term.op)(signal)[None]
     outcomes: dict[str, Floats] = {}
-    for name, term in system.measures.items():
+    for name, term in measures.items():
         outcomes |= as_outcomes(name, term, evaluator.constant(term))
     return outcomes

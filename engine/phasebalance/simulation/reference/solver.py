@@ -33,7 +33,7 @@ class Solver:
     """Of one member. `has_diverged` says that its path ends where a state stopped being finite."""
 
     def __init__(self, member: Member, duration: float, longest_step: float = np.inf) -> None:
-        self.member, self.duration, self._longest_step = member, duration, longest_step
+        self.member, self.duration, self.longest_step = member, duration, longest_step
         self.is_noisy, self.has_diverged = member.system.uses("white_noise"), False
         self.path = Path(member.start.ravel(), 1 if self.is_noisy else DEGREE)
         self.evaluator = Evaluator(member, self.path)
@@ -167,7 +167,7 @@ class Solver:
         self._steps_left -= 1
         if self._steps_left < 0:
             raise TooCostlyError
-        longest, passes = self._longest_step, 0
+        longest, passes = self.longest_step, 0
         if self._shortest_delay < np.inf:
             longest = min(longest, max(self._shortest_delay, 2 * (self._step or 0)))
         while stepper := self._attempt(longest):
