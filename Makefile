@@ -3,8 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PB := $(BIN)/phasebalance
 BASE ?= HEAD
+LOWEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.14
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: study quick test lint docs paper bench bench-scale bench-cluster bench-compare soak baselines check-baselines wheel-test
+.PHONY: study quick quick-lowest quick-newest test lint docs paper bench bench-scale bench-cluster bench-compare soak baselines check-baselines wheel-test
 
 study: .venv/.core
 	$(PB) run studies/circular_formation.toml -o out/circular_formation.nc
@@ -18,10 +21,22 @@ paper: .venv/.core
 	$(PB) paper -o out
 
 quick: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
+
+# Each library at the lowest version that pyproject.toml allows.
+quick-lowest: .venv/.versions
+	$(BIN)/uv venv -q --clear --python $(LOWEST_PYTHON) .venv/lowest
+	$(BIN)/uv pip compile -q --python .venv/lowest --resolution lowest-direct pyproject.toml -o .venv/lowest/pins.txt
+	$(BIN)/uv pip install -q --python .venv/lowest -c .venv/lowest/pins.txt -e ".[test]"
+	.venv/lowest/bin/$(PYTEST) -m "not slow"
+
+quick-newest: .venv/.versions
+	$(BIN)/uv venv -q --clear --python $(NEWEST_PYTHON) .venv/newest
+	$(BIN)/uv pip install -q --python .venv/newest --upgrade -e ".[test]"
+	.venv/newest/bin/$(PYTEST) -m "not slow"
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/$(PYTEST)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -168,7 +168,7 @@ def test_format_1_gets_its_reference_direction_again(finished):
         plain, fresh = (pb.check(d).to_dict() for d in (xr.load_dataset("r.nc"), run(TURNED)))
         assert plain == fresh
     extended = run(TURNED, "r.nc", samples=60)
-    assert extended.format_version == 2
+    assert extended.format_version == 3
     np.testing.assert_allclose(extended.reference_direction, expected, atol=1e-7)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 import phasebalance as pb
 import pytest
 import xarray as xr
+import zarr
 from helpers import ERRORS, RICH, ROOT, SUMMARY, WIDE, assert_same_bits, run
+from phasebalance.storage import atomic
 
 UNSORTED = RICH.replace("[0.1, 0.2, 0.3]", "[0.3, 0.1, 0.2]")
 ONE_GROUP = "[agents]\nheadings_deg = [0, 30, 60]\ngains = 1\n"
@@ -137,10 +139,42 @@ def test_an_open_store_never_reads_a_newer_one_or_makes_up_a_chunk():
         pb.check(pb.open_result("r.zarr"))
 
 
+@pytest.mark.parametrize("metadata", ["kept", "lost", "joined again"])
+@pytest.mark.parametrize("missing", ["status/0.0.0", "settling_time/0.0.0", "settling_time"])
+def test_a_copy_that_broke_off_is_damaged(metadata, missing):
+    run(RICH, "r.zarr")
+    atomic.remove(Path("r.zarr", missing))
+    if metadata == "lost":
+        Path("r.zarr/.zmetadata").unlink()
+    if metadata == "joined again":
+        zarr.consolidate_metadata("r.zarr")
+    with pytest.raises(pb.InputError, match=f"damaged: it lacks {missing}"):
+        pb.open_result("r.zarr").load()
+
+
+def test_a_store_of_format_2_that_broke_off_is_damaged():
+    run(RICH, "r.zarr")
+    del zarr.open_group("r.zarr", mode="r+").attrs["_nc_phasebalance_variables"]
+    zarr.consolidate_metadata("r.zarr")
+    Path("r.zarr/status/0.0.0").unlink()
+    with pytest.raises(pb.InputError, match="damaged: it lacks status"):
+        pb.open_result("r.zarr").load()
+
+
+@pytest.mark.parametrize("keep", ["", SUMMARY])
+def test_a_path_is_never_read_as_a_url(tmp_path, keep):
+    before = set(tmp_path.iterdir())
+    assert_same_bits(run(keep + RICH, "run#2 %41;x.zarr"), run(keep + RICH))
+    with pytest.raises(pb.InputError, match="is a URL"):
+        run(keep + RICH, "memory://bucket/a.zarr")
+    assert set(tmp_path.iterdir()) - before == {tmp_path / "run#2 %41;x.zarr"}
+
+
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
-@pytest.mark.parametrize("zarr_format", [2, 3])
-def test_a_copy_that_xarray_saved_opens(zarr_format):
+@pytest.mark.parametrize(("zarr_format", "encoded"), [(2, True), (2, False), (3, False)])
+def test_a_copy_that_xarray_saved_opens(zarr_format, encoded):
     """It may leave out the chunks that are all zero, as those of `status` are."""
     expected = run(RICH, "r.zarr")
-    plain("r.zarr").drop_encoding().to_zarr("copy.zarr", zarr_format=zarr_format)
-    assert_same_bits(pb.open_result("copy.zarr").load(), expected)
+    copy = plain("r.zarr") if encoded else plain("r.zarr").drop_encoding()
+    copy.drop_vars("settling_time").to_zarr("copy.zarr", zarr_format=zarr_format)
+    assert_same_bits(pb.open_result("copy.zarr").load(), expected.drop_vars("settling_time"))

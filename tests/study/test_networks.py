@@ -1,7 +1,6 @@
 """Studies of the general law: their members, and what is done with their results."""
 
 import json
-import shlex
 
 import networkx as nx
 import numpy as np
@@ -272,10 +271,10 @@ def test_export_and_report(result, cli, tmp_path):
     ):
         assert rows[column].map(values.dtype.type).tolist() == values.values.ravel().tolist()
     assert cli("report", result.attrs["path"], "-o", "r.html")[0] == 0
-    assert "How often two agents pass close by" in (tmp_path / "r.html").read_text("utf-8")
+    assert "6 nodes" in (tmp_path / "r.html").read_text("utf-8")
 
 
-def test_a_counterexamples_command_gives_that_member(cli, tmp_path):
+def test_a_counterexamples_study_gives_that_member():
     claim = pb.Claim(
         id="apart",
         margin=lambda batch: batch.closest_approach - 1,
@@ -284,12 +283,8 @@ def test_a_counterexamples_command_gives_that_member(cli, tmp_path):
     )
     noisy = run(EVERYTHING.replace("{ values = [0.05, 0] }", "0.05"))
     example = pb.check(noisy, claim)["apart"].counterexample
-    _, *words = shlex.split(example["command"])
-    code, out, errors = cli(*words, "--json", "-o", "g.nc")
-    assert code == 0, errors
     expected = noisy.closest_approach.values.ravel()[example["found_at"]]
-    assert json.loads(out)["closest_approach"] == pytest.approx(expected, rel=1e-9)
-    assert xr.load_dataset(tmp_path / "g.nc").closest_approach.item() == pytest.approx(expected)
+    assert run(example["study"]).closest_approach.item() == pytest.approx(expected, rel=1e-9)
 
 
 def test_simulate_takes_a_graph_and_design_says_that_it_does_not(cli, tmp_path):

@@ -123,6 +123,16 @@ def test_tls(bench, run_here, ends_unbroken):
     ends_unbroken(run_here("--scheduler", address, *tls))
 
 
+@pytest.mark.parametrize("roles", [["CLIENT"], ["CLIENT", "SCHEDULER", "WORKER"]])
+def test_a_local_run_under_dasks_tls_settings(bench, ends_unbroken, roles):
+    made = Security.temporary()
+    (pem := bench.folder / "all.pem").write_text(made.tls_client_cert + made.tls_client_key)
+    settings = {"REQUIRE_ENCRYPTION": True, "DEFAULT_SCHEME": "tls", "TLS__CA_FILE": pem}
+    settings |= {f"TLS__{role}__CERT": pem for role in roles}
+    env = {f"DASK_DISTRIBUTED__COMM__{key}": str(value) for key, value in settings.items()}
+    ends_unbroken(bench.run(env=env))
+
+
 def test_a_users_client_is_used_and_left_open(bench, address, unbroken):
     bench.worker(address)
     with Client(address, set_as_default=False) as client:

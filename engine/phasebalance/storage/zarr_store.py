@@ -23,7 +23,9 @@ from phasebalance.model.variables import SAMPLE_ATTRIBUTES
 from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
 
 JOINT_METADATA = ".zmetadata"
-OWN_KEY = "phasebalance_variables"
+# xarray hides an attribute whose name begins with _nc, so no copy that it makes inherits this one.
+_VARIABLES = "_nc_phasebalance_variables"
+_VARIABLES_IN_FORMAT_2 = "phasebalance_variables"  # a key of the joint metadata
 
 
 def _dump(dataset: xr.Dataset, path: Path) -> None:
@@ -32,7 +34,7 @@ def _dump(dataset: xr.Dataset, path: Path) -> None:
         if variable.dtype.kind in "OT":
             dataset[name] = (variable.dims, variable.values.astype(str), variable.attrs)
     dataset.to_zarr(
-        path,
+        LocalStore(path),  # zarr would read a plain path as a URL, and cut it at # or ?
         mode="w-",
         zarr_format=2,
         consolidated=False,
@@ -42,13 +44,9 @@ def _dump(dataset: xr.Dataset, path: Path) -> None:
 
 
 def _seal(path: Path, names: list[Any]) -> None:
-    """Join the metadata, and list the variables beside it, where no copy by xarray inherits them.
-
-    The list keeps their order, which zarr does not, and says that no chunk has been left out.
-    """
-    zarr.consolidate_metadata(path, zarr_format=2)
-    joint = json.loads((path / JOINT_METADATA).read_bytes())
-    (path / JOINT_METADATA).write_text(json.dumps(joint | {OWN_KEY: names}), "ascii")
+    """List the variables, so that a missing one shows and their order is kept."""
+    zarr.open_group(LocalStore(path), mode="r+", zarr_format=2).attrs[_VARIABLES] = names
+    zarr.consolidate_metadata(LocalStore(path), zarr_format=2)
 
 
 def write_dataset(dataset: xr.Dataset, path: Path, compress: bool = False) -> None:
@@ -60,7 +58,7 @@ def write_dataset(dataset: xr.Dataset, path: Path, compress: bool = False) -> No
 def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> dict[str, int]:
     """Write `frame`, and declare the members' arrays. Each begins where its own files do."""
     _dump(frame, path)
-    group: Any = zarr.open_group(path, mode="r+", zarr_format=2)
+    group: Any = zarr.open_group(LocalStore(path), mode="r+", zarr_format=2)
     if "sample" in grid.sizes and "sample" not in frame.variables:
         _write_sample_numbers(group, grid.sizes["sample"])
     for name, variable in example.variables.items():
@@ -78,7 +76,8 @@ def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> d
             fill_value=None,
             attributes=attributes | {"_ARRAY_DIMENSIONS": [*grid.sizes, *own_dims]},
         )
-    _seal(path, [*frame.variables, "sample", *example.variables])
+    samples = ["sample"] if "sample" in grid.sizes else []
+    _seal(path, list(dict.fromkeys([*frame.variables, *samples, *example.variables])))
     return dict.fromkeys(map(str, example.variables), 0)
 
 
@@ -110,25 +109,47 @@ def _stamp(path: Path) -> list[tuple[int, int]]:
     return found
 
 
-def _least_chunk_bytes(path: Path) -> dict[str, int]:
-    """For each array of a store of ours, in order. Another writer may leave out chunks of zeros."""
-    if not (path / JOINT_METADATA).is_file():
-        return {}
-    joint = json.loads((path / JOINT_METADATA).read_bytes())
-    least = {}
-    for name in joint.get(OWN_KEY, []):
-        if array := joint["metadata"].get(f"{name}/.zarray"):
-            is_plain = not (array["compressor"] or array["filters"])
-            plain_bytes = prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize
-            least[name] = plain_bytes if is_plain else 1
-    return least
+def _damage(path: Path, missing: str) -> InputError:
+    return InputError(
+        f"{path} is damaged: it lacks {missing}, or some of it; copy it again, or run the study "
+        "again"
+    )
+
+
+def _json(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_bytes()) if path.is_file() else {}
+
+
+def _own_arrays(path: Path) -> dict[str, Any]:
+    """The metadata of each array, in order, if this package wrote the store."""
+    found = {file.parent.name: _json(file) for file in sorted(path.glob("*/.zarray"))}
+    if listed := _json(path / ".zattrs").get(_VARIABLES):
+        if missing := [name for name in listed if name not in found]:
+            raise _damage(path, missing[0])
+        return {name: found[name] for name in listed}
+    joint = _json(path / JOINT_METADATA)
+    for key, array in joint.get("metadata", {}).items():
+        if key.endswith("/.zarray"):
+            found[key.removesuffix("/.zarray")] = array
+    if listed := joint.get(_VARIABLES_IN_FORMAT_2):
+        return {name: found[name] for name in listed if name in found}
+    # Format 2's list is easily lost. But xarray would have given the floats a fill value.
+    fills = [array["fill_value"] for array in found.values()]
+    return found if all(fill is None for fill in fills) else {}
+
+
+def _least_chunk_bytes(array: dict[str, Any]) -> int:
+    is_plain = not (array["compressor"] or array["filters"])
+    return prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize if is_plain else 1
 
 
 class _Store(LocalStore):
     def __init__(self, root: Path, *, read_only: bool = True) -> None:
         super().__init__(root, read_only=read_only)
         self._stamp = _stamp(root)
-        self.least_chunk_bytes = _least_chunk_bytes(root)
+        # Another writer leaves out the chunks that hold nothing but the fill value.
+        arrays = _own_arrays(root)
+        self.least_chunk_bytes = {name: _least_chunk_bytes(each) for name, each in arrays.items()}
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
         value = await super().get(key, prototype, byte_range)
@@ -140,10 +161,7 @@ class _Store(LocalStore):
         array, _, chunk = key.rpartition("/")
         least = self.least_chunk_bytes.get(array, 0) if chunk[0].isdigit() else 0
         if least and (value is None or len(value) < least):
-            raise InputError(
-                f"{self.root} is damaged: it lacks {key}, or some of it; copy it again, or run "
-                "the study again"
-            )
+            raise _damage(self.root, key)
         return value
 
 

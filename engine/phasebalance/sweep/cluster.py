@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
+from phasebalance import machine
 from phasebalance.errors import InputError
 from phasebalance.sweep import failures, worker
 
@@ -31,9 +32,7 @@ def _python_path() -> str:
 
 
 def _require_memory_for(workers: int) -> None:
-    import psutil
-
-    memory = psutil.virtual_memory().total
+    memory = machine.memory()
     if workers * _LEAST_BYTES_A_WORKER > memory:
         raise InputError(
             f"{workers:,} workers cannot fit this machine's {memory / 1e9:.3g} GB of memory; "
@@ -140,8 +139,11 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
         stack.enter_context(_quiet_dask())
         processes = _Workers(workers)
         stack.callback(processes.stop)
+        security = worker.local_security()
         scheduler = LocalCluster(
             n_workers=0,
+            protocol="tls://" if security.require_encryption else "tcp://",
+            security=security,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
@@ -149,7 +151,7 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
         )
         stack.enter_context(scheduler)
         processes.join(scheduler.scheduler_address)
-        client = Client(scheduler, set_as_default=False)
+        client = Client(scheduler, security=security, set_as_default=False)
         stack.callback(client.close)
         stack.callback(processes.stop)  # first, or closing would wait for them
         yield Cluster(client, processes.tend, own_workers=workers)

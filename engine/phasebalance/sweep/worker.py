@@ -34,6 +34,17 @@ def _keep_freed_memory() -> None:
             mallopt(_M_TRIM_THRESHOLD, 2**27)
 
 
+def local_security() -> Any:
+    """dask's TLS settings if they cover a whole cluster. A client's alone are for another one."""
+    from distributed import Security
+
+    certificates = [f"tls_{role}_cert" for role in ("client", "scheduler", "worker")]
+    configured = Security()
+    if configured.require_encryption and all(getattr(configured, name) for name in certificates):
+        return configured
+    return Security(require_encryption=False, tls_ca_file=None, **dict.fromkeys(certificates))
+
+
 async def _serve(scheduler: str) -> None:
     import dask
     from distributed import Worker
@@ -42,6 +53,7 @@ async def _serve(scheduler: str) -> None:
 
     dask.config.set({"distributed.worker.profile.enabled": False})
     local: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local["security"] = local_security()
     async with Worker(scheduler, nthreads=1, memory_limit=0, silence_logs=50, **local) as worker:
         await worker.finished()
 

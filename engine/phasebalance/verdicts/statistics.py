@@ -103,14 +103,14 @@ def anytime_interval(hits: Any, undecided: Any, trials: Any) -> tuple[Floats, Fl
 
 def _robbins_end(hits: Floats, trials: Floats, limit: float) -> Floats:
     """By bisection, between the observed rate and the limit."""
-    misses = trials - hits
-    uniform = special.betaln(hits + 1, misses + 1)  # log(1 / ((n + 1)·C(n, s))), for any real s
+    from scipy.stats import beta
+
     inside = np.maximum(hits / np.maximum(trials, 1), _LEAST_RATE)
     outside = np.full(inside.shape, limit)
     for _ in range(60):
         middle = np.sqrt(inside * outside)
-        likelihood = special.xlogy(hits, middle) + special.xlog1py(misses, -middle)
-        is_inside = likelihood - uniform > np.log(1 - CONFIDENCE)
+        # The density is that very product, for any real s. A sum of logarithms would lose digits.
+        is_inside = beta.pdf(middle, hits + 1, trials - hits + 1) > 1 - CONFIDENCE
         inside = np.where(is_inside, middle, inside)
         outside = np.where(is_inside, outside, middle)
     return outside
