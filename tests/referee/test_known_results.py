@@ -9,3 +9,15 @@ from phasebalance.simulation.integration import integrate
 def test_a_known_result(name):
     # One of these measures averages a condition, and at its jumps the error falls only slowly.
     CASES[name].check(integrate, within=2e-4 if name == "measures" else 1e-5)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("circular formation", "sakaguchi", "swing, slipping", "cucker-smale, parting"),
+        *("swarmalators", "measures", "a quick pass", "until", "until, and a later window"),
+        *("a blow-up", "a root of a negative number"),
+    ],
+)
+def test_a_known_result_by_taylor(name):
+    CASES[name].check(integrate, within=2e-4 if name == "measures" else 1e-7, method="taylor")

@@ -71,9 +71,7 @@ class Plan:
         for name, term in zip(system.measures, asked, strict=False):
             [self.outputs[f"measure {name}"]] = watches.read([_as_number(term)])
         if system.until is not None:
-            self.outputs["settling time"] = watches.settling_time(
-                asked[-1], self._stay(system, hearing, of_law)
-            )
+            self.outputs["settling time"] = watches.settling_time(asked[-1], self._stay(of_law))
         for memory in self.memories_of("switched"):
             watches.watch_switch(row_of("sent", memory), self.memories[memory][0])
         if form.is_guarded:
@@ -117,11 +115,9 @@ class Plan:
         holds = [memory for memory in memories if memory.op in ("drawn", "sampled")]
         return [self.memories[hold][0 if hold.op == "drawn" else 2] for hold in holds]
 
-    def _stay(self, system: System, hearing: Hearing, of_law: Lowering) -> Term | None:
+    def _stay(self, of_law: Lowering) -> Term | None:
         """How long the past can still act on the law. A delay of time alone leaves no memory."""
-        typed = [term.args[1] for term in in_order(system.rates.values()) if term.op == "delayed"]
         delays = self._delays(of_law.memories, "lagged", "sampled")
-        delays += [delay for delay in of_law.lowered(hearing.as_heard(typed)) if delay is not ZERO]
         periods = self._periods(of_law.memories)
         if not delays and not periods:
             return None

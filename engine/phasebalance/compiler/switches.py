@@ -9,7 +9,10 @@ from phasebalance.compiler.algebra import ZERO, rewritten
 from phasebalance.compiler.links import MEMORY, as_number, is_one, with_arguments
 from phasebalance.language.terms import Level, Term, in_order
 
-_EXTREMES = ("min", "max", "least", "greatest", "nearest")
+# An extreme over agents can hide a pair that passes within one step. And a side that is kept past
+# a jump that is not timed would turn a corner, as that of abs(wrap(a)), into a jump.
+_HARD_TO_TIME = ("min", "max", "least", "greatest", "nearest", "wrap", "atan2")
+_JUMPS = ("less", "at_most", "sign")
 
 
 def _is_partial(term: Term) -> bool:
@@ -47,7 +50,7 @@ def _continuous(terms: list[Term]) -> set[Term]:
 
 def with_switches(terms: list[Term], highest: Level) -> list[Term]:
     """Terms of a level above `highest` have too many rows to be watched."""
-    unsafe, has_extreme = _unsafe(terms), set[Term]()
+    unsafe, hard = _unsafe(terms), set[Term]()
     continuous = _continuous(terms)
 
     def at_most(low: Term, high: Term) -> Term:
@@ -75,14 +78,13 @@ def with_switches(terms: list[Term], highest: Level) -> list[Term]:
         return with_arguments(term, args)
 
     def rule(term: Term, args: list[Term]) -> Term:
-        # An extreme over agents can hide a pair that passes within one step.
-        reads_extreme = term.op in _EXTREMES or not has_extreme.isdisjoint(args)
+        is_hard = term.op in _HARD_TO_TIME or not hard.isdisjoint(args)
         if term.op in MEMORY or not term.moves:
             return term
-        is_kept = term in unsafe or reads_extreme or term.level > highest or term not in continuous
+        is_kept = term in unsafe or is_hard or term.level > highest or term not in continuous
         new = with_arguments(term, args) if is_kept else switched(term, args)
-        if reads_extreme:
-            has_extreme.add(new)
+        if is_hard or (is_kept and term in continuous and term.op in _JUMPS):
+            hard.add(new)
         return new
 
     return rewritten(terms, rule, lambda term: term.op in MEMORY)
