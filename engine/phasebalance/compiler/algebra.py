@@ -5,8 +5,8 @@ alone is computed once for that agent. So a term that is even or odd in the pair
 with its mirror image, with no rule for any one law.
 
 Beside the language's operators there are: `row`, a leaf that the driver fills; `power`, with a
-number as exponent; `dot`, a weighted sum of products; `other`, as `neighbour` but over all pairs; and
-`total`, `least` and `greatest`, over the edges or the pairs. On each pair once, these have two
+number as exponent; `dot`, a weighted sum of products; `other`, as `neighbour` but over all pairs;
+and `total`, `least` and `greatest`, over the edges or the pairs. On each pair once, these have two
 arguments: the term for one end, and its mirror image for the other.
 """
 

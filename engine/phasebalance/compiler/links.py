@@ -41,7 +41,6 @@ class Links(NamedTuple):
     loss: bool = False
     radius: bool = False
     skips_lost: bool = False
-    edges_change: bool = False  # the list of edges holds only the pairs that are near each other
 
 
 def _parameter(name: str) -> Term:
@@ -174,16 +173,7 @@ class Hearing:
             return Term("neighbour", delayed(term, self._delay, ZERO))
         if self._keep is TRUE:
             return Term("neighbour", _sampled(term, period, self._delay))
-        last = _sampled(present, period, self._delay, self._keep)
-        if not links.edges_change:
-            return last
-        # An edge that joined the list late has missed the values from before time 0.
-        always = Term("less", ZERO, Term("add", ONE, Term("time")))
-        has_heard = _sampled(always, period, self._delay, self._keep)
-        at_first = Term("neighbour", _sampled(term, period, keep=IS_FRESH))
-        if term.is_condition:
-            return is_one(Term("where", has_heard, as_number(last), as_number(at_first)))
-        return Term("where", has_heard, last, at_first)
+        return _sampled(present, period, self._delay, self._keep)
 
     def as_heard(self, terms: list[Term]) -> list[Term]:
         def rule(term: Term, args: list[Term]) -> Term:

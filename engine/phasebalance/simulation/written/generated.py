@@ -1,15 +1,27 @@
 """The way into generated code. A built-in law takes it for measures and imperfect links."""
 
+from functools import partial
 from threading import Event
 
 import numpy as np
 
 from phasebalance.kernel.order import compare_order
-from phasebalance.model.columns import Columns, Floats, Status, agent_count
+from phasebalance.language.system import System
+from phasebalance.model.columns import (
+    Columns,
+    Floats,
+    Status,
+    agent_count,
+    concatenate,
+    select,
+    size,
+)
+from phasebalance.model.graph import Graph
 from phasebalance.model.law_text import system_for
+from phasebalance.model.laws import graph_of
 from phasebalance.model.settings import Settings, largest_gain
 from phasebalance.simulation.general_law import closest_from_now_on, is_noisy, lasting_turn_rate
-from phasebalance.simulation.written import chance
+from phasebalance.simulation.written import chance, swarms
 from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.simulation.written.runner import Timing
 
@@ -18,11 +30,24 @@ _FIRST_STRIDE, _TAYLOR_STRIDE = 0.8, 2.0
 
 
 def integration_of(members: Columns, settings: Settings, refine: int, cancel: Event) -> Integration:
-    """For members of one kind, of any law."""
+    """For members of one kind, of any law. It tells what they need, before they are run."""
+    system, graph = _system(members, settings), graph_of(members, settings)
+    if swarms.is_swarm(members, system, settings):
+        graph = swarms.first_guess(members, system)
+    return _integration(members, settings, refine, cancel, graph)
+
+
+def _system(members: Columns, settings: Settings) -> System:
     if settings.is_written:
-        return Integration(members, settings.written_system(members), settings, refine, cancel)
-    system = system_for(settings, members, agent_count(members), is_noisy(members))
-    return Integration(members, system, settings, refine, cancel, _timing(members, settings))
+        return settings.written_system(members)
+    return system_for(settings, members, agent_count(members), is_noisy(members))
+
+
+def _integration(
+    members: Columns, settings: Settings, refine: int, cancel: Event, graph: Graph | None
+) -> Integration:
+    timing = None if settings.is_written else _timing(members, settings)
+    return Integration(members, _system(members, settings), settings, refine, cancel, timing, graph)
 
 
 def _timing(members: Columns, settings: Settings) -> Timing:
@@ -44,7 +69,22 @@ def outcomes_of(
     members: Columns, settings: Settings, refine: int, cancel: Event, times: Floats
 ) -> Columns:
     """For members of one kind, of any law."""
-    integration = integration_of(members, settings, refine, cancel)
+    system = _system(members, settings)
+    if not swarms.is_swarm(members, system, settings):
+        integration = _integration(members, settings, refine, cancel, graph_of(members, settings))
+        return _outcomes(integration, members, settings, times)
+    found = []
+    for place in range(size(members)):
+        member = select(members, slice(place, place + 1))
+        on_graph = partial(_integration, member, settings, refine, cancel)
+        integration = swarms.integration_of(member, system, on_graph)
+        found.append(_outcomes(integration, member, settings, times))
+    return concatenate(found)
+
+
+def _outcomes(
+    integration: Integration, members: Columns, settings: Settings, times: Floats
+) -> Columns:
     found = integration.outcomes(times)
     if settings.is_written:
         return found

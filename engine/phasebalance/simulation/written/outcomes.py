@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from math import ceil, log
 from threading import Event
 
@@ -10,6 +11,7 @@ import numpy as np
 from phasebalance.kernel.driver.block import ENDED, HEUN, NOT_FINITE, RK4, TAYLOR, Method
 from phasebalance.language.system import System
 from phasebalance.model.columns import Columns, Floats, Status, select, size
+from phasebalance.model.graph import Graph
 from phasebalance.model.settings import FINEST_ACCURACY, PATH_ACCURACY, Settings
 from phasebalance.simulation.written import chance, noisy
 from phasebalance.simulation.written.runner import Runner, Timing
@@ -31,13 +33,15 @@ class Integration:
         settings: Settings,
         refine: int,
         cancel: Event,
-        timing: Timing | None = None,
+        timing: Timing | None,
+        graph: Graph | None,
     ) -> None:
         self._members, self._system, self._settings = members, system, settings
+        self._graph = graph
         self._refine, self._cancel, self._given_timing = refine, cancel, timing
         self._method = _method(system, settings, refine)
         timing = timing or self._timing()
-        self._runner = Runner(members, system, settings, self._method, timing, cancel)
+        self._runner = Runner(members, system, settings, graph, self._method, timing, cancel)
         self._everyone = np.arange(self._runner.count)
         self.end_time = np.full(self._runner.count, np.nan)  # which `outcomes` finds
 
@@ -70,6 +74,8 @@ class Integration:
         }
         return {name: shapes.get(name, (periods, agents)) for name in chance.levels_of(system)}
 
+    @cached_property
+    @np.errstate(all="ignore")
     def _chosen(self) -> Chosen:
         runner, kind = self._runner, self._method.kind
         factor = 2 ** (self._refine - 1).bit_length() if kind == HEUN else self._refine
@@ -91,24 +97,33 @@ class Integration:
             outputs[again] = runner.run(again, parts[again])
         return Chosen(outputs, parts)
 
+    def step_times(self, member: int) -> Floats:
+        """As many times as a member takes steps, evenly spread over its run."""
+        ended = self._runner.named(self._chosen.outputs)
+        return np.linspace(0, ended["clock now"][member], int(ended["clock steps"][member]) + 2)
+
+    def paths(self, times: Floats) -> Columns:
+        paths = self._runner.run(self._everyone, self._chosen.parts, times)
+        own = np.split(paths, len(self._system.rates), axis=2)
+        return dict(zip(self._system.rates, own, strict=True))
+
     def outcomes(self, times: Floats) -> Columns:
-        with np.errstate(all="ignore"):
-            outputs, parts = self._chosen()
+        outputs = self._chosen.outputs.copy()
         named = self._runner.named(outputs)
         outcome = named["clock outcome"].copy()
         outputs[outcome != ENDED] = np.nan
         self.end_time = named["clock now"]
         found = _named_outcomes(named, outcome, self._system)
-        if len(times):
-            paths = self._runner.run(self._everyone, parts, times)
-            paths[(outcome != ENDED) & (outcome != NOT_FINITE)] = np.nan
-            own = np.split(paths, len(self._system.rates), axis=2)
-            found |= dict(zip(self._system.rates, own, strict=True))
+        for state, path in self.paths(times).items() if len(times) else ():
+            path[(outcome != ENDED) & (outcome != NOT_FINITE)] = np.nan
+            found[state] = path
         lost = np.flatnonzero(outcome != ENDED)
         if self._method.kind == TAYLOR and len(lost) and not self._given_timing:
             by_rk4 = replace(self._settings, method="rk4", accuracy=None)
             some = select(self._members, lost)  # a series also fails at a root of zero
-            again = Integration(some, self._system, by_rk4, self._refine, self._cancel)
+            again = Integration(
+                some, self._system, by_rk4, self._refine, self._cancel, None, self._graph
+            )
             for name, values in again.outcomes(times).items():
                 found[name][lost] = values
         return found

@@ -17,7 +17,7 @@ from phasebalance.kernel.records import memory_for
 from phasebalance.language.system import System
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, Integers, size
-from phasebalance.model.laws import graph_of
+from phasebalance.model.graph import Graph
 from phasebalance.model.settings import MOST_STEPS, Settings
 from phasebalance.simulation.written import chance
 from phasebalance.simulation.written.kinds import form_of, links_of
@@ -47,6 +47,7 @@ class Runner:
         members: Columns,
         system: System,
         settings: Settings,
+        graph: Graph | None,
         method: block.Method,
         timing: Timing,
         cancel: Event,
@@ -55,7 +56,6 @@ class Runner:
         self.timing, self._cancel = timing, cancel
         starts = [members[f"initial_{state}"] for state in system.rates]
         links = links_of(members, system, settings.on_loss)
-        graph = graph_of(members, settings)
         agents = starts[0].shape[1]
         self._form, self.edge_list = form_of(system, links, graph, agents, method, timing.is_fixed)
         self.program = program_for(system, self._form)
