@@ -7,7 +7,7 @@ LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: study quick quick-lowest quick-newest test lint docs paper bench bench-scale bench-cluster bench-compare soak baselines check-baselines wheel-test
+.PHONY: study quick quick-lowest quick-newest test lint docs paper bench bench-scale bench-cluster bench-compare soak referee baselines check-baselines wheel-test
 
 study: .venv/.core
 	$(PB) run studies/circular_formation.toml -o out/circular_formation.nc
@@ -63,6 +63,9 @@ bench-cluster: .venv/.core
 
 soak: .venv/.test
 	$(BIN)/python tests/soak.py 200 0
+
+referee: .venv/.test
+	$(BIN)/python tests/referee/referee.py 0 2000
 
 bench-compare: .venv/.bench
 	$(BIN)/python benchmarks/compare_commits.py $(BASE)

@@ -238,7 +238,7 @@ def main():
             try:
                 trial.hold()
             except Exception:
-                trial.faults.append(("error", "any", traceback.format_exc(-3)))
+                trial.faults.append(("error", "any", traceback.format_exc(-3, chain=False)))
             counts += trial.counts
             faults.update({f"{kind}, of {quantity}" for kind, quantity, _ in trial.faults})
             for kind, _, text in trial.faults:

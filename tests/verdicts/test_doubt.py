@@ -105,7 +105,7 @@ def test_a_noisy_peak_between_the_steps_is_counted():
     agents = 'law = "sync"\nheadings_deg = [0, 0]\ngains = 1\nnoise = 1e-5'
     found = verdict(run(study(agents, "duration = 50", samples=10_000)), "peak_turn_rate < 0.009")
     low, high = found.interval
-    assert 0.02 < low < 0.0432 < high < 0.07
+    assert 0.03 < low < 0.0432 < high < 0.06
     assert found.verdict == "refuted"
 
 

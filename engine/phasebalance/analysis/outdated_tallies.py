@@ -100,9 +100,10 @@ def may_count_again(summary: xr.Dataset, study: Study, accuracy: Accuracy) -> bo
 def _is_whole(summary: xr.Dataset, study: Study) -> bool:
     """Whether it has all of the study's members, and the grid in the study's order."""
     axes = [axis for axis in study.axes if axis.name in summary.dims]
+    grid = summary["count"].isel(status=0)
     return (
         int(summary["count"].sum()) == study.count
-        and summary["order_lost"].dims == tuple(axis.name for axis in axes)
+        and grid.dims == tuple(axis.name for axis in axes)
         and all(np.array_equal(summary[axis.name], axis.values) for axis in axes)
     )
 

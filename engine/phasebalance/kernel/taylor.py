@@ -108,9 +108,12 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
     length = (allowed_turn - last) * (1 / order)
     # The last term may vanish by chance. The one before it then sets a looser bound.
     length = minimum(length, fma(allowed_turn - before, 1 / (order - 1), 0.5))
-    if block.form.positions:
+    if block.form.positions or block.form.general:
         last_velocity = rough_log2(group_largest(block, last_velocity))
-        length = minimum(length, (allowed - last_velocity) * (1 / order))
+        by_velocity = (allowed - last_velocity) * (1 / order)
+        if not block.form.positions:  # then only the mean of |p| over a duration reads velocities
+            by_velocity = where(block.state.end < np.inf, by_velocity, np.inf)
+        length = minimum(length, by_velocity)
     length = minimum(length, log2(_LONGEST_TURN) - fastest)
     return rough_exp2(minimum(length, log2(_LONGEST_STEP)))
 

@@ -21,6 +21,7 @@ from phasebalance.model.columns import (
     select,
     size,
 )
+from phasebalance.model.law_text import MOST_HARMONICS
 from phasebalance.model.settings import MOST_STEPS, Settings, largest_gain
 from phasebalance.simulation.integration import integrate
 
@@ -89,13 +90,20 @@ def finer_run(members: Columns, settings: Settings, refine: int) -> Columns:
     if plain.duration is None and refine > 8:
         most = max(_MOST_STEPS_WHEN_FINE // refine, _FEWEST_STEPS)
         plain = replace(plain, max_steps=min(plain.max_steps or most, most))
-    run = integrate(given, plain, refine=refine)
+    run = integrate(given, plain, refine=refine, between_steps=_needs_bridge(given, settings))
     diverged = (run["status"] == Status.DIVERGED) & ~has_white_noise(given, settings)
     if settings.step is not None and diverged.any():  # a step far too long blows up as well
         again = integrate(select(given, diverged), replace(plain, step=None), refine=refine)
         for name in outcome_names(again, settings):
             run[name][diverged] = again[name]
     return run | labels(members, settings)
+
+
+def _needs_bridge(members: Columns, settings: Settings) -> bool:
+    """A noisy peak that is read at the steps errs by the root of the step."""
+    if settings.is_written or len(settings.weights(agent_count(members))) > MOST_HARMONICS:
+        return False
+    return bool(has_white_noise(members, settings).any())
 
 
 def _by_rk4(settings: Settings) -> Settings:

@@ -29,18 +29,20 @@ def integrate(
     threads: int = 1,
     refine: int = 1,
     record: tuple[float, ...] | None = None,
+    between_steps: bool = False,
 ) -> Columns:
     """The members with their outcomes.
 
     `refine` divides every step. `record` gives times in place of the settings' own, and unlike
-    those it has no say in the choice of step.
+    those it has no say in the choice of step. `between_steps` has a built-in law's peaks found
+    there too, as generated code does.
     """
     count, agents = size(members), agent_count(members)
     require_memory(count, agents, settings, "initial_x" in members)
     cancel, times = Event(), np.array(record or settings.times or (), float)
     is_mixed = members.keys() & {"graph_index", "noise", "link_delay"}
     kinds = kinds_of(members, settings) if is_mixed else []
-    if settings.needs_generated_code(members):
+    if between_steps or settings.needs_generated_code(members):
         longest, threads = max(_WRITTEN_SLICE // agents, 64), threads if count >= 64 else 1
         outcomes_of = partial(
             generated.outcomes_of, settings=settings, refine=refine, cancel=cancel, times=times

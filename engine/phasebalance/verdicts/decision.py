@@ -78,9 +78,9 @@ def decide(claim: "Claim", batch: Batch) -> Assessment:
     unconverged, drift = np.zeros(batch.count, bool), np.zeros(batch.count, np.int8)
     seen = first
     if first.in_doubt.any():
-        seen, irregular = _look_closer(claim, batch, first)
+        seen, irregular, at_half_step = _look_closer(claim, batch, first)
         unconverged = irregular & seen.in_doubt & seen.known
-        drift[irregular] = (_failures(seen) - _failures(first))[irregular]
+        drift[irregular] = (_failures(seen) - at_half_step)[irregular]
     applicable = seen.applicable | (seen.in_doubt & ~unconverged)
     decided = applicable & seen.known & ~seen.in_doubt
     return Assessment(
@@ -100,14 +100,14 @@ def _failures(seen: Glance) -> Any:
     return (seen.applicable & seen.fails).astype(np.int8)
 
 
-def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, Flags]:
-    """The last glance at each member, and whether noise or chaos ended its runs."""
+def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, Flags, Any]:
+    """Each member's last glance; if noise or chaos ended its runs; if the first run failed."""
     from phasebalance.simulation.error_bounds import MeasuredErrors
     from phasebalance.simulation.finer_runs import at_the_limit, finer_run
 
     settings, to_limit = batch.settings, claim.reads_limits(batch)
     seen = Glance._make([*(np.array(values) for values in first[:-1]), first.excluded])
-    irregular = np.zeros(batch.count, bool)
+    irregular, at_half_step = np.zeros(batch.count, bool), _failures(first)
 
     def run(members: Columns, refine: int) -> Columns:
         finer = finer_run(members, settings, refine)
@@ -118,11 +118,13 @@ def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, F
     seen.in_doubt[altered] = False
     which = np.setdiff1d(which, altered)
     if not len(which):
-        return seen, irregular
+        return seen, irregular, at_half_step
     stored = select(batch.columns, which)
     errors = np.full((2, len(which)), np.inf)  # of the margin, in the last two runs
     try:
         earlier = stored, run(stored, 2)
+        half = Batch(earlier[1], settings, batch.accuracy).without_errors()
+        at_half_step[which] = _failures(claim.glance(half))
         for refine in _affordable(batch):
             finer = run(earlier[1], refine)
             measured = MeasuredErrors(finer, settings, batch.accuracy, earlier, refine)
@@ -140,7 +142,7 @@ def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, F
             earlier = select(earlier[1], goes_on), select(finer, goes_on)
     except InputError:  # a finer run would take more steps than any may, so the doubt stays
         pass
-    return seen, irregular
+    return seen, irregular, at_half_step
 
 
 def _with_finite_parameters(batch: Batch, which: Integers) -> Integers:

@@ -221,9 +221,9 @@ def _on_convergence(tally: Tally, doubts: Doubts) -> str:
     bias = abs(float(step_bias(total, tally.applicable.sum())))
     return (
         f"With noise or chaos single members need not converge, and {total.unconverged:,} do not. "
-        "They count as in their finest run, at an eighth of the step or less. That changed the "
-        f"violations by {total.drift:+,}, so the interval is widened by {percent(bias)} for the "
-        "step's bias."
+        "They count as in their finest run, at an eighth of the step or less. From half the step "
+        f"to that, the violations changed by {total.drift:+,}, so the interval is widened by "
+        f"{percent(bias)} for the step's bias."
     )
 
 
