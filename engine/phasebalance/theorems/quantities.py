@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from phasebalance.model import quantities
-from phasebalance.model.columns import Complexes, Floats, select
+from phasebalance.model.columns import Complexes, Floats, over_agents, select
 from phasebalance.model.settings import largest_gain
 from phasebalance.verdicts.batch import Batch, once_per_batch
 
@@ -107,7 +107,8 @@ def path_error(batch: Batch) -> Floats:
 @once_per_batch
 def heading_error(batch: Batch) -> Floats:
     """Of the limit of any heading, or of the difference of two, as measured."""
-    error = 2 * batch.error("final_heading", at_limit=True).max(axis=1) + rounding_error(batch)
+    largest = over_agents(np.maximum, batch.error("final_heading", at_limit=True))
+    error = 2 * largest + rounding_error(batch)
     if not batch.coarseness:
         return np.asarray(error)
     # Weights of mixed sign magnify what coarse storage leaves in the parameters.

@@ -1,6 +1,6 @@
 """Some members, as a claim sees them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -26,6 +26,19 @@ if TYPE_CHECKING:  # so that a theorem's formulas can be used without the kernel
     from phasebalance.simulation.error_bounds import SampleBounds
 
 Value = TypeVar("Value")
+
+
+def once_per_batch(quantity: Callable[..., Value]) -> Callable[..., Value]:
+    """For what several claims need, so that only the first of them works it out."""
+
+    @wraps(quantity)
+    def remembered(batch: "Batch", *arguments: Hashable) -> Value:
+        key = quantity, arguments
+        if key not in batch._derived:
+            batch._derived[key] = quantity(batch, *arguments)
+        return batch._derived[key]
+
+    return remembered
 
 
 class Batch:
@@ -116,6 +129,10 @@ class Batch:
             self._tested[test] = np.full(self.count, test(self), bool)
         return self._tested[test]
 
+    @once_per_batch
+    def all_meet(self, test: Callable[["Batch"], Any]) -> bool:
+        return bool(self.meets(test).all())
+
     def may_meet(self, test: Callable[["Batch"], Any]) -> Flags:
         """As `meets`, but a member whose outcome is unknown cannot fail a test of it."""
         met = self.meets(test)
@@ -161,15 +178,3 @@ class Batch:
         """The outcomes that are not recorded paths. Those are there however a member ended."""
         paths = self.settings.law.states if self.settings.is_written else built_in.PATHS
         return self.outcomes_among(names) - set(paths)
-
-
-def once_per_batch(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Value]:
-    """For what several claims need, so that only the first of them works it out."""
-
-    @wraps(quantity)
-    def remembered(batch: Batch) -> Value:
-        if quantity not in batch._derived:
-            batch._derived[quantity] = quantity(batch)
-        return batch._derived[quantity]
-
-    return remembered

@@ -9,7 +9,7 @@ import numpy as np
 
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Floats, Integers, Interval, Status, wrap
-from phasebalance.verdicts.batch import Batch
+from phasebalance.verdicts.batch import Batch, once_per_batch
 from phasebalance.verdicts.decision import Assessment, Glance, decide
 
 ForEachMember = Callable[[Batch], Any]
@@ -178,7 +178,7 @@ class Claim:
         left, excluded = batch.count, []
         for _, test in self.hypotheses:
             before = left
-            if before:
+            if before and not batch.all_meet(test):
                 applicable &= batch.may_meet(test)
                 left = int(np.count_nonzero(applicable))
             excluded.append(before - left)
@@ -269,6 +269,16 @@ def place_in(interval: Interval, direction: Floats) -> Floats:
     """A direction from 0 at the interval's low end to 1 at its high end, on the nearest turn."""
     low, high = interval
     return np.asarray(0.5 + wrap(direction - (low + high) / 2) / (high - low))
+
+
+@once_per_batch
+def place_in_bound(batch: Batch, bound: Callable[[Batch], Interval]) -> Floats:
+    return place_in(bound(batch), batch.read(built_in.DIRECTION))
+
+
+@once_per_batch
+def room_in_bound(batch: Batch, bound: Callable[[Batch], Interval]) -> Floats:
+    return inside(bound(batch), batch.read(built_in.DIRECTION))
 
 
 def inside(interval: Interval, direction: Floats) -> Floats:

@@ -39,7 +39,8 @@ class CoverageClaim(Theorem):
     def count(self, batch: Batch, decided: Flags, point: Integers, points: int) -> Floats:
         """One row: a histogram over the claimed set, and last the members outside the exact set."""
         place = place_in(self.claimed(batch), self.direction(batch))[decided]
-        histogram, _ = np.histogram(place, BINS, (0, 1))
+        bins = (place[(place >= 0) & (place <= 1)] * BINS).astype(int)
+        histogram = np.bincount(np.minimum(bins, BINS - 1), minlength=BINS)
         strays = np.count_nonzero(self._strays(batch) & decided)
         return np.array([[*histogram, strays]], float)
 

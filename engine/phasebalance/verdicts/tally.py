@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.model import built_in
 from phasebalance.model.columns import SCRAMBLES, Columns, Flags, Floats, Integers, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, place_in
+from phasebalance.verdicts.claim import Claim, place_in_bound
 from phasebalance.verdicts.decision import Assessment
 
 MOST_CELLS = 250_000  # grid points × scrambles that are counted apart
@@ -21,6 +20,7 @@ SUSPECTS = 12  # and the first that violate
 NOBODY = np.iinfo(np.int64).max
 REVISION = 3  # of the claims' rules; format 2 stored tallies of revision 2, with no finer runs
 OLDEST_VALID = 2  # format 1 stored tallies of revision 1
+_FIRST_FEW = 1024  # members
 _BATCH = 2**16  # members; their arrays stay in the cache
 
 
@@ -156,26 +156,21 @@ def _sum_by_place(first: Integers, second: Integers) -> Integers:
 
 def _lowest(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
     """Ties go to the lower index, so that the order of merging does not matter."""
-    if len(margin) > 2 * WORST:
-        # The first few hundred give a threshold that spares sorting most of the rest.
-        threshold = np.partition(margin[:256], WORST)[WORST]
-        near = np.flatnonzero(margin <= threshold)
-        index, margin = index[near], margin[near]
-    if len(margin) > 2 * WORST:  # many may be tied, and of those only the first few can count
-        index, margin = _without_late_ties(index, margin)
     index = np.concatenate([index, np.full(WORST, NOBODY)])
     margin = np.concatenate([margin, np.full(WORST, np.inf)])
     order = np.lexsort((index, margin))[:WORST]
     return index[order], margin[order]
 
 
-def _without_late_ties(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
-    threshold = np.partition(margin, WORST)[WORST]
-    below, tied = np.flatnonzero(margin < threshold), np.flatnonzero(margin == threshold)
-    if len(tied) > WORST:
-        tied = tied[np.argpartition(index[tied], WORST)[:WORST]]
-    kept = np.append(below, tied)
-    return index[kept], margin[kept]
+def _lowest_of_many(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
+    """For rising indices. The first members set a threshold, which a later one must beat."""
+    if len(margin) > _FIRST_FEW:
+        threshold = np.partition(margin[:_FIRST_FEW], WORST)[WORST]
+        is_low = margin < threshold
+        is_low[:_FIRST_FEW] = margin[:_FIRST_FEW] <= threshold
+        low = np.flatnonzero(is_low)
+        index, margin = index[low], margin[low]
+    return _lowest(index, margin)
 
 
 def _lowest_by_point(
@@ -201,8 +196,9 @@ def _extreme_places(
     lowest = np.full(points, np.inf)
     highest = np.full(points, -np.inf)
     if claim.bound and len(point[decided]):
-        place = place_in(claim.bound(batch), batch.read(built_in.DIRECTION))
-        known = np.where(np.isfinite(place), place, np.nan)[decided]
+        known = place_in_bound(batch, claim.bound)[decided]
+        if np.isinf(known).any():
+            known = np.where(np.isinf(known), np.nan, known)
         if points == 1:
             return np.fmin(lowest, np.fmin.reduce(known)), np.fmax(highest, np.fmax.reduce(known))
         is_known = ~np.isnan(known)
@@ -234,8 +230,10 @@ def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Inte
     # Quicker to index with than flags.
     decided = slice(None) if counted.all() else np.flatnonzero(counted)
     index = batch.index[decided]
-    margin = np.fmax(seen.margin[decided], -np.inf)  # NaN is the worst of all
-    worst_index, worst_margin = _lowest(index, margin)
+    margin = seen.margin[decided]
+    if np.isnan(margin).any():
+        margin = np.fmax(margin, -np.inf)  # NaN is the worst of all
+    worst_index, worst_margin = _lowest_of_many(index, margin)
     if cells.points == 1:
         point_index, point_margin = worst_index[:1], worst_margin[:1]
     else:

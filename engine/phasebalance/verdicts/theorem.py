@@ -31,23 +31,27 @@ class Theorem(Claim):
             applicable, excluded = self._applicable(batch)
             if not applicable.any():
                 return Glance.of_nobody(batch.count, excluded)
-            margin, allowed, error = (
-                np.broadcast_to(np.asarray(formula(batch), float), batch.count)
-                for formula in (self.margin, self.tolerance, self.error)
-            )
-            room = margin + allowed
+            margin = np.broadcast_to(np.asarray(self.margin(batch), float), batch.count)
+            # Often these are single numbers, and NumPy is quicker if they stay so.
+            allowed, error = np.asarray(self.tolerance(batch)), np.asarray(self.error(batch))
+            room = margin + allowed if allowed.any() else margin
             is_open = (np.abs(room) <= error) & (error > 0)
             is_tie = is_open & self._is_sharp(batch, room, error, is_closer)
-            is_suspect = (room < 0) & (room >= -(1 if is_closer else _BEYOND_SUSPICION) * error)
+            fails = ~(room >= 0) & ~is_tie  # so that NaN never passes
+            in_doubt = is_open & ~is_tie
+            if fails.any() and not is_closer:
+                in_doubt |= fails & (room >= -_BEYOND_SUSPICION * error)
         known = self._ended(batch)
+        tolerance = np.array(np.broadcast_to(allowed, batch.count), float)
+        np.add(tolerance, error, out=tolerance, where=is_tie)
         return Glance(
             applicable,
             known,
             margin,
-            fails=~(room >= 0) & ~is_tie,  # so that NaN never passes
-            in_doubt=applicable & known & (is_open | is_suspect) & ~is_tie,
-            error=error,
-            tolerance=allowed + np.where(is_tie, error, 0.0),
+            fails,
+            in_doubt=applicable & known & in_doubt,
+            error=np.broadcast_to(error.astype(float, copy=False), batch.count),
+            tolerance=tolerance,
             excluded=excluded,
         )
 

@@ -35,7 +35,7 @@ from phasebalance.theorems.quantities import (
 )
 from phasebalance.theorems.source import TheoremFigure
 from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import inside, place_in
+from phasebalance.verdicts.claim import place_in, room_in_bound
 from phasebalance.verdicts.coverage import coverage_claim
 from phasebalance.verdicts.theorem import Theorem
 
@@ -88,7 +88,7 @@ def bound_claim(bound: Callable[[Batch], Interval], **others: Any) -> Theorem:
     """The claim that the reference direction lies in an interval."""
 
     def room(batch: Batch) -> Floats:
-        return inside(bound(batch), batch.reference_direction)
+        return room_in_bound(batch, bound)
 
     return Theorem(bound=bound, margin=room, error=heading_error, **others)
 
