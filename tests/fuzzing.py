@@ -1,14 +1,15 @@
-"""Fuzzers for the readers of study files, tables and command-line values.
+"""Fuzzers for the readers of study files, laws, tables and command-line values.
 
 Each input must be used or refused with a sentence. test_fuzzing.py tries the first seeds. To go on:
 
-    python tests/fuzzing.py {studies,tables,commands} --seconds 600 [--first-seed N]
+    python tests/fuzzing.py {studies,laws,tables,commands} --seconds 600 [--first-seed N]
 """
 
 import argparse
 import contextlib
 import csv
 import io
+import json
 import random
 import re
 import tempfile
@@ -25,6 +26,8 @@ import openpyxl
 import phasebalance as pb
 from helpers import ERRORS, ROOT
 from phasebalance.cli.main import execute
+from phasebalance.language import terms
+from phasebalance.language.typeset import typeset_equations
 from phasebalance.study.study import Study
 from phasebalance.sweep.runner import load_study
 
@@ -50,6 +53,24 @@ WORDS = ["splay", "sobol", "summary", "holds", "t.csv", "~", "~x/y", ".", "", "\
 COLUMNS = ["heading_1_deg", "heading_2_rad", "gain_1", "gain_2", "omega", "gain_scale"]
 LABELS = ["site", "row", "agent", "東京", "", "x_1", "gain_0", "gain_" + "9" * 5000, "Total"]
 STUDIES = [path.read_text("utf-8") for path in sorted((ROOT / "studies").glob("*.toml"))]
+LEAVES = [*["x", "y", "K", "1", "0.5"] * 4, "x_j", "K_j", "x_2", "y'", "t", "N", "agent", "nearest"]
+CALLS = {
+    **terms.FUNCTIONS,
+    **dict.fromkeys((*terms.OVER_AGENTS, *terms.OVER_NEIGHBOURS, "held_noise", "final"), 1),
+    **{"white_noise": 0, "delayed": 2, "held": 2, "where": 3},
+}
+LAW = """
+law.equations = {}
+measure.m = {}
+samples = 2
+agents = {{ x = [0, 1, 2], y = {{ uniform = [-1, 1] }}, K = 0.5 }}
+[network]
+{}
+[integration]
+duration = 0.5
+max_steps = 500
+{}
+"""
 COMMANDS = [
     "simulate --headings 0,30,60 --gains 1,2,3 --omega 0.1 --tolerance 1e-6 --max-steps 500",
     "simulate --headings 0,90 --gains 1 --positions 0,0,1,1 --step 0.1 --duration 2 --max-steps 99",
@@ -130,6 +151,33 @@ def studies(rng):
     use("s.toml")
 
 
+def expression(rng, depth):
+    """Of the language's own words, with no care for where each may stand."""
+    if depth == 0 or rng.random() < 0.2:
+        return rng.choice(NUMBERS[:14] if rng.random() < 0.2 else LEAVES)
+    first, second = expression(rng, depth - 1), expression(rng, depth - 1)
+    if rng.random() < 0.4:
+        return f"({first} {rng.choice('+-*/^<>')} {second})"
+    name = rng.choice(list(CALLS))
+    return f"{name}({', '.join([first, second, first][: CALLS[name]])})"
+
+
+def laws(rng):
+    """What is accepted must also be typeset, compiled and run."""
+    equations = f"x' = K * {expression(rng, 3)}\ny' = h\nh = {expression(rng, 2)}"
+    texts = [equations, f"{rng.choice(terms.OVER_TIME)}({expression(rng, 2)})"]
+    if rng.random() < 0.3:
+        which = rng.randrange(2)
+        texts[which] = mutated(rng, texts[which], [*SCRAPS, *LEAVES, "_j", " and ", "not "])
+    links = rng.choice(["", "", "delay = 0.1", "period = 0.1\nloss = 0.3", "radius = 1"])
+    method = rng.choice(["step = 0.05", "step = 0.05", 'method = "taylor"'])
+    quoted = [json.dumps(text, ensure_ascii=False) for text in texts]
+    study = LAW.format(*quoted, links, method)
+    result = pb.run(study, progress=False)
+    typeset_equations(result.attrs["equations"])
+    assert np.isfinite(result["final_x"].where(result["status"] == 0, 0)).all()
+
+
 def workbook(rows):
     book, file = openpyxl.Workbook(), io.BytesIO()
     for row in rows:
@@ -205,7 +253,7 @@ def commands(rng):
         raise pb.InputError(errors.getvalue())
 
 
-FUZZERS = {fuzzer.__name__: fuzzer for fuzzer in (studies, tables, commands)}
+FUZZERS = {fuzzer.__name__: fuzzer for fuzzer in (studies, laws, tables, commands)}
 
 
 def attempt(fuzzer, seed):

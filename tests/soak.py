@@ -20,27 +20,51 @@ import psutil
 import xarray as xr
 from processes import Bench
 
-STUDY = """
+PAPERS_LAW = """
 samples = 400_000
 [agents]
 headings_deg = [0, { values = [30, 10, 20] }, 60]
 gains = { loguniform = [0.2, 5] }
 """
+NOISY_AND_LOSSY = """
+samples = 20_000
+[law]
+equations = "x' = K * sum_j(x_j - x) + 0.1 * white_noise()"
+[agents]
+count = 4
+x = { uniform = [-1, 1] }
+K = { loguniform = [0.2, 1] }
+[network]
+graph = "ring"
+period = 0.1
+loss = { values = [0.3, 0.1, 0.2] }
+[integration]
+duration = 4
+[measure]
+spread = "average(max(x) - min(x))"
+[[claim]]
+id = "close"
+require = "spread < 1.5"
+"""
+STUDIES = {"paper": PAPERS_LAW, "written": NOISY_AND_LOSSY}
 VICTIMS = ("a worker", "the client", "everything")
 
 
 class Soak:
     """Of one kind of result."""
 
-    def __init__(self, folder, keep, out, random):
+    def __init__(self, folder, law, keep, out, random):
         folder.mkdir()
         self.bench, self.random, self.seen = Bench(folder), random, Counter()
         self.bench.write_to(out)
-        (folder / "s.toml").write_text(f'keep = "{keep}"{STUDY}')
+        (folder / "s.toml").write_text(f'keep = "{keep}"{STUDIES[law]}')
         for _ in range(2):  # the first may compile, and kills timed by it would come too late
             began = time.monotonic()
             self.require_success(self.bench.run())
             self.seconds = time.monotonic() - began
+            if keep == "members":
+                with pb.open_result(self.bench.out) as result:
+                    self.members = result.stack(member=result["status"].dims).load()
             self.unbroken = self.take_result()
 
     def require_success(self, process):
@@ -75,10 +99,9 @@ class Soak:
             unfinished = pb.open_result(self.bench.out).load()
         except pb.InputError:  # no member is done yet
             return
-        whole = self.unbroken.sel(heading_2=np.radians([30, 10, 20]))
-        for name in ("gain", "final_heading", "settling_time", "status"):
-            rows = whole[name].values.reshape(whole["status"].size, *unfinished[name].shape[1:])
-            np.testing.assert_array_equal(unfinished[name], rows[unfinished["index"]])
+        expected = self.members.isel(member=unfinished["index"].values).transpose("member", ...)
+        for name, values in expected.data_vars.items():
+            np.testing.assert_array_equal(unfinished[name], values)
         self.seen["unfinished runs read"] += 1
 
     def one_result(self, most_kills):
@@ -106,17 +129,17 @@ class Soak:
 
 def soak(folder, kills, seed):
     random = np.random.default_rng(seed)
-    kinds = list(product(("members", "summary"), ("r.nc", "r.zarr")))
-    soaks = [Soak(folder / f"{keep}-{out}", keep, out, random) for keep, out in kinds]
+    kinds = list(product(STUDIES, ("members", "summary"), ("r.nc", "r.zarr")))
+    soaks = [Soak(folder / "-".join(kind), *kind, random) for kind in kinds]
     try:
         for each in soaks:
             left = kills // len(soaks)
             while left:
                 left -= each.one_result(left)
     finally:
-        for (keep, out), each in zip(kinds, soaks, strict=True):
+        for (law, keep, out), each in zip(kinds, soaks, strict=True):
             each.bench.close()
-            print(f"{keep} in {out}: {dict(sorted(each.seen.items()))}")
+            print(f"{law}, {keep} in {out}: {dict(sorted(each.seen.items()))}")
 
 
 if __name__ == "__main__":

@@ -38,9 +38,9 @@ def free_memory() -> int:
     return max(0, min(psutil.virtual_memory().available, unused))
 
 
-def default_workers() -> int:
+def default_workers(further_bytes: int = 0) -> int:
     """One for each core, as far as the memory holds them beside this process."""
-    return max(1, min(cores(), memory() // _BYTES_A_WORKER - 1))
+    return max(1, min(cores(), memory() // (_BYTES_A_WORKER + further_bytes) - 1))
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

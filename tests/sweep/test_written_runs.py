@@ -1,6 +1,7 @@
 """All that is done with the results of the paper's law, with those of a written one."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,12 @@ duration = 1
 [[claim]]
 id = "bounded"
 require = "always(max(x) < 30)"
+"""
+LATE = """
+law.equations = "x' = mean_j(x_j) - x"
+agents.x = [0, 1, 2]
+network.delay = {delay}
+integration = {{ duration = {duration}, step = 0.01 }}
 """
 
 
@@ -194,6 +201,22 @@ def test_a_dry_run_tells_the_size_of_the_result(cli, decay):
     code, out, errors = cli("run", "s.toml", "--dry-run")
     assert code == 0, errors
     assert f"disk     {sum(each.nbytes for each in decay.values()) / 1e6:.3g} MB" in out
+
+
+def test_a_dry_run_tells_the_memory_of_the_delays_and_refuses_too_much(cli, monkeypatch):
+    def dry_run(delay, duration, *words):
+        Path("s.toml").write_text(LATE.format(delay=delay, duration=duration))
+        return cli("run", "s.toml", "--dry-run", *words)
+
+    def megabytes(delay, duration):
+        return float(re.search(r"memory +about (\S+) MB", dry_run(delay, duration)[1])[1])
+
+    assert "memory" not in dry_run(0, 10)[1]
+    assert megabytes(1, 10) == megabytes(1, 40) == pytest.approx(megabytes(8, 10) / 8, rel=0.01)
+    room_for_two = 2e6 * megabytes(1, 10)
+    monkeypatch.setattr("phasebalance.sweep.plan.free_memory", lambda: room_for_two)
+    code, _, errors = dry_run(1, 10, "--workers", 3)
+    assert (code, "give fewer workers" in errors) == (2, True)
 
 
 def test_a_dry_run_hints_at_a_step_where_a_few_agents_are_very_fast(cli):

@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from phasebalance.errors import InputError
-from phasebalance.text import suggestion
+from phasebalance.text import counted, suggestion
 
 
 def new(options: Namespace) -> None:
@@ -34,7 +34,6 @@ def _bundled(name: str) -> Path:
 def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
     from phasebalance.cli.scheduler_options import client_of
-    from phasebalance.machine import default_workers
     from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
     from phasebalance.storage.runs import open_unchunked
@@ -48,9 +47,7 @@ def run(options: Namespace) -> int:
         raise InputError(f"{out} is the study file itself; name another output")
     if options.dry_run:
         require_room(study, out)
-        workers = (
-            default_workers() if options.workers is None else whole("workers", options.workers)
-        )
+        workers = None if options.workers is None else whole("workers", options.workers)
         print(forecast(study, workers))
         return 0
     with client_of(options) as client:
@@ -59,7 +56,7 @@ def run(options: Namespace) -> int:
         )
     with open_unchunked(out) as dataset:
         members = study.points * int(dataset.attrs["samples"])  # [stop] may have ended it early
-        title = f"{dataset.attrs['title']}: {members:,} members in {out}"
+        title = f"{dataset.attrs['title']}: {counted(members, 'member')} in {out}"
         print(title, *descriptions(study.graphs), "", sep="\n", flush=True)
         if options.no_check:
             warn_of_notes(dataset, census)

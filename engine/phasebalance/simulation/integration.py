@@ -103,3 +103,14 @@ def require_memory(count: int, agents: int, settings: Settings, positions: bool)
             f"trajectories of {count:,} members at {times:,} times need {needed / 1e9:.3g} GB "
             f"of memory, and {free / 1e9:.3g} GB is free; give fewer times or fewer members"
         )
+
+
+def history_bytes(members: Columns, settings: Settings) -> int:
+    """About what one thread takes to remember the past of such members; 0 with no delay."""
+    is_late = members.keys() & {"link_delay", "control_delay"}
+    if not (is_late or (settings.is_written and settings.written_system(members).uses("delayed"))):
+        return 0
+    kinds = (select(members, kind) for kind in kinds_of(members, settings))
+    return max(
+        generated.integration_of(kind, settings, 1, Event()).history_bytes() for kind in kinds
+    )

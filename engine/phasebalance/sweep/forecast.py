@@ -12,6 +12,7 @@ from phasebalance.simulation.accuracy import sample_size
 from phasebalance.study.study import Study
 from phasebalance.sweep import task
 from phasebalance.sweep.plan import RunPlan, disk_needed, disk_while_running
+from phasebalance.text import counted
 
 _WORTH_A_HINT = 4  # times as many steps
 _LONG_RUN = 60  # seconds
@@ -19,12 +20,13 @@ _FIRST_TIMED = 64  # members
 _LONG_ENOUGH = 1.0  # seconds of timing
 
 
-def forecast(study: Study, workers: int) -> str:
+def forecast(study: Study, workers: int | None) -> str:
     """It times some members from the middle of the study."""
     if hint := _hint_on_detuning(study):  # first, since then the timing is slow too
         print(f"phasebalance: {hint}", file=sys.stderr)
     with time_shown("measuring the error of some members"):
         plan = RunPlan.of(study)
+    workers = plan.workers(workers)
     with time_shown("timing some members"):
         seconds = _seconds_each(plan) * study.count / workers
     disk = _size(disk_needed(study))
@@ -33,11 +35,13 @@ def forecast(study: Study, workers: int) -> str:
     at_most = "at most " if study.file.stop else ""
     lines = [
         f"members  {at_most}{study.count:,} "
-        f"({study.points:,} grid points x {study.samples:,} samples)",
+        f"({counted(study.points, 'grid point')} x {counted(study.samples, 'sample')})",
         f"disk     {disk}",
-        f"time     about {_span(seconds)} of computing on {workers} cores like this one",
+        f"time     about {_span(seconds)} of computing on {counted(workers, 'core')} like this one",
         *(f"graph    {line}" for line in descriptions(study.graphs)),
     ]
+    if plan.history_bytes:
+        lines.insert(2, f"memory   about {_size(plan.history_bytes)} a worker, for the delays")
     settings = study.settings
     if settings.is_written and settings.controls_error and seconds > _LONG_RUN:
         lines.append(
@@ -83,7 +87,7 @@ def _hint_on_detuning(study: Study) -> str:
 
 
 def _size(size: float) -> str:
-    return f"{size / 1e6:.3g} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
+    return f"{max(size / 1e6, 0.001):.3g} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
 
 
 def _span(seconds: float) -> str:

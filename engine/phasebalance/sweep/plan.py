@@ -9,11 +9,12 @@ import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.language.terms import AGENT, EDGE, GROUP
+from phasebalance.machine import default_workers, free_memory
 from phasebalance.model.columns import Columns
 from phasebalance.model.limits import MOST_DIMENSIONS
 from phasebalance.model.variables import summarised_names, variables_of
 from phasebalance.simulation import accuracy
-from phasebalance.simulation.integration import integrate, require_memory
+from phasebalance.simulation.integration import history_bytes, integrate, require_memory
 from phasebalance.storage.quantiles import most_bins
 from phasebalance.storage.runs import pools_its_grid
 from phasebalance.study.study import Study
@@ -132,10 +133,11 @@ def _power_of_two(most: float) -> int:
 
 @dataclass(frozen=True)
 class RunPlan:
-    """All sizes are numbers of members."""
+    """Blocks and chunks are numbers of members."""
 
     study: Study
     accuracy: accuracy.Accuracy
+    history_bytes: int  # that each worker takes for the delays
     block: int  # computed at once: a block of kept members, or a leaf of a summary's tree
     chunk: int  # the shortest that is worth a worker's while
     longest_here: int
@@ -144,7 +146,8 @@ class RunPlan:
     @classmethod
     def of(cls, study: Study) -> "RunPlan":
         index = study.spread_sample(accuracy.sample_size(study.agents, study.settings))
-        errors = accuracy.estimate(study.members(index), study.settings)
+        sample = study.members(index)
+        errors = accuracy.estimate(sample, study.settings)
         steps = errors.mean_steps + 40 + 32 * len(study.settings.times or ())
         work = steps * _terms_of_a_step(study)
         # Fewer than some hundreds would leave lanes idle while the slowest members end.
@@ -158,11 +161,23 @@ class RunPlan:
         return cls(
             study,
             errors,
+            history_bytes(sample, study.settings),
             block,
             chunk,
             longest_here=max(chunk, _power_of_two(_LONGEST_HERE / work)),
             longest_on_a_cluster=max(chunk, _power_of_two(_LONGEST_ON_A_CLUSTER / work)),
         )
+
+    def workers(self, wanted: int | None) -> int:
+        """On this machine: as many as are wanted, or else as its cores and its memory allow."""
+        if wanted is None:
+            return default_workers(self.history_bytes)
+        if (needed := wanted * self.history_bytes) > (free := free_memory()):
+            raise InputError(
+                f"the delays need {needed / 1e9:.3g} GB of memory on {wanted:,} workers, and "
+                f"{free / 1e9:.3g} GB is free; give fewer workers, or a shorter delay"
+            )
+        return wanted
 
     def example(self) -> Columns:
         """The stored variables of one member."""

@@ -17,7 +17,6 @@ from phasebalance.analysis.census import Census
 from phasebalance.analysis.check import notes, tally_of
 from phasebalance.analysis.own_claims import claims_of, require_sound_claims
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.machine import default_workers
 from phasebalance.model.columns import Columns
 from phasebalance.model.graph_facts import descriptions, doubts
 from phasebalance.model.inputs import whole
@@ -251,7 +250,7 @@ class Runner:
         is_worth_it = chunks > (1 if self._workers else _FEW_CHUNKS)
         if self._cluster is None and is_worth_it and can_start_workers():
             later = self._goal - plan.study.count
-            count = min(self._workers or default_workers(), chunks + later // plan.chunk)
+            count = min(plan.workers(self._workers), chunks + later // plan.chunk)
             self._cluster = self._stack.enter_context(local_cluster(count))
 
     def _work_off(self, plan: RunPlan, job: task.Job, backlog: Backlog) -> Census:
