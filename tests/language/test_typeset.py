@@ -26,6 +26,7 @@ def reading(element):
         ("2 * 3 * (1 / 2) * speed * -x", "2⋅3⋅{1}/{2}⋅speed⋅(−x)"),
         ("K * sum_j(theta_j - theta) * x", "(K ∑_j (θ_j−θ)) x"),
         ("sum_j(x_j) / N < 2.5e-06", "{∑_j x_j}/{N}<2.5×10^{−6}"),
+        ("always(a > 3, 5, 60)", "always_5≤t≤60 (a>3)"),
         ("not (a < 1 or b <= 2) and c != 3", "not(a<1orb≤2)andc≠3"),
     ],
 )

@@ -22,6 +22,11 @@ def name_of(measure: Node) -> str:
     return f"{measure.name}_x{zlib.crc32(repr(parts).encode()):08x}"
 
 
+def is_direct(name: str) -> bool:
+    """Whether `name_of` made this name, which no reader should be shown."""
+    return bool(re.fullmatch(r"[a-z_]+_x[0-9a-f]{8}", name))
+
+
 def on_one_line(text: str) -> str:
     """Without its comments."""
     return " ".join(re.sub(r"#[^\r\n]*|\\\r?\n|;", " ", text).split())

@@ -4,6 +4,7 @@ import re
 from html import escape
 
 from phasebalance.language.syntax import Node, parse_equations, parse_expression
+from phasebalance.language.terms import OVER_TIME
 from phasebalance.text import GREEK
 
 # How tightly each kind of node holds together. One that is looser than its place gets brackets.
@@ -157,6 +158,9 @@ def _call(node: Node) -> str:
         case name, [_] if name in _SUMS:
             sign = _tag("munder", _sign("∑"), _tag("mi", _SUMS[name]))
             return _row(sign, _at_least(_PRODUCT, node.args[0]))
+        case name, [inner, start, end] if name in OVER_TIME:
+            window = _row(start, _sign("<="), _name("t"), _sign("<="), end)
+            return _row(_tag("munder", _name(name), window), _fenced(inner))
         case "where", [condition, then, otherwise]:
             cases = (
                 (then, _row(_sign("if"), condition)),

@@ -77,6 +77,8 @@ def in_words(told: dict[str, Any]) -> str:
 
 def _some(values: Any) -> str:
     values = np.ravel(values)
+    if len(values) > 3 and (values == values[0]).all():
+        return f"all {listed(values[:1])}"
     more = len(values) > _MOST_VALUES_READ
     return listed(values[:_MOST_VALUES_READ]) + (", ..." if more else "")
 

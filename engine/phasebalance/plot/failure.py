@@ -104,7 +104,9 @@ def _draw_motion(ax: Axes, group: xr.Dataset, margins: Margins, styles: dict[int
         up, label = one.state_as_shown(group, values, (read or names)[0])
         across = np.broadcast_to(time[:, None], up.shape)
         ax.set(xlabel=one.TIME, ylabel=label, xlim=(0, time[-1]))
-    fails = np.broadcast_to(margins.fails, up.shape[1])
+    # An average or an integral fails at no one moment, and of a whole group by no one agent.
+    is_diffuse = margins.demand.measure in ("average", "integral") and len(margins.fails) == 1
+    fails = np.broadcast_to(margins.fails & (not is_diffuse), up.shape[1])
     moments = np.broadcast_to(margins.first_failure, up.shape[1])
     for agent, style in styles.items():
         x, y = across[:, agent], up[:, agent]
@@ -115,14 +117,14 @@ def _draw_motion(ax: Axes, group: xr.Dataset, margins: Margins, styles: dict[int
         if fails[agent]:
             place = (np.interp(moments[agent], time, each) for each in (x, y))
             ax.plot(*place, color=style["color"], gid="failure", **_CROSS)
-    legend_above(ax, 5)
+    legend_above(ax, 6 if len(styles) <= 6 else 5)
 
 
 def _draw_margins(ax: Axes, margins: Margins, styles: dict[int, Any]) -> None:
     columns = margins.margin.shape[1]
     for column, style in styles.items() if columns > 1 else [(0, {"color": "black"})]:
         ax.plot(margins.time, margins.margin[:, column], **style | {"label": None})
-    ax.axhline(0, color=RED, linewidth=1)
+    ax.axhline(0, color="black", linestyle="--", linewidth=1)
     start, end = margins.window
     ax.axvspan(start, end, color=GREY, alpha=0.1, linewidth=0)
     if margins.demand.measure == "always":
@@ -130,8 +132,9 @@ def _draw_margins(ax: Axes, margins: Margins, styles: dict[int, Any]) -> None:
         ax.plot(moment, 0, color=RED, **_CROSS)
     finite = np.abs(margins.margin[np.isfinite(margins.margin)])
     shortfall = -margins.overall.min()
-    if 0 < 30 * shortfall < finite.max(initial=0):  # or else the failure could not be seen
+    if 0 < 50 * shortfall < finite.max(initial=0):  # or else the failure could not be seen
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(shortfall)))
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.set(xlabel=one.TIME, ylabel="margin", xlim=(0, max(end, margins.time[-1])))
     add_note(ax, _in_words(margins))
 
@@ -145,7 +148,7 @@ def _in_words(margins: Margins) -> str:
     elif len(margins.fails) > 1 and len(failing) > 5:
         who = f"{counted(len(failing), 'agent')} of {len(margins.fails):,} fail"
     elif len(failing) > 1:
-        who = f"Agents {some_of(failing.tolist())} fail"
+        who = f"Agents {some_of(failing[:-1].tolist())} and {failing[-1]} fail"
     window = f"from t = {start:.4g} to {end:.4g} (shaded)"
     asked = {
         "always": f"It must hold {window}.",
@@ -158,4 +161,5 @@ def _in_words(margins: Margins) -> str:
     if demand.measure == "always":
         when = f", first at t = {margins.first_failure[margins.fails].min():.4g} (×)"
     condition = textwrap.shorten(demand.condition, 120, placeholder="…")
-    return f"The margin of {condition}. {asked} {who}{when}."
+    sentences = f"The margin of {condition}. {asked} {who}{when}."
+    return sentences.replace("t = ", "t\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")

@@ -89,6 +89,9 @@ def axis_along(data: Any, dim: Any, ax: Axes, side: str = "x") -> Any:
             set_scale("symlog", linthresh=values[values > 0].min())
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter("")
+        if len(values) <= MOST_CURVES:
+            axis.set_ticks(values, [f"{value:.3g}" for value in values])
+            axis.set_ticks([], minor=True)
     return values
 
 
@@ -102,10 +105,11 @@ def _suits_a_log_scale(values: Floats) -> bool:
 
 
 def swept_dimensions(data: Any) -> list[str]:
-    """Those with several values: numbers before categories, and the longest first."""
+    """Those with several values: first those that can bear a curve, and the longest first."""
     dims = [str(dim) for dim in data.dims if dim not in ("sample", "member")]
     varied = [dim for dim in dims if data.sizes[dim] > 1]
-    return sorted(varied, key=lambda dim: (is_categorical(data, dim), -data.sizes[dim]))
+    bears_none = {dim: is_categorical(data, dim) or data.sizes[dim] < 3 for dim in varied}
+    return sorted(varied, key=lambda dim: (bears_none[dim], -data.sizes[dim]))
 
 
 def swept_dimension(dim: str | None, known: Any) -> str:

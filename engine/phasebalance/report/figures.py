@@ -17,6 +17,7 @@ from phasebalance.analysis.replay import with_noise_key
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status
 from phasebalance.model.dataset import member_dataset
+from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.model.variables import is_summary, settings_of
 from phasebalance.plot import curves, grid
 from phasebalance.plot.catalogue import RESULT_FIGURES
@@ -80,8 +81,8 @@ def _value_differs(values: xr.DataArray, dim: str) -> bool:
         return bool(is_finite.any())
     ends = found[["low", "median", "high"]].to_array().values
     ends = np.minimum(ends, ends[np.isfinite(ends)].max())
-    least = 0.1 * np.mean(ends[2] - ends[0])
-    moves = any(_is_spread(row) and np.ptp(row) > least for row in ends)
+    least = np.mean(ends[2] - ends[0]) * np.array([0.3, 0.1, 0.3])  # a band's edges waver more
+    moves = any(_is_spread(row) and np.ptp(row) > by for row, by in zip(ends, least, strict=True))
     return moves and (values.attrs["sampler"] == "none" or _is_beyond_chance(values, dim))
 
 
@@ -123,6 +124,8 @@ def built_in_figures(
     refuted = [verdict for verdict in verdicts.values() if verdict.verdict == REFUTED]
     for verdict in refuted[:_MOST_OF_A_KIND]:
         yield from rate_figures(dataset, verdict)
+    if members.keys() & set(CONTROL_PARAMETERS) and np.ptp(members["status"]):
+        yield from _if_possible("Where the group still settles.", plot.control_margin, dataset)
     if settings.is_general(members):
         yield from _general_figures(dataset, members)
     directions = members["reference_direction"][members["status"] == Status.SETTLED]

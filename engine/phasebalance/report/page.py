@@ -19,10 +19,12 @@ from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
 from phasebalance.analysis.own_claims import claims_of_result
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
+from phasebalance.language.direct_measures import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
 from phasebalance.model.columns import Columns, Status, parameters, select
 from phasebalance.model.graph import Graph
 from phasebalance.model.graph_facts import descriptions, doubts
+from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import settings_of, variables_of
 from phasebalance.plot.failure import draw_counterexample, followed
@@ -106,15 +108,20 @@ def _told(dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None) -> d
     }
 
 
+def _named_measures(settings: Settings) -> dict[str, str]:
+    return {name: text for name, text in settings.measures if not is_direct(name)}
+
+
 def _quantities(settings: Settings, members: Columns, own: Iterable[Requirement]) -> list[str]:
     """What the study measures and bounds, and how long its members take to settle."""
     texts = [side for claim in own for side in bounds_in(claim.require.text)]
     variables = variables_of(settings)
-    for name in (*dict(settings.measures), *settings.measure):
+    for name in (*_named_measures(settings), *settings.measure):
         if name in members and members[name].dtype != bool:
             texts.append(f"mean({name})" if variables[name].dims else name)
-    runs_until_settled = settings.is_written or settings.duration is None
-    if runs_until_settled and np.isfinite(members.get("settling_time", np.nan)).any():
+    settling_matters = settings.is_written or settings.duration is None
+    settling_matters |= bool(members.keys() & set(LINK_KEYS.values()))
+    if settling_matters and np.isfinite(members.get("settling_time", np.nan)).any():
         texts.append("settling_time")
     return list(dict.fromkeys(texts))[:_MOST_QUANTITIES]
 
@@ -153,11 +160,28 @@ def _endings(dataset: xr.Dataset, settings: Settings) -> list[tuple[str, int]]:
     return [(words[status], count) for status, count in counts if count]
 
 
-def _shown_study(dataset: xr.Dataset) -> str:
-    study = str(dataset.attrs.get("study", ""))
-    if len(study) > _LONGEST_STUDY:
-        return study[:_LONGEST_STUDY] + "\n# (cut short)"
-    return study
+def _errors(accuracy: Accuracy | None, settings: Settings) -> list[tuple[str, str]]:
+    """What half the step shows, of those outcomes that this law has."""
+    if accuracy is None:
+        return []
+    if settings.is_written:
+        rows = [("final states, for 99 members in 100", f"{accuracy.state_error:.1e}")]
+        rows *= bool(accuracy.state_error)  # states do not compare once `until` has stopped them
+        rows.append(("members that ended otherwise", f"{100 * accuracy.slot_change_rate:.2f} %"))
+    else:
+        rows = [
+            ("final headings", f"{accuracy.heading_error:.1e} rad"),
+            ("settling times", f"{accuracy.time_error:.2g} s"),
+            *[("positions", f"{accuracy.position_error:.1e}")] * bool(accuracy.position_error),
+            *[("recorded headings", f"{accuracy.path_error:.1e} rad")] * bool(accuracy.path_error),
+            ("members that ended elsewhere", f"{100 * accuracy.slot_change_rate:.2f} %"),
+        ]
+    waits = [("settling_time", "")] * bool(settings.is_written and settings.law.until)
+    for name, text in (*waits, *settings.measures):
+        if changes := accuracy.changes.get(f"{name}_margin", accuracy.changes.get(name)):
+            size = "it can jump" if changes.jumps else f"{changes.largest:.1e} of its size"
+            rows.append((text if is_direct(name) else name, size))
+    return rows
 
 
 def _named_graphs(dataset: xr.Dataset, settings: Settings) -> dict[str, Graph]:
@@ -188,6 +212,7 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
     asks_its_own = bool(own or settings.measures or settings.is_written)
     shows_a_member = asks_its_own and not any(told["example"] for told in requirements)
     graphs = _named_graphs(dataset, settings)
+    accuracy = Accuracy.from_attributes(dataset.attrs)
     page = _template().render(
         attributes=dataset.attrs,
         version=__version__,
@@ -195,7 +220,7 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
         notes=[*verdicts.notes, *doubts(graphs, settings.normalise)],
         settings=settings,
         equations=equations_of(settings, members),
-        definitions=settings.measures,
+        definitions=_named_measures(settings).items(),
         given=given_values(dataset),
         graphs=descriptions(graphs),
         requirements=requirements,
@@ -204,9 +229,11 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
         theorems=[_told(dataset, verdict, None) for verdict in theorems],
         figures=[] if asks_its_own else _images(built_in_figures(dataset, members, verdicts)),
         others=[v for v in built_in if v.verdict == NOT_APPLICABLE and not asks_its_own],
-        accuracy=Accuracy.from_attributes(dataset.attrs),
+        accuracy=accuracy,
+        errors=_errors(accuracy, settings),
         endings=_endings(dataset, settings),
-        study=_shown_study(dataset),
+        study=dataset.attrs.get("study", ""),
+        longest_study=_LONGEST_STUDY,
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")

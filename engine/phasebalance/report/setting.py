@@ -3,6 +3,7 @@
 import tomllib
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from phasebalance.language.law import WrittenLaw
@@ -38,8 +39,8 @@ def equations_of(settings: Settings, members: Columns) -> str:
         steering = f"held({steering}, control_period)"
     if "control_delay" in members:
         steering = f"delayed({steering}, control_delay)"
-    own_rate = "omega + detuning" if "detuning" in members else "omega"
-    rate = f"{own_rate} {'+' if settings.law == 'sync' else '-'} {steering}"
+    own_rate = " + ".join(name for name in ("omega", "detuning") if np.any(members.get(name, 0)))
+    rate = f"{own_rate} {'+' if settings.law == 'sync' else '-'} {steering}".lstrip(" +")
     if "max_turn_rate" in members:
         rate = f"clip({rate}, -max_turn_rate, max_turn_rate)"
     if "noise" in members:

@@ -21,7 +21,7 @@ INCONCLUSIVE = "inconclusive"
 NOT_APPLICABLE = "not-applicable"
 
 _LONGEST_STUDY_SHOWN = 3000  # characters
-_MOST_POINTS_SHOWN = 24
+_MOST_POINTS_SHOWN = 30
 
 
 def amount(size: float, unit: str, digits: int = 4) -> str:
@@ -39,8 +39,12 @@ def failure(example: dict[str, Any], unit: str) -> str:
     elif "values" in example:
         readings = [f"{name} is {_reading(value)}" for name, value in example["values"].items()]
         outcome = f"it fails: {', '.join(readings)}" if readings else "it fails"
-    is_random = example.get("noise") or "noise_key" in example.get("parameters", ())
-    witness = "given the same noise" if is_random else "DOP853"
+    given = example.get("parameters", example)
+    witness = "DOP853"
+    if given.get("link_loss"):
+        witness = "with the same messages lost"
+    elif example.get("noise") or "noise_key" in example.get("parameters", ()):
+        witness = "given the same noise"
     return f"With {in_words(example)} {outcome}. An independent integrator, {witness}, confirms it."
 
 
@@ -59,10 +63,13 @@ def _reading(value: bool | float | str) -> str:
 
 
 def _axis_title(axis: xr.DataArray) -> str:
-    return f"{axis.name} (deg)" if axis.attrs.get("units") == "rad" else str(axis.name)
+    name = str(axis.name).removesuffix("_all")
+    return f"{name} (deg)" if axis.attrs.get("units") == "rad" else name
 
 
 def _axis_label(point: xr.DataArray) -> str:
+    if point.name == "graph" and "graph_name" in point.coords:
+        return f"{point['graph_name'].item():.40}"
     value = np.degrees(point.item()) if point.attrs.get("units") == "rad" else point.item()
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 

@@ -156,7 +156,7 @@ DELAY_MARGIN = _margin_claim(
     "control_delay",
     id="delay-margin",
     law=needs.law_with("a built-in law that is late, but not sampled", "control_delay"),
-    statement="Balance is stable exactly if the steering is late by less than π/(mean K + |q|)",
+    statement="Balance is stable exactly for delays below π/2, over the law's fastest rate",
 )
 
 SAMPLING_MARGIN = _margin_claim(
@@ -164,5 +164,5 @@ SAMPLING_MARGIN = _margin_claim(
     Hypothesis("no control_delay", lambda batch: batch.columns.get("control_delay", 0) == 0),
     id="sampling-margin",
     law=needs.law_with("a built-in law, with perfect links", "control_period", "control_delay"),
-    statement="Balance is stable exactly if the steering is held for less than 4/(mean K + |q|)",
+    statement="Balance is stable exactly for periods below 2, over the law's fastest rate",
 )
