@@ -65,3 +65,31 @@ def test_the_page_in_a_browser_wide_and_narrow(cli, tmp_path):
 def test_a_report_cannot_replace_a_table(cli):
     run(WIDE, "r.nc", samples=5)
     assert cli("report", "r.nc", "-o", "trials.csv")[0] == 2
+
+
+WRITTEN = """
+samples = 20
+[law]
+equations = "x' = a * x^3 + mean_j(x_j - x) - x"
+[agents]
+count = 3
+x = { uniform = [1, 2] }
+[group]
+a = { values = [0.01, 2] }
+[integration]
+duration = 5
+[[claim]]
+id = "small"
+require = "highest(max(x), 1, 5) < 3"
+"""
+
+
+def test_a_written_laws_page_is_about_that_law(cli, tmp_path):
+    """Half of the members diverge, and so does the counterexample."""
+    run(WRITTEN, "r.nc")
+    assert cli("report", "r.nc")[0] == 0
+    page = html.unescape(re.sub(r'src="data:[^"]*', "", (tmp_path / "r.html").read_text("utf-8")))
+    assert page.index("The law") < page.index("Requirements") < page.index("Numerical error")
+    assert not re.search("Jain|heading|highest_x", page)
+    counterexample = re.search(r"The text of that file</summary><pre>(.*?)</pre>", page, re.S)
+    assert run(counterexample[1]).status == 3

@@ -108,7 +108,7 @@ def _verdicts(
         verdicts = [_withheld(verdict) for verdict in verdicts]
         remarks = [f"No verdict can be given: {doubt}."]
     remarks = remarks + notes(dataset, judge.accuracy, census)
-    return Verdicts(verdicts, remarks, "partial" in dataset.attrs)
+    return Verdicts(verdicts, remarks, "partial" in dataset.attrs, settings_of(dataset).is_written)
 
 
 def paired_points(dataset: xr.Dataset) -> int:

@@ -28,6 +28,7 @@ from phasebalance.verdicts.requirement import Requirement
 from phasebalance.verdicts.verdict import REFUTED, Verdict
 
 _TIMES = 600
+_MOST_GROWTH = 100  # of the states of a member that diverges, as far as it is drawn
 _VISIBLE = 1e-3  # the order parameter from which a built-in law looks settled
 _CROSS: dict[str, Any] = {"marker": "X", "markersize": 8, "markeredgecolor": "white", "zorder": 5}
 _PASSING = {"color": "0.7", "linewidth": 0.7, "zorder": 1}
@@ -53,6 +54,10 @@ def draw_counterexample(verdict: Verdict, settings: Settings, requirement: str |
     member = parameters(verdict.counterexample_member, settings)
     group = followed(member, settings, whole_run=requirement is not None)
     end = float(group["time"][-1])
+    if group["status"].item() == Status.DIVERGED:
+        figure = one.overview(group)
+        add_note(figure.axes[0], f"It diverges after t = {end:.3g}.")
+        return figure
     margins = margins_over_time(member, settings, requirement, end) if requirement else None
     if margins is None:
         return one.overview(group)
@@ -74,8 +79,26 @@ def followed(member: Columns, settings: Settings, whole_run: bool = True) -> xr.
     if not settings.is_written and "initial_x" not in member and "noise" not in member:
         row = np.arange(agent_count(member), dtype=float)[None]  # any start shows the headings
         member = member | {"initial_x": row, "initial_y": np.zeros_like(row)}
+    group = _recorded(member, settings, end)
+    if group["status"].item() != Status.DIVERGED:
+        return group
+    for back in (0, 0, 1):  # closer and closer to the blow-up, and at last just short of it
+        moment = np.clip(_moments_in_range(group) - back, 1, _TIMES - 1)
+        group = _recorded(member, settings, float(group["time"][moment]))
+    return group
+
+
+def _recorded(member: Columns, settings: Settings, end: float | None) -> xr.Dataset:
     times = np.linspace(0, end, _TIMES) if end else None
     return member_dataset(*with_trajectory(member, replace(settings, times=None), times))
+
+
+def _moments_in_range(group: xr.Dataset) -> int:
+    """How many of the recorded moments come before a state outgrows what a figure can show."""
+    states = np.stack([group[name].values[0] for name in one.state_names(group) if name in group])
+    sizes = np.abs(states).max(axis=(0, 2))
+    in_range = sizes <= _MOST_GROWTH * (1 + sizes[0])
+    return int(np.cumprod(in_range).sum())
 
 
 def _styles(ax: Axes, margins: Margins, agents: int) -> dict[int, dict[str, Any]]:

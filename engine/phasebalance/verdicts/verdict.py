@@ -186,9 +186,15 @@ class Verdict:
 class Verdicts(Mapping[str, Verdict]):
     """A verdict for each claim, by id. It prints as a table of the claims that apply."""
 
-    def __init__(self, verdicts: list[Verdict], notes: list[str], partial: bool = False) -> None:
+    def __init__(
+        self,
+        verdicts: list[Verdict],
+        notes: list[str],
+        partial: bool = False,
+        is_written: bool = False,  # the law, of which no built-in theorem speaks
+    ) -> None:
         self._verdicts = {verdict.id: verdict for verdict in verdicts}
-        self.notes, self.partial = notes, partial
+        self.notes, self.partial, self.is_written = notes, partial, is_written
 
     def __getitem__(self, claim: str) -> Verdict:
         return self._verdicts[claim]
@@ -223,7 +229,8 @@ class Verdicts(Mapping[str, Verdict]):
         """Whether to mention built-in claims that do not apply. Beside the user's alone, not."""
         built_in = [verdict for verdict in self.values() if not verdict.is_own]
         silent = sum(verdict.verdict == NOT_APPLICABLE for verdict in built_in)
-        return len(self) > 1 and silent > 0 and not silent == len(built_in) < len(self)
+        is_theirs = self.is_written or silent == len(built_in) < len(self)
+        return len(self) > 1 and silent > 0 and not is_theirs
 
     def _footnotes(self) -> list[str]:
         """How to read the table, and what it leaves out."""
@@ -241,6 +248,8 @@ class Verdicts(Mapping[str, Verdict]):
         silent = [verdict for verdict in self.values() if verdict.verdict == NOT_APPLICABLE]
         told = [verdict for verdict in silent if verdict.is_own or len(self) == 1]
         sentences += [f"{verdict.id}: {verdict.reason}." for verdict in told]
+        if self.is_written and not any(verdict.is_own for verdict in self.values()):
+            sentences.append("To judge this law, add a [[claim]], or give check a --require.")
         if self.folds_some():
             folded = len(silent) - len(told)
             verb = "claim does" if folded == 1 else "claims do"
