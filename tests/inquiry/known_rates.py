@@ -64,10 +64,23 @@ DECAY_SPREAD = np.sqrt((1 - np.exp(-6)) / 2)
 # An agent drifts at speed 1 while it does not hear the other. Ten messages leave within the run.
 RADIO = "count = 2\n[network]\nperiod = 0.1\nloss = 0.2\non_loss = 'skip'\n"
 LOSSY = written("x' = 1 - sum_j(1)", 1, RADIO)
+DRIFTING = """
+[agents]
+law = "sync"
+headings_deg = [0, 0]
+gains = [0, 1]
+noise = 0.01
+[integration]
+duration = 1
+"""
 WITH_CHANCE = {
     "Brownian motion": Case(BROWNIAN, "always(x < 5.2)", 2 * norm.sf(5.2)),
     "Gaussian tail": Case(DECAY, f"final_x_1 < {DECAY_SPREAD * norm.isf(1e-9):.9f}", 1e-9),
     "ten messages": Case(LOSSY, "always(x_2 < 0.95)", 0.2**10),
+    # A heading that is not steered has the variance 2Dt.
+    "built-in noise": Case(
+        DRIFTING, f"final_heading_1 < {np.sqrt(2 * 0.01) * norm.isf(1e-7):.9f}", 1e-7
+    ),
 }
 
 

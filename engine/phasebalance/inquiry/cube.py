@@ -13,12 +13,13 @@ from threading import Event
 
 import numpy as np
 
-from phasebalance.model.columns import Columns, Floats
+from phasebalance.model.columns import Columns, Floats, select
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate
 from phasebalance.simulation.written.chance import LOSS
-from phasebalance.simulation.written.outcomes import Integration
+from phasebalance.simulation.written.generated import integration_of
+from phasebalance.simulation.written.kinds import kinds_of
 from phasebalance.study.sources import Source
 from phasebalance.study.study import Study
 from phasebalance.verdicts.batch import Batch
@@ -28,6 +29,8 @@ Measures = tuple[tuple[str, str], ...]  # each one's name and text
 
 _EDGE = 2.0**-53  # as near to 0 and 1 as a sampler comes
 _KEYS = 2**52
+_SURVEYED = 256  # members, for the shortest period and the finest step
+_MOST_SPELT_OUT = 2**15
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,26 @@ class Cube:
     def with_chance_spelt_out(self, noise_steps: int) -> "Cube":
         """The same members. White noise is given on `noise_steps` steps, unless a step is set.
 
-        What it does within a step still follows from the key.
+        What it does within a step still follows from the key. So does all chance, where it has
+        too many numbers, or the members differ in their links or in having noise at all.
         """
-        if not (self.has_chance and self.settings.is_written):
+        random = np.random.default_rng(0)
+        points = self.draw(random, _SURVEYED)
+        points[::2, : self.dimensions] = points[::2, : self.dimensions].round()  # the corners
+        members = self.members(points)
+        of_kinds = [
+            integration_of(select(members, kind), self.settings, 1, Event()).chance_shapes(
+                noise_steps
+            )
+            for kind in kinds_of(members, self.settings)
+        ]
+        widths = [{name: width for name, (_, width) in shapes.items()} for shapes in of_kinds]
+        if any(each != widths[0] for each in widths):
             return self
-        members = self.study.members(self.study.spread_sample(256))
-        system = self.settings.written_system(members)
-        shapes = Integration(members, system, self.settings, 1, Event()).chance_shapes(noise_steps)
-        return replace(self, spelt_out=dict(sorted(shapes.items(), key=lambda it: it[0] != LOSS)))
+        names = sorted(widths[0], key=lambda name: name != LOSS)  # the uniform numbers come first
+        longest = {name: max(shapes[name] for shapes in of_kinds) for name in names}
+        spelt_out = replace(self, spelt_out=longest)
+        return spelt_out if spelt_out.width <= _MOST_SPELT_OUT else self
 
     @property
     def has_chance(self) -> bool:
