@@ -3,6 +3,7 @@
 The members that are lowest by each guide are varied, at every scale, for some generations.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ TAIL = 1e-4  # of a distribution that has no ends, left out at either side
 
 _GENERATIONS = 10
 _PARENTS = 12  # for each guide
+_FINEST_RUN = 128  # the search crowds members at the border, where they are costly to decide
+_DECIDED_AT_LAST = 8
+_SAFETY = 4  # times a measured error
 _FINEST_STEP = 1e-4
 _INSET = 1e-7  # at random, since an exact corner can have equal headings or mirror symmetry
 
@@ -30,18 +34,34 @@ def search(probe: Probe, count: int, leads: Floats, seed: list[int]) -> Search:
     random = np.random.default_rng(seed)
     dimensions = probe.cube.dimensions
     first = _starts(random, count, dimensions) if dimensions else np.empty((1, 0))
-    sample = probe.at(_inside(probe, np.concatenate([leads, first]), random))
-    members, applicable, undecided = sample.size, sample.applicable.sum(), sample.undecided.sum()
+    quick = replace(probe, finest=_FINEST_RUN)
+    sample = quick.at(_inside(probe, np.concatenate([leads, first]), random))
+    generations = [sample]
     for _ in range(_GENERATIONS if dimensions else 0):
         parents = _best(sample)
         if sample.violated.any() or not parents.size:
             break
-        children = probe.at(_inside(probe, _varied(parents.points, count // 2, random), random))
-        members += children.size
-        applicable += children.applicable.sum()
-        undecided += children.undecided.sum()
+        children = quick.at(_inside(probe, _varied(parents.points, count // 2, random), random))
+        generations.append(children)
         sample = parents.joined(children)
-    return Search(_best(sample), int(applicable), int(undecided), members)
+    tried = Sample.joined(*generations)
+    best, undecided = _with_closest_decided(probe, _best(sample), tried.select(tried.undecided))
+    return Search(best, int(tried.applicable.sum()), undecided, tried.size)
+
+
+def _with_closest_decided(probe: Probe, best: Sample, undecided: Sample) -> tuple[Sample, int]:
+    """And how many stay undecided: those whose margin is within what finer runs moved one by."""
+    in_doubt = np.isfinite(undecided.guides).any(axis=1)  # the others have no value
+    if best.violated.any() or not in_doubt.any():
+        return best, undecided.size
+    closest = undecided.select(in_doubt)
+    closest = closest.select(np.argsort(closest.margin, kind="stable")[:_DECIDED_AT_LAST])
+    finer = probe.at(closest.points)
+    best = _best(best.joined(finer))
+    if finer.may_fail.any():
+        return best, undecided.size
+    is_clear = in_doubt & (undecided.margin > _SAFETY * np.abs(finer.margin - closest.margin).max())
+    return best, int((~is_clear).sum())
 
 
 def _starts(random: np.random.Generator, count: int, dimensions: int) -> Floats:
@@ -70,4 +90,4 @@ def _best(sample: Sample) -> Sample:
         return sample.some_violators(_PARENTS)
     lowest = np.argsort(sample.guides[:, sample.sloping_guides()], axis=0, kind="stable")
     best = sample.select(np.unique(lowest[:_PARENTS]))
-    return best.select(best.applicable & ~best.undecided)
+    return best.select(np.isfinite(best.guides).any(axis=1))

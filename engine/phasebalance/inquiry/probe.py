@@ -25,7 +25,7 @@ from phasebalance.verdicts import rounding
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.counterexample import Referee
-from phasebalance.verdicts.decision import Assessment
+from phasebalance.verdicts.decision import REFINEMENTS, Assessment, decide
 from phasebalance.verdicts.requirement import Requirement
 
 _BORDER_ACCURACY = 1e-8  # the default step would put the border in another place
@@ -83,6 +83,7 @@ class Sample(NamedTuple):
 class Probe:
     cube: Cube
     claim: Claim
+    finest: int = REFINEMENTS[-1]  # the most by which a run may divide the step
 
     def __post_init__(self) -> None:
         if self.claim.is_about_the_sample:
@@ -100,7 +101,7 @@ class Probe:
 
     def judge(self, points: Floats, batch: Batch, guided: bool = False) -> Sample:
         """The points, given their members' outcomes."""
-        seen = self.claim.assess(batch)
+        seen = decide(self.claim, batch, self.finest)
         violated = seen.failures()
         undecided = seen.applicable & ~seen.decided & ~seen.unconverged
         may_fail = violated | undecided
@@ -110,8 +111,8 @@ class Probe:
         guides = np.empty((batch.count, 0))
         if guided:
             guides = _columns([*sides.T, *_borders(batch, self.claim)], batch.count)
-            passes = seen.applicable & ~may_fail
-            guides = np.where(passes[:, None] & ~np.isnan(guides), guides, np.inf)
+            may_pass = seen.applicable & ~violated & (~undecided | seen.in_doubt)
+            guides = np.where(may_pass[:, None] & ~np.isnan(guides), guides, np.inf)
         doubts = undecided, seen.unconverged, seen.drift
         return Sample(points, seen.applicable, violated, *doubts, seen.margin, failing, guides)
 

@@ -53,7 +53,7 @@ class Threshold(Answer):
     unit: str
     notes: list[str]
     rate: float | None = None  # the level, if one was given
-    interval: list[float] | None = None  # of the value at which it is crossed, at 95 %
+    interval: list[float] | None = None  # of the value; it allows for undecided members
 
     def __repr__(self) -> str:
         summary = self._first_failure() if self.rate is None else self._crossing()
@@ -287,6 +287,19 @@ class _Bisection:
         self.looks.append(_Look(value, probe, best))
         return self.looks[-1]
 
+    def _undecided_up_to(self, passed: float | None) -> list[float]:
+        """The values at which some member was, in their order."""
+        reached = -1.0 if passed is None else self._way(passed)
+        values = [value for value, count in self.undecided.items() if count]
+        return sorted((value for value in values if self._way(value) <= reached), key=self._way)
+
+    def _interval(self) -> list[float]:
+        """From the last value up to which every member was seen to pass, to the first failure."""
+        passed, failed = self._bracket()
+        first_doubt = self._way([*self._undecided_up_to(passed), failed][0])
+        clear = [look.value for look in self.looks if self._way(look.value) < first_doubt]
+        return sorted([max(clear, key=self._way, default=self.parameter.start), failed])
+
     def _notes(self, outcome: str, passed: float | None) -> list[str]:
         notes = []
         if outcome == UNCONFIRMED:
@@ -295,13 +308,12 @@ class _Bisection:
                 f"Violations were seen from {failed:.6g} on, but the independent integrator "
                 "confirms none of them."
             )
-        reached = -1.0 if passed is None else self._way(passed)
-        open_at = [v for v, count in self.undecided.items() if count and self._way(v) <= reached]
-        if open_at:
+        if open_at := self._undecided_up_to(passed):
+            count = sum(self.undecided[value] for value in open_at)
             notes.append(
-                f"From {self.parameter.name} = {min(open_at, key=self._way):.6g} on, "
-                f"{sum(self.undecided[value] for value in open_at):,} members are undecided, and "
-                "may be failures. If they did not settle, raise duration or max_steps."
+                f"From {self.parameter.name} = {open_at[0]:.6g} on, {count:,} members are "
+                "undecided, so failures may begin there. They lie within their numerical error of "
+                "failing, or did not settle; if so, raise duration or max_steps."
             )
         if self.looks[-1].probe.cube.unbounded():
             notes.append(
@@ -330,4 +342,5 @@ class _Bisection:
             members=self.team.members,
             unit=self.claim.unit,
             notes=self._notes(outcome, passed),
+            interval=self._interval() if outcome == FOUND else None,
         )

@@ -73,12 +73,13 @@ class Assessment(NamedTuple):
         return self.violated | (self.unconverged & ~(self.margin >= 0))
 
 
-def decide(claim: "Claim", batch: Batch) -> Assessment:
+def decide(claim: "Claim", batch: Batch, finest: int = REFINEMENTS[-1]) -> Assessment:
+    """No run divides the step by more than `finest`."""
     first = claim.glance(batch)
     unconverged, drift = np.zeros(batch.count, bool), np.zeros(batch.count, np.int8)
     seen = first
     if first.in_doubt.any():
-        seen, irregular, at_half_step = _look_closer(claim, batch, first)
+        seen, irregular, at_half_step = _look_closer(claim, batch, first, finest)
         unconverged = irregular & seen.in_doubt & seen.known
         drift[irregular] = (_failures(seen) - at_half_step)[irregular]
     applicable = seen.applicable | (seen.in_doubt & ~unconverged)
@@ -100,7 +101,9 @@ def _failures(seen: Glance) -> Any:
     return (seen.applicable & seen.fails).astype(np.int8)
 
 
-def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, Flags, Any]:
+def _look_closer(
+    claim: "Claim", batch: Batch, first: Glance, finest: int
+) -> tuple[Glance, Flags, Any]:
     """Each member's last glance; if noise or chaos ended its runs; if the first run failed."""
     from phasebalance.simulation.error_bounds import MeasuredErrors
     from phasebalance.simulation.finer_runs import at_the_limit, finer_run
@@ -125,7 +128,7 @@ def _look_closer(claim: "Claim", batch: Batch, first: Glance) -> tuple[Glance, F
         earlier = stored, run(stored, 2)
         half = Batch(earlier[1], settings, batch.accuracy).without_errors()
         at_half_step[which] = _failures(claim.glance(half))
-        for refine in _affordable(batch):
+        for refine in _affordable(batch, finest):
             finer = run(earlier[1], refine)
             measured = MeasuredErrors(finer, settings, batch.accuracy, earlier, refine)
             closer = claim.glance(Batch(finer, settings, batch.accuracy, measured), is_closer=True)
@@ -169,9 +172,10 @@ def _altered(claim: "Claim", batch: Batch, first: Glance, which: Integers) -> In
     return which[margin - first.margin[which] > first.error[which] / 2]
 
 
-def _affordable(batch: Batch) -> list[int]:
+def _affordable(batch: Batch, finest: int) -> list[int]:
     work = batch.accuracy.mean_steps * batch.agents
-    return [refine for refine in REFINEMENTS if refine <= 32 or refine * work <= _MOST_WORK]
+    allowed = [refine for refine in REFINEMENTS if refine <= finest]
+    return [refine for refine in allowed if refine <= 32 or refine * work <= _MOST_WORK]
 
 
 def _irregular(
