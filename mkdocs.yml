@@ -33,6 +33,7 @@ nav:
       - reference/numerics.md
       - reference/study-file.md
       - reference/networks.md
+      - reference/tables.md
       - reference/verdicts.md
       - reference/runs.md
       - reference/dataset.md

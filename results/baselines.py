@@ -27,9 +27,13 @@ def fresh(path):
     return pb.run(path, samples=min(samples, study.samples), progress=False)
 
 
-def make():
+def make(names):
     for path in bundled_studies():
+        if names and path.stem not in names:
+            continue
         write_dataset(fresh(path).drop_encoding(), HERE / f"{path.stem}.nc", compress=True)
+    if names:
+        return
     with tempfile.TemporaryDirectory() as folder:
         try_paper(Path(folder), ".png", None, False)
         shutil.copy(Path(folder, "verdicts.md"), HERE)
@@ -49,5 +53,7 @@ def compare():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("action", choices=("make", "compare"))
+    parser.add_argument("names", nargs="*", help="the studies to make; by default all")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", pb.StudyWarning)
-    sys.exit(make() if parser.parse_args().action == "make" else compare())
+    sys.exit(make(options.names) if options.action == "make" else compare())

@@ -39,6 +39,11 @@ def failure(example: dict[str, Any], unit: str) -> str:
     elif "values" in example:
         readings = [f"{name} is {_reading(value)}" for name, value in example["values"].items()]
         outcome = f"it fails: {', '.join(readings)}" if readings else "it fails"
+        is_over_time = any(
+            name.startswith(("always(", "eventually(")) for name in example["values"]
+        )
+        if is_over_time and -np.inf < example["margin"] < 0:
+            outcome += f", by a margin of {amount(-example['margin'], '')}"
     given = example.get("parameters", example)
     witness = "DOP853"
     if given.get("link_loss"):
