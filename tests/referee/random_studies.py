@@ -108,6 +108,7 @@ class Drawn:
             if self.has(key, 0.5) and not self.axis and self.random.random() < 0.3:
                 network[key], self.axis = {"values": spans}, (f"link_{key}", spans)
                 self.file["samples"] //= 2
+                self.file["paired"] = self.has("paired", 0.5)
             elif key in self.features:
                 network[key] = self.fixed(f"link_{key}", spans[0])
         if "period" in network and self.has("loss", 0.6):

@@ -79,10 +79,13 @@ class Trial:
             return result.load()
 
     def _inputs_of(self, result):
-        inputs = self.drawn.fresh_inputs(MEMBERS)
-        for name in inputs.keys() & result.keys():
-            if "sample" in result[name].dims:
-                inputs[name] = result[name].values.reshape(inputs[name].shape)
+        """In the order of the members' indices."""
+        inputs, grid = self.drawn.fresh_inputs(MEMBERS), result["status"]
+        for name in inputs.keys() & result.variables.keys():
+            values = result[name].broadcast_like(grid).transpose("sample", ...)
+            values = values.transpose(..., "agent", missing_dims="ignore").values
+            if values.size == inputs[name].size:
+                inputs[name] = values.reshape(inputs[name].shape)
         return inputs
 
     def _bounds(self, quantity):
@@ -139,12 +142,11 @@ class Trial:
     def _verdict(self, bound, result):
         """And, as seen on the way to it, which members are violators and which are undecided."""
         seen, assess = [], Requirement.assess
-        marker = next(name for name, (low, high) in self.drawn.ranges.items() if np.all(low < high))
 
         def watched(claim, batch, *others, **options):
             assessment = assess(claim, batch, *others, **options)
             if batch.count == MEMBERS and not seen:
-                seen.extend([batch.columns[marker], assessment])
+                seen.extend([np.argsort(batch.index), assessment])
             return assessment
 
         with mock.patch.object(Requirement, "assess", watched):
@@ -153,8 +155,7 @@ class Trial:
                 verdict = pb.check(self._run(keep="summary", claim=[claim]), ["mine"])["mine"]
             else:
                 verdict = pb.check(result, require=bound.text)["requirement"]
-        marks, assessment = seen
-        order = [marks.tolist().index(mark) for mark in self.truth.inputs[marker].tolist()]
+        order, assessment = seen
         return verdict, (assessment.violated[order], ~assessment.decided[order])
 
     def _judge(self, bound, result):
@@ -180,9 +181,7 @@ class Trial:
         """On the first member. Under noise it is only as near as its own step allows."""
         reader = Reader(result)
         solved = reference.integrate(reader.member(0), reader.settings)
-        name = quantity.text.removeprefix("max(").removesuffix(")")
-        found = solved["final_heading"][0, 1] if name == "final_heading_2" else solved[name].max()
-        found = np.inf if name == "settling_time" and np.isnan(found) else found
+        found = np.nan if reference.gave_up(solved).item() else quantity.found_in(solved).item()
         self.counts["members confirmed"] += 1
         for finer in (1, 8):
             values, errors = self.truth.with_errors(quantity, finer)

@@ -67,7 +67,7 @@ class Referee:
         if is_of_the_start or has_white_noise(member, self.settings).item():
             return True
         # A nudge may leave the hypotheses, where they hold with equality. The outcome must stay.
-        unconditional = replace(self.claim, hypotheses=())
+        unconditional = replace(self, claim=replace(self.claim, hypotheses=()))
         states = self.settings.law.states if self.settings.is_written else ("heading",)
         pattern = np.cos(2.4 * np.arange(1, agent_count(member) + 1))  # unlike for each agent
         for nudge in (_NUDGE * pattern, -_NUDGE * pattern):
@@ -77,7 +77,7 @@ class Referee:
             nudged = {
                 name: start + nudge * (size + np.abs(start)) for name, start in starts.items()
             }
-            if not unconditional.shown_by(self.solved(member | nudged)).item():
+            if not unconditional.fails(member | nudged):
                 return False
         return True
 
