@@ -51,6 +51,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/against_heyoka.py
 	$(BIN)/python benchmarks/side_by_side.py
 	$(BIN)/python benchmarks/written_laws.py
+	$(BIN)/python benchmarks/links.py
 	$(BIN)/python benchmarks/work_precision.py out/work_precision.png
 	$(BIN)/python benchmarks/networks.py
 	$(BIN)/python benchmarks/step_error.py

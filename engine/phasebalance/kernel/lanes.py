@@ -245,6 +245,22 @@ def rows_of(_: Any, array: Any) -> Any:
     return rows(array), lower
 
 
+@intrinsic
+def gathered(_: Any, array: Any, places: Any, offset: Any) -> Any:
+    """For each lane, its number in the row `offset` after its own place."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.bitcast(builder.gep(values[0], [values[2]]), ir.DoubleType().as_pointer())
+        whole, found = builder.fptosi(values[1], ir.VectorType(_INDEX, WIDTH)), DOUBLES(None)
+        for lane in map(_INDEX, range(WIDTH)):
+            row = builder.sext(builder.extract_element(whole, lane), _WORD)
+            place = builder.add(builder.mul(row, _WORD(WIDTH)), _WORD(lane.constant))
+            found = builder.insert_element(found, builder.load(builder.gep(first, [place])), lane)
+        return found
+
+    return lanes(array, places, types.int64), lower
+
+
 @type_callable(operator.getitem)
 def _type_load(_: Any) -> Any:
     return lambda array, index: lanes if array == rows else None

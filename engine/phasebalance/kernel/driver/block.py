@@ -63,6 +63,7 @@ class Clock:
     noise_step: Lanes  # the number of the next step on which noise is drawn
     noise_end: Lanes  # the time up to which it has been drawn
     pieces: Lanes  # of history that are complete
+    earlier_pieces: Lanes  # those of the lane's earlier members
     generation: Lanes  # of the kink at `now`: how many delays have passed since the jump
 
 
@@ -190,7 +191,7 @@ class Members(NamedTuple):
 
 class Memory(NamedTuple):
     rows: Floats
-    history: Floats  # (lane, piece, number)
+    history: Floats  # (piece, number, lane)
     queue: Floats  # (lane, sample, number): what is on its way
     seats: Integers  # the member in each lane
 

@@ -1,28 +1,36 @@
-"""The past of the states, for delays: a ring of cubic pieces for each lane, one for each step.
+"""The past of the states, for delays: a ring of cubic pieces, one for each step.
 
 A piece holds its start, its end and the generation of the kink at its start. Then come the cubic's
-four coefficients, each for all remembered states.
+four coefficients, each for all remembered states. All lanes write to the same place in the ring,
+and read from the same place too if their delays are alike.
 """
+
+from typing import NamedTuple
 
 from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     OUT_OF_HISTORY,
     Block,
-    Floats,
     Lag,
     Memory,
     Tables,
-    has_lane,
-    only,
     rounding,
 )
 from phasebalance.kernel.lanes import (
-    WIDTH,
     Lanes,
     Mask,
+    Rows,
+    absolute,
+    bits,
     everywhere,
+    floor,
+    fma,
+    gathered,
     in_lane,
+    largest_of_lanes,
+    maximum,
     minimum,
+    rows_of,
     where,
 )
 
@@ -33,43 +41,65 @@ SMOOTH = 3.0
 _DELAY, _PIECE, _VALUE, _SLOPE, _COUNT, _PLACE = range(len(Lag._fields))
 
 
+class _Pieces(NamedTuple):
+    """One piece for each lane."""
+
+    history: Rows
+    first_rows: Lanes
+    common_row: int  # -1 unless they are the same
+
+
 @inline
-def remember_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> None:
+def _pieces(block: Block, memory: Memory, numbers: Lanes, which: Mask) -> _Pieces:
+    length, in_a_piece, _ = memory.history.shape
+    places = block.clock.earlier_pieces + numbers
+    first_rows = where(which, in_a_piece * (places - length * floor(places * (1 / length))), 0.0)
+    last = largest_of_lanes(first_rows)
+    common_row = -1 if bits(which & (first_rows < last)) else int(in_lane(last, 0))
+    return _Pieces(rows_of(memory.history), first_rows, common_row)
+
+
+@inline
+def _read(pieces: _Pieces, number: int) -> Lanes:
+    if pieces.common_row >= 0:
+        return pieces.history[pieces.common_row + number]
+    return gathered(pieces.history, pieces.first_rows, number)
+
+
+@inline
+def _newest_row(block: Block, memory: Memory) -> int:
+    length, in_a_piece, _ = memory.history.shape
+    written = int(in_lane(block.clock.earlier_pieces + block.clock.pieces, 0))
+    return int((written & (length - 1)) * in_a_piece)
+
+
+@inline
+def remember_step(block: Block, tables: Tables, memory: Memory) -> None:
     """Write the step from `now` to `later` as the newest piece."""
-    clock, layout, rows, history = block.clock, block.layout, memory.rows, memory.history
-    count = len(tables.remembered)
-    for lane in range(WIDTH):
-        if not has_lane(running, lane):
-            continue
-        piece = int(in_lane(clock.pieces, lane)) & (history.shape[1] - 1)
-        start, end = in_lane(clock.now, lane), in_lane(clock.later, lane)
-        history[lane, piece, START], history[lane, piece, END] = start, end
-        history[lane, piece, GENERATION] = in_lane(clock.generation, lane)
-        for place in range(count):
-            row = tables.remembered[place]
-            value = rows[layout.state + row, lane]
-            way = rows[layout.end + row, lane] - value
-            early = rows[layout.early + row, lane] * (end - start)
-            late = rows[layout.late + row, lane] * (end - start)
-            history[lane, piece, HEADER + place] = value
-            history[lane, piece, HEADER + count + place] = early
-            history[lane, piece, HEADER + 2 * count + place] = 3.0 * way - 2.0 * early - late
-            history[lane, piece, HEADER + 3 * count + place] = early + late - 2.0 * way
+    clock, at, rows, history = block.clock, block.layout, block.rows, rows_of(memory.history)
+    piece, count, step = _newest_row(block, memory), len(tables.remembered), clock.later - clock.now
+    history[piece + START], history[piece + END] = clock.now, clock.later
+    history[piece + GENERATION] = clock.generation
+    for place in range(count):
+        row, first = tables.remembered[place], piece + HEADER + place
+        way = rows[at.end + row] - rows[at.state + row]
+        early, late = rows[at.early + row] * step, rows[at.late + row] * step
+        history[first] = rows[at.state + row]
+        history[first + count] = early
+        history[first + 2 * count] = 3.0 * way - 2.0 * early - late
+        history[first + 3 * count] = early + late - 2.0 * way
 
 
 @inline
 def complete_piece(block: Block, memory: Memory, running: Mask) -> None:
     """A member whose next piece would overwrite one that it needs must begin again with more."""
-    clock, history = block.clock, memory.history
+    clock = block.clock
     clock.pieces = clock.pieces + 1.0
     clock.generation = everywhere(SMOOTH)
     needed_from = clock.later - block.rows[block.layout.longest_delay] - rounding(clock)
-    for lane in range(WIDTH):
-        pieces = int(in_lane(clock.pieces, lane))
-        if has_lane(running, lane) and pieces >= history.shape[1]:
-            oldest_end = history[lane, pieces & (history.shape[1] - 1), END]
-            if oldest_end >= in_lane(needed_from, lane):
-                clock.outcome = where(only(lane), OUT_OF_HISTORY, clock.outcome)
+    is_needed = rows_of(memory.history)[_newest_row(block, memory) + END] >= needed_from
+    is_full = running & (clock.pieces >= len(memory.history))
+    clock.outcome = where(is_full & is_needed, OUT_OF_HISTORY, clock.outcome)
 
 
 @inline
@@ -84,79 +114,64 @@ def reads_own_step(block: Block, tables: Tables) -> Mask:
 
 
 @inline
-def _piece_at(history: Floats, lane: int, guess: int, newest: int, time: float) -> int:
-    mask, piece = history.shape[1] - 1, min(guess, newest)
-    while piece < newest and history[lane, piece & mask, END] < time:
-        piece += 1
-    while piece > max(newest - mask, 0) and history[lane, piece & mask, START] >= time:
-        piece -= 1
-    return piece
+def _piece_at(
+    block: Block, memory: Memory, guess: Lanes, newest: Lanes, time: Lanes, which: Mask
+) -> tuple[Lanes, _Pieces]:
+    """The number of the piece that holds a time, and that piece."""
+    number, oldest = minimum(guess, newest), maximum(newest - (len(memory.history) - 1), 0.0)
+    while True:
+        pieces = _pieces(block, memory, number, which)
+        is_early = which & (number < newest) & (_read(pieces, END) < time)
+        is_late = which & (number > oldest) & (_read(pieces, START) >= time)
+        if not bits(is_early | is_late):
+            return number, pieces
+        number = number + where(is_early, 1.0, where(is_late, -1.0, 0.0))
 
 
 @inline
 def recall(block: Block, tables: Tables, memory: Memory, running: Mask, newest: Lanes) -> None:
     """Set the delayed states for `time`, from the pieces up to `newest`."""
-    clock, rows, history, lags = block.clock, memory.rows, memory.history, tables.lags
-    count = len(tables.remembered)
+    clock, rows, lags, count = block.clock, block.rows, tables.lags, len(tables.remembered)
     # At a kink, a slope is that of the side on which the step lies.
     inward = where(clock.time > clock.now, -rounding(clock), rounding(clock))
     for lag in range(len(lags)):
         value, slope, place = lags[lag, _VALUE], lags[lag, _SLOPE], lags[lag, _PLACE]
-        past = clock.time - block.rows[lags[lag, _DELAY]]
-        for lane in range(WIDTH):
-            if not has_lane(running, lane):
-                continue
-            time, last = in_lane(past + inward, lane), int(in_lane(newest, lane))
-            if time <= 0.0 or last < 0:
-                for row in range(lags[lag, _COUNT]):
-                    initial = block.layout.input + tables.remembered[place + row]
-                    rows[value + row, lane] = rows[initial, lane]
-                    if slope >= 0:
-                        rows[slope + row, lane] = 0.0
-                continue
-            piece = _piece_at(history, lane, int(rows[lags[lag, _PIECE], lane]), last, time)
-            rows[lags[lag, _PIECE], lane] = piece
-            piece &= history.shape[1] - 1
-            length = history[lane, piece, END] - history[lane, piece, START]
-            at = min((in_lane(past, lane) - history[lane, piece, START]) / length, 1.0)
-            for row in range(lags[lag, _COUNT]):
-                first = HEADER + place + row
-                start, early = history[lane, piece, first], history[lane, piece, first + count]
-                square = history[lane, piece, first + 2 * count]
-                cube = history[lane, piece, first + 3 * count]
-                rows[value + row, lane] = ((cube * at + square) * at + early) * at + start
-                if slope >= 0:
-                    rows[slope + row, lane] = ((3 * cube * at + 2 * square) * at + early) / length
+        past, guess = clock.time - rows[lags[lag, _DELAY]], rows[lags[lag, _PIECE]]
+        has_begun = running & (past + inward > 0.0) & (newest >= 0.0)
+        number, pieces = _piece_at(block, memory, guess, newest, past + inward, has_begun)
+        rows[lags[lag, _PIECE]] = where(has_begun, number, guess)
+        per_second = 1.0 / (_read(pieces, END) - _read(pieces, START))
+        at = minimum((past - _read(pieces, START)) * per_second, 1.0)
+        for row in range(lags[lag, _COUNT]):
+            first = HEADER + place + row
+            start, early = _read(pieces, first), _read(pieces, first + count)
+            square, cube = _read(pieces, first + 2 * count), _read(pieces, first + 3 * count)
+            found = fma(fma(fma(cube, at, square), at, early), at, start)
+            initial = rows[block.layout.input + tables.remembered[place + row]]
+            rows[value + row] = where(has_begun, found, initial)
+            if slope >= 0:
+                rate = fma(fma(3.0 * cube, at, 2.0 * square), at, early) * per_second
+                rows[slope + row] = where(has_begun, rate, 0.0)
 
 
 @inline
 def next_kink(block: Block, tables: Tables, memory: Memory, which: Mask) -> Lanes:
     """When a delay next brings back a kink. One that it brings back now gets its generation."""
-    clock, history, lags = block.clock, memory.history, tables.lags
-    soonest = clock.duration
-    for lane in range(WIDTH):
-        if not has_lane(which, lane):
-            continue
-        now, slack = in_lane(clock.now, lane), in_lane(rounding(clock), lane)
-        pieces, generation = int(in_lane(clock.pieces, lane)), in_lane(clock.generation, lane)
-        kink, shortest = in_lane(soonest, lane), in_lane(soonest, lane)
-        for lag in range(len(lags)):
-            delay = memory.rows[lags[lag, _DELAY], lane]
-            if delay <= 2 * slack:
-                continue
-            shortest = min(shortest, delay)
-            guess = int(memory.rows[lags[lag, _PIECE], lane])
-            first = _piece_at(history, lane, guess, max(pieces - 1, 0), now - delay - slack)
-            for piece in range(first, pieces):
-                older = history[lane, piece & (history.shape[1] - 1), GENERATION]
-                back = history[lane, piece & (history.shape[1] - 1), START] + delay
-                if older < SMOOTH and back > now + slack:
-                    kink = min(kink, back)
-                    break
-                if back >= now - slack and back <= now + slack:
-                    generation = min(generation, older + 1.0)
-        if generation < SMOOTH:
-            kink = min(kink, now + shortest)
-        clock.generation = where(only(lane), generation, clock.generation)
-        soonest = where(only(lane), kink, soonest)
-    return soonest
+    clock, rows, lags, slack = block.clock, block.rows, tables.lags, rounding(block.clock)
+    kink = shortest = clock.duration
+    for lag in range(len(lags)):
+        delay, guess = rows[lags[lag, _DELAY]], rows[lags[lag, _PIECE]]
+        is_open = which & (delay > 2.0 * slack)
+        shortest = where(is_open, minimum(delay, shortest), shortest)
+        newest, past = maximum(clock.pieces - 1.0, 0.0), clock.now - delay - slack
+        number, _ = _piece_at(block, memory, guess, newest, past, is_open)
+        while bits(is_open := is_open & (number < clock.pieces)):
+            pieces = _pieces(block, memory, number, is_open)
+            older, back = _read(pieces, GENERATION), _read(pieces, START) + delay
+            is_back = is_open & (absolute(back - clock.now) <= slack)
+            younger = minimum(older + 1.0, clock.generation)
+            clock.generation = where(is_back, younger, clock.generation)
+            is_next = is_open & (older < SMOOTH) & (back > clock.now + slack)
+            kink = where(is_next, minimum(back, kink), kink)
+            is_open, number = is_open & ~is_next, number + 1.0
+    return where(clock.generation < SMOOTH, minimum(clock.now + shortest, kink), kink)

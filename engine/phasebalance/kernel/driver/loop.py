@@ -88,6 +88,7 @@ def _unload(block: Block, members: Members, memory: Memory) -> None:
 def _load(block: Block, members: Members, memory: Memory, taken: int) -> int:
     """Seat waiting members in the empty lanes. Rows before the inputs start from 0."""
     clock, rows, at = block.clock, memory.rows, block.layout
+    all_pieces = clock.earlier_pieces + clock.pieces
     for lane in range(WIDTH):
         if in_lane(clock.outcome, lane) > EMPTY or taken == len(members.inputs):
             continue
@@ -99,6 +100,7 @@ def _load(block: Block, members: Members, memory: Memory, taken: int) -> int:
         memory.seats[lane] = taken
         taken += 1
     is_fresh = clock.is_fresh > 0.0
+    clock.earlier_pieces = all_pieces - clock.pieces
     clock.outcome = where(is_fresh, RUNNING, clock.outcome)
     clock.at_instant = where(is_fresh, 1.0, clock.at_instant)
     clock.settled_at = where(is_fresh, np.inf, clock.settled_at)
@@ -251,7 +253,7 @@ def _step(block: Block, tables: Tables, members: Members, memory: Memory) -> Non
         use_white_noise(block)
     is_cut = clock.at_instant > 0.0
     if len(tables.lags):
-        remember_step(block, tables, memory, running)
+        remember_step(block, tables, memory)
         complete_piece(block, memory, running)
         clock.generation = where(is_cut, 0.0, clock.generation)
     clock.steps_left = where(is_cut, 0.0, clock.steps_left - 1.0)

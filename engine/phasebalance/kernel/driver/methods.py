@@ -108,7 +108,7 @@ def take_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> No
         _guess_a_straight_line(block)
     for done in range(passes):
         if passes > 1:
-            remember_step(block, tables, memory, running)
+            remember_step(block, tables, memory)
         if block.method.kind == TAYLOR:
             block.clock.time = block.clock.later
             call(block, block.code.move)

@@ -116,7 +116,7 @@ class Runner:
 
     def _memory_shapes(self, lengths: tuple[int, int]) -> list[tuple[int, int, int]]:
         in_a_piece = history.HEADER + 4 * len(self._tables.remembered)
-        return [(WIDTH, lengths[0], in_a_piece), (WIDTH, lengths[1], queued_rows(self._tables))]
+        return [(lengths[0], in_a_piece, WIDTH), (WIDTH, lengths[1], queued_rows(self._tables))]
 
     def _drive(
         self,
@@ -143,7 +143,7 @@ class Runner:
         )
         shapes = self._memory_shapes(lengths)
         _require_memory(8 * sum(map(prod, shapes)), "the delays", "a shorter delay")
-        past, queue = map(np.zeros, shapes)
+        past, queue = memory_for(*shapes[0][:2]).reshape(shapes[0]), np.zeros(shapes[1])
         memory = block.Memory(memory_for(program.rows.used), past, queue, np.zeros(WIDTH, np.int64))
         graph = (self._first_edges, self.edge_list.senders, self.edge_list.weights)
         functions = (program.code.addresses.get(name, 0) for name in block.Code._fields[:-3])
