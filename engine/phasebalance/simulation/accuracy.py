@@ -163,7 +163,7 @@ def _changes_of(name: str, runs: list[Columns], settings: Settings) -> Changes:
     whole, half, limit = runs
     sizes = np.abs(values_of(whole, name, settings))
     sizes = np.where(np.isfinite(sizes), sizes, 0.0)
-    scale = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    scale = float(np.median(np.minimum(sizes[sizes > 0], 1e300))) if sizes.any() else 1.0
 
     def moved(other: Columns) -> Floats:
         shares = change(whole, other, name, settings) / (sizes + scale)

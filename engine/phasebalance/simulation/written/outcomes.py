@@ -10,7 +10,8 @@ import numpy as np
 
 from phasebalance.kernel.driver.block import ENDED, HEUN, NOT_FINITE, RK4, TAYLOR, Method
 from phasebalance.language.system import System
-from phasebalance.model.columns import Columns, Floats, Status, select, size
+from phasebalance.language.terms import AGENT
+from phasebalance.model.columns import Columns, Floats, Status, agent_count, select, size
 from phasebalance.model.graph import Graph
 from phasebalance.model.settings import FINEST_ACCURACY, PATH_ACCURACY, Settings
 from phasebalance.simulation.written import chance, noisy
@@ -111,6 +112,9 @@ class Integration:
         outputs = self._chosen.outputs.copy()
         named = self._runner.named(outputs)
         outcome = named["clock outcome"].copy()
+        for state in self._system.rates:  # a series misses a rate that is NaN and constant
+            is_lost = ~np.isfinite(named[f"final {state}"]).all(axis=1)
+            outcome[is_lost & (outcome == ENDED)] = NOT_FINITE
         outputs[outcome != ENDED] = np.nan
         self.end_time = named["clock now"]
         found = _named_outcomes(named, outcome, self._system)
@@ -138,12 +142,14 @@ def _method(system: System, settings: Settings, refine: int) -> Method:
 
 def _named_outcomes(outputs: Mapping[str, Floats], outcome: Floats, system: System) -> Columns:
     found: Columns = {f"final_{state}": outputs[f"final {state}"] for state in system.rates}
-    has_settled = outcome == ENDED
+    agents, has_settled = agent_count(found), outcome == ENDED
     if system.until is not None:
         has_settled &= np.isfinite(outputs["settling time"])
         found["settling_time"] = np.where(has_settled, outputs["settling time"], np.nan)
     for name, term in system.measures.items():
         found[name] = outputs[f"measure {name}"]
+        if term.level == AGENT and found[name].ndim == 1:  # it turned out alike for all of them
+            found[name] = np.repeat(found[name][:, None], agents, axis=1)
         if term.is_condition:
             found[name], found[f"{name}_margin"] = found[name] > 0, found[name]
     status = np.where(outcome == NOT_FINITE, Status.DIVERGED, Status.UNSETTLED)

@@ -173,7 +173,9 @@ def _require_fitting(survey: Mapping[str, Floats], duration: Floats) -> None:
         raise InputError(f"a delay cannot be negative; got {delay:g}. Give 0 or more")
     if not period > 0:
         raise InputError(f"the period of a hold must be positive; got {period:g}")
-    if (steps := (duration / survey["shortest period"]).max()) > MOST_STEPS:
+    with np.errstate(over="ignore"):
+        steps = (duration / survey["shortest period"]).max()
+    if steps > MOST_STEPS:
         raise InputError(
             f"a period of {period:g} would take {steps:.3g} steps, and the limit is 1e8; "
             "lengthen the period, or shorten the duration"
