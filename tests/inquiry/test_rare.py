@@ -4,8 +4,9 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import dop853, run
-from known_rates import CASES, PAIR, TIGHT
+from known_rates import BROWNIAN, CASES, LOSSY, PAIR, TIGHT, Case
 from phasebalance.inquiry import splitting
+from scipy.stats import norm
 
 
 def rare(study, require, members=100_000, **options):
@@ -35,6 +36,31 @@ def test_rates_that_are_known_exactly(name):
     assert high < 3 * low
     # At 95 %, one interval in twenty misses. `known_rates.py` counts that over many seeds.
     assert abs(found.rate - case.rate) < high - low
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(BROWNIAN, "always(x < 4.5)", 2 * norm.sf(4.5)),
+        Case(LOSSY, "always(x_2 < 0.65, 0, 0.7)", 0.2**7),
+    ],
+    ids=["Brownian motion", "seven messages"],
+)
+def test_rates_under_noise_and_loss_and_the_replay_of_a_failure(cli, tmp_path, case):
+    found = rare(case.study, case.require, 200_000)
+    low, high = found.interval
+    assert abs(found.rate - case.rate) < high - low < 1.5 * case.rate
+    (tmp_path / "failure.toml").write_text(found.counterexample["study"])
+    assert "requirement is refuted" in cli("run", "failure.toml", "--workers", "1")[1]
+
+
+def test_a_way_to_fail_that_has_no_guide_is_named_and_allowed_for():
+    """The first side fails in a band that its margin does not foretell, the second far seldomer."""
+    blind = "where(abs(gain_1 - 1.2) < 1e-5, 1, 0) < 0.5"
+    found = rare(PAIR, f"{blind} and gain_2 < 2 - 1e-7", 300_000)
+    assert found.interval[0] < 2e-5 < found.interval[1]
+    assert f"No guide leads to a failure of {blind}" in found.notes[0]
 
 
 def test_a_common_failure_is_counted_among_the_members_that_the_claim_applies_to():
@@ -100,6 +126,7 @@ def test_the_answers_depend_on_the_seed_and_not_on_the_workers():
         return [
             pb.rare(PAIR, fast, members=100_000, **quiet),
             pb.threshold(PAIR, "reachable-set", vary="omega=0:1", **quiet),
+            pb.tune(PAIR, "omega=0:2", "(omega - gain_1)^2", samples=100, **quiet),
             pb.sensitivity(PAIR, "settling_time", samples=1000, **quiet),
         ]
 

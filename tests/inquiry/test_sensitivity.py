@@ -3,7 +3,7 @@ import json
 import numpy as np
 import phasebalance as pb
 import pytest
-from known_rates import PAIR
+from known_rates import PAIR, written
 
 ERRORS = "[agents]\nheadings_deg = {}\ngains = 1\ngain_error = 0.01\n"
 
@@ -71,3 +71,32 @@ def test_members_that_did_not_settle_are_counted_and_left_out():
 def test_what_has_no_indices(study, of, says):
     with pytest.raises(pb.InputError, match=says):
         sensitivity(study, of, 1024)
+
+
+def test_the_intervals_of_a_rare_condition_cover():
+    """Each gain alone explains 0.0196 of it, and few samples meet it."""
+    covered = []
+    for seed in range(10):
+        found = pb.sensitivity(PAIR, "gain_1 + gain_2 > 3.97", seed=seed, progress=False)
+        covered += [low <= 0.0196 <= high for low, high in found.first_order_interval.values()]
+        assert "No one input can be named" in str(found)
+    assert sum(covered) >= 18
+
+
+def test_one_input_explains_everything():
+    study = "[agents]\nheadings_deg = [0, 60]\ngains = [1, { uniform = [1, 2] }]\n"
+    found = sensitivity(study, "reference_direction", 1024)
+    assert found.first_order == pytest.approx({"gain_2": 1}, abs=0.01)
+
+
+def test_chance_and_a_group_have_their_own_shares(cli, tmp_path):
+    """Each of two agents ends at the sum of normal numbers: a start, a drift and the noise."""
+    agents = "count = 2\nx = { normal = [0, 2] }\nv = { normal = [0, 1] }\n"
+    (tmp_path / "s.toml").write_text(
+        written("x' = v + white_noise()", 1).replace("x = 0\n", agents)
+    )
+    words = ["--of", "sum(final_x)", "--group", "x", "--samples", "4096", "--json"]
+    found = json.loads(cli("sensitivity", "s.toml", *words)[1])
+    shares = {"x": 8 / 12, "v_1": 1 / 12, "v_2": 1 / 12, "chance": 2 / 12}
+    assert found["first_order"] == pytest.approx(shares, abs=0.04)
+    assert found["total"] == pytest.approx(shares, abs=0.04)

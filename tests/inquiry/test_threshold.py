@@ -1,8 +1,10 @@
 import json
 
+import numpy as np
 import phasebalance as pb
 import pytest
-from known_rates import PAIR, TIGHT
+from known_rates import BROWNIAN, PAIR, RADIO, TIGHT, written
+from scipy.stats import norm
 
 
 def threshold(study, require, vary):
@@ -70,3 +72,40 @@ def test_members_that_do_not_settle_are_no_evidence():
 def test_a_range_that_cannot_be_used(vary, says):
     with pytest.raises(pb.InputError, match=says):
         threshold(PAIR, "order_kept", vary)
+
+
+@pytest.mark.slow
+def test_a_time_that_is_read_at_the_steps_is_placed_by_finer_runs():
+    """The pair's gap obeys δ' = −K sin δ, with K the mean gain, which is 1 − σ at the least."""
+    study = '[agents]\nlaw = "sync"\nheadings_deg = [0, 60]\ngains = 1\ngain_error = 0.01\n'
+    at_unit_gain = np.log(np.tan(np.pi / 6) / 1e-9)
+    found = threshold(study, "settling_time < 21.1", "gain_error=0:0.2")
+    exact = 1 - at_unit_gain / 21.1
+    assert found.value == pytest.approx(exact, rel=1e-3)
+    assert found.interval[0] <= exact <= found.interval[1]
+
+
+def test_the_loss_at_which_a_rate_is_reached(cli, tmp_path):
+    """Three messages leave, and an agent that hears none of them drifts too far."""
+    (tmp_path / "s.toml").write_text(written("x' = 1 - sum_j(1)", 0.3, RADIO))
+    words = ["--require", "final_x_2 < 0.25", "--vary", "link_loss=0:0.9", "--json"]
+    found = json.loads(cli("threshold", "s.toml", *words, "--rate", "0.027")[1])
+    low, high = found["interval"]
+    assert abs(found["value"] - 0.3) < high - low < 0.03
+    code, _, errors = cli("threshold", "s.toml", *words)
+    assert code == 2
+    assert "--rate 0.01" in errors
+
+
+def test_the_start_from_which_noise_reaches_a_wall():
+    found = pb.threshold(
+        BROWNIAN, require="always(x < 3)", vary="x=0:2.5", rate=0.1, progress=False
+    )
+    low, high = found.interval
+    assert abs(found.value - (3 - norm.isf(0.05))) < high - low < 0.15
+
+
+@pytest.mark.parametrize(("ends", "outcome"), [("0:0.1", "not-found"), ("0.5:1", "fails-at-start")])
+def test_a_rate_that_is_not_crossed_in_the_range(ends, outcome):
+    asked = {"require": "gain_1 + omega < 2", "vary": f"omega={ends}", "rate": 0.3}
+    assert pb.threshold(PAIR, **asked, progress=False).outcome == outcome

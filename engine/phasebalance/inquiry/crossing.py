@@ -23,10 +23,10 @@ from phasebalance.verdicts.claim import Claim
 
 _SCAN = 16  # steps through the range
 _FINEST = 2.0**-17  # of the range
-_PART_OF_THE_INTERVAL = 1 / 16  # to which its ends are placed
+_PARTS_OF_THE_INTERVAL = (1 / 7, 1 / 2, 1 / 7)  # to which an end, the value and an end are placed
 _FAILURES = 400  # that a sample has at the level, which tells the rate to a tenth
 _FEWEST_FAILURES = 16
-_FEWEST_SAMPLES = 20_000
+_FEWEST_SAMPLES = 8000
 _LOWEST_BY_SAMPLING = 1e-3
 _MEMBERS_FOR_RARE = 400_000
 _FIRST_SHARE = 16  # a sample this much smaller settles the values far from the crossing
@@ -100,9 +100,9 @@ class CrossingSearch:
     def _next_way(self) -> float | None:
         """The middle of the widest gap that holds the value or an end of its interval."""
         gaps = [self._first(test) for test in (self._may_reach, self._reaches, self._is_above)]
-        enough = max(_PART_OF_THE_INTERVAL * float(np.ptp(gaps)), _FINEST)
-        before, after = max(gaps, key=lambda gap: gap[1] - gap[0])
-        return (before + after) / 2 if after - before > enough else None
+        enough = np.maximum(np.multiply(_PARTS_OF_THE_INTERVAL, np.ptp(gaps)), _FINEST)
+        excess = np.ptp(gaps, axis=1) / enough
+        return sum(gaps[excess.argmax()]) / 2 if excess.max() > 1 else None
 
     def _value(self, way: float) -> float:
         return (1 - way) * self.parameter.start + way * self.parameter.end

@@ -34,7 +34,7 @@ _HALVINGS = 13  # so the value is placed to 1/131,072 of the range
 _SECOND_LOOKS = 4
 _SEARCHES, _MEMBERS = 4, 400  # at each value: independent searches, and the start of each
 _EXPECTED_MEMBERS = 250_000
-_EXPECTED_VALUES = 12  # that take a whole sample, in the search for a rate
+_EXPECTED_VALUES = 8  # that take a whole sample, in the search for a rate
 
 
 @dataclass(frozen=True, repr=False)
