@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import compiler, event, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
@@ -26,13 +27,21 @@ _PIECE_OPTIONS = _OPTIONS | {"nopython": True, "forceinline": True, "no_cpython_
 
 
 class _PieceLibrary(JITCodeLibrary):
-    """Keeps a piece's code as it was written, until an entry point links it."""
+    """Only tidies a piece's code. It is optimised once an entry point has linked it."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._final_module.data_layout
 
     def _optimize_final_module(self) -> None:
-        pass
+        """Untidy pieces would add up to one huge function, on which each pass is slow."""
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_global_dead_code_eliminate_pass()
+        builder = llvm.create_pass_builder(self._codegen._tm, llvm.create_pipeline_tuning_options())
+        passes.run(self._final_module, builder)
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
