@@ -52,6 +52,8 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/side_by_side.py
 	$(BIN)/python benchmarks/written_laws.py
 	$(BIN)/python benchmarks/links.py
+	$(BIN)/python benchmarks/large_groups.py
+	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/work_precision.py out/work_precision.png
 	$(BIN)/python benchmarks/networks.py
 	$(BIN)/python benchmarks/step_error.py

@@ -16,6 +16,11 @@ from workloads import error_99, race, timed, use_one_core
 MEMBERS, ERROR = 16384, 1e-6
 TOLERANCES = 10 ** -np.arange(3, 12, 0.25)
 BATCH_SIZES = (4, 8, 16, 32)
+MEASURES = {
+    "closest": "lowest(min(nearest))",
+    "effort": "integral(mean(heading'^2))",
+    "off_circle": "highest(max(abs(hypot(dx, dy) - 2)), 20, 30)",
+}
 law_of = cache(pb.Law)
 
 
@@ -113,6 +118,15 @@ def contenders_for(problem, truth):
     }
 
 
+def print_cost_of_measures():
+    problem = LAWS["circular formation"](MEMBERS)
+    print("\nwhat three measures add to the circular formation")
+    for name, options in {"RK4": {"step": 0.05}, "default": {}}.items():
+        plain = partial(ours, problem, **options)
+        runs = race({"plain": plain, "measured": partial(plain, measure=MEASURES)}, 5)
+        print(f"{name:20}{runs['measured'][0] / runs['plain'][0] - 1:6.0%}")
+
+
 def main(names):
     pb.Law("x' = -x").simulate({"x": 1}, duration=1)  # the driver is compiled once for all laws
     print(f"{'seconds to a first answer':26}{'RK4':>8}{'Taylor':>8}{'heyoka':>8}{'diffrax':>8}")
@@ -129,6 +143,7 @@ def main(names):
         cells = (f"{s / MEMBERS * 1e6:9.1f}{error_99(y, truth):7.0e}" for s, y in runs.values())
         print(f"{name:20}{''.join(cells)}{ratios[-1]:7.2f}", flush=True)
     print(f"geometric mean of the ratios: {np.exp(np.mean(np.log(ratios))):.2f}")
+    print_cost_of_measures()
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """How the kernel is compiled: numba's options, its pieces and its entry points."""
 
+import gc
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -87,10 +89,23 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if not _Announcer.said:
             _Announcer.said = True
-            print("phasebalance: compiling the kernel (a few seconds, once)", file=sys.stderr)
+            message = "compiling a form of the kernel (a few seconds; it is kept for next time)"
+            print(f"phasebalance: {message}", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """numba makes millions of objects, and looking for garbage among them takes a seventh."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 _compiling = threading.Lock()
@@ -112,7 +127,11 @@ class EntryPoint:
     def __call__(self, *arguments: Any) -> Any:
         form = arguments[0]
         if form not in self._compiled:
-            with _compiling, event.install_listener("numba:compile", _Announcer()):
+            with (
+                _compiling,
+                _no_collection(),
+                event.install_listener("numba:compile", _Announcer()),
+            ):
                 if form not in self._compiled:
                     self._compiled[form] = self._load(tuple(map(numba.typeof, arguments)))
         return self._compiled[form](*arguments)
