@@ -96,7 +96,9 @@ def lost_order(count=400_000, side=0.02):
 
 if __name__ == "__main__":
     seeds, members = map(int, sys.argv[1:])
-    cases = CASES | {"lost order": Case(TIGHT, "order_kept", lost_order(2_000_000, 0.04))}
+    cases = (
+        CASES | WITH_CHANCE | {"lost order": Case(TIGHT, "order_kept", lost_order(2_000_000, 0.04))}
+    )
     for name, case in cases.items():
         found = [
             pb.rare(case.study, require=case.require, members=members, seed=seed, progress=False)

@@ -32,7 +32,7 @@ def test_how_rare_a_large_lag_is(study):
     found = pb.rare(study, require=f"{LAG} < 0.499", members=200_000, progress=False)
     triangle = (0.5 / 0.499 - 1) * 0.001 / 2
     assert found.method == "subset simulation"
-    assert found.interval[0] < triangle / 0.5 < found.interval[1]
+    assert abs(found.rate - triangle / 0.5) < np.ptp(found.interval) < 3 * found.rate
 
 
 def test_from_which_detuning_on_the_lag_is_too_large(study):

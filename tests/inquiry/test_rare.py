@@ -93,13 +93,13 @@ def test_where_nothing_fails_only_a_plain_sample_bounds_the_rate(require, says):
 
 
 def test_chains_that_stop_moving_give_no_rate(monkeypatch):
-    run = splitting.run
+    runs = splitting.runs
 
     def with_wild_steps(probe, plan, seed):
         levels = [level._replace(steps=np.array([9.0])) for level in plan.levels]
-        return run(probe, plan._replace(levels=levels), seed)
+        return runs(probe, plan._replace(levels=levels), seed)
 
-    monkeypatch.setattr(splitting, "run", with_wild_steps)
+    monkeypatch.setattr(splitting, "runs", with_wild_steps)
     case = CASES["one corner"]
     found = rare(case.study, case.require)
     assert (found.outcome, found.rate, found.method) == ("unreliable", None, "plain sampling")

@@ -21,12 +21,13 @@ SPLITTING, SAMPLING = "subset simulation", "plain sampling"
 FEWEST_MEMBERS = 100_000
 
 _RUNS = 32
+_CHAINS_IN_A_TASK = 3000  # with fewer, a move takes more time in Python than in the kernel
 _LEAST_APPLICABLE = 0.02
 _LEAST_MOVED = 0.25  # of the chains, in every level
 _LEAST_EFFECTIVE_RUNS = 12  # (Σw)²/Σw². With fewer, a run that was not made could outweigh all
 _PLAIN_HITS = 10  # that plain sampling needs, to give a rate and not just an interval
 _MOVES, _MOVES_WITH_CHANCE = 6, 12  # of a chain in a level; noise and losses mix more slowly
-_MOST_NUMBERS = 2**23  # in the points of all chains of one run
+_MOST_NUMBERS = 2**23  # in the points of all chains of one task
 _NOISE_STEPS = (16, 32, 64, 128, 256, 512, 1024)
 _WIDEST = 4096  # numbers in a point, beyond which white noise gets no further steps
 _TRIED_WITH_TWO_KEYS = 100
@@ -93,8 +94,12 @@ class Estimator:
         each = 2 + moves * len(route.levels)
         count = max((limit - plain - self.team.members) // (_RUNS * each), 2)
         count = min(count, self.budget // 1000, 50_000, _most_chains(probe))
-        run = partial(splitting.run, probe, splitting.Plan(route.levels, count, moves, unguided))
-        runs = self.team.map(run, [[*self.seed, 1, n] for n in range(_RUNS)], count * each)
+        room = min(_CHAINS_IN_A_TASK, _most_chains(probe)) // count
+        together = next((runs for runs in (16, 8, 4, 2) if runs <= room), 1)
+        plan = splitting.Plan(route.levels, together, count, moves, unguided)
+        seeds = [[*self.seed, 1, number] for number in range(_RUNS // together)]
+        tasks = self.team.map(partial(splitting.runs, probe, plan), seeds, together * count * each)
+        runs = [run for task in tasks for run in task]
         violators = [(probe, Sample.joined(route.last, *(run.violators for run in runs)))]
         if trouble := _trouble(runs):
             return _instead(self._by_sampling(limit - self.team.members), trouble, violators)

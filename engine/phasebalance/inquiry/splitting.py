@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.probe import Probe, Sample
 from phasebalance.inquiry.sampling import Counts
-from phasebalance.model.columns import Flags, Floats
+from phasebalance.model.columns import Flags, Floats, Integers
 
 SCOUT_MOVES = 6  # of each chain, in each level
 MOST_LEVELS = 24
@@ -60,7 +60,8 @@ class Plan(NamedTuple):
     """What all runs keep fixed."""
 
     levels: list[Level]
-    chains: int
+    runs: int  # in one task
+    chains: int  # of each run
     moves: int  # of each chain, in each level
     unguided: Flags  # the sides of the claim whose failures are left out
 
@@ -71,11 +72,6 @@ class Run(NamedTuple):
     bias: float  # how much higher the rate may be with no step at all
     least_moved: float  # the share of chains that moved, in the level where the fewest did
     violators: Sample
-
-
-def _applicable(probe: Probe, random: np.random.Generator, count: int) -> Sample:
-    sample = probe.at(probe.cube.draw(random, count))
-    return sample.select(sample.applicable)
 
 
 def _copies(sample: Sample, count: int, random: np.random.Generator) -> Sample:
@@ -151,7 +147,8 @@ def _next_bounds(sample: Sample, bounds: Floats) -> Floats:
 
 def scout(probe: Probe, count: int, seed: list[int]) -> Route:
     random = np.random.default_rng(seed)
-    sample = _applicable(probe, random, count)
+    sample = probe.at(probe.cube.draw(random, count))
+    sample = sample.select(sample.applicable)
     applicable_share = sample.size / count
     bounds = np.full(sample.guides.shape[1], np.inf)
     steps = np.full(len(bounds), 0.5)
@@ -177,36 +174,66 @@ def scout(probe: Probe, count: int, seed: list[int]) -> Route:
     return Route(levels, depth, sample, applicable_share)
 
 
-def run(probe: Probe, plan: Plan, seed: list[int]) -> Run:
-    """One estimate of the rate.
+def runs(probe: Probe, plan: Plan, seed: list[int]) -> list[Run]:
+    """Independent estimates of the rate. Their chains move together, which saves time.
 
     Every member that a chain visits counts, and not only its last (Dau and Chopin, 2022).
     """
-    levels, count, moves, unguided = plan
-    random = np.random.default_rng(seed)
-    moved = np.zeros((len(levels), count), bool)
+    random, each_run = np.random.default_rng(seed), np.arange(plan.runs)
+    moved = np.zeros((len(plan.levels), plan.runs, plan.chains), bool)
 
-    def visits_of(chains: Sample, depth: int) -> Iterator[Sample]:
-        level = levels[depth]
-        for _ in range(moves):
-            moved[depth] |= _move(probe, chains, level, random.choice(level.steps, count), random)
+    def visits_of(chains: Sample, alive: Integers, depth: int) -> Iterator[Sample]:
+        level = plan.levels[depth]
+        for _ in range(plan.moves):
+            steps = random.choice(level.steps, chains.size)
+            moved[depth, alive] |= _move(probe, chains, level, steps, random).reshape(
+                len(alive), -1
+            )
             yield chains
 
-    def counts_of(some: Sample) -> Counts:
-        guided = some.select(~some.failing[:, unguided].any(axis=1))
-        return Counts.of(guided)._replace(applicable=some.size)
-
-    chains = _applicable(probe, random, count)
+    chains = probe.at(probe.cube.draw(random, plan.runs * plan.chains))
+    run_of = np.repeat(each_run, plan.chains)[chains.applicable]
+    chains = chains.select(chains.applicable)
     visits: Iterable[Sample] = [chains]
-    chance, visited = 1.0, chains.size
-    for depth, level in enumerate(levels):
-        inside = Sample.joined(*(some.select(some.lies_within(level.bounds)) for some in visits))
-        if not inside.size:
-            return Run(0.0, 0.0, 0.0, moved[:depth].mean(axis=1).min(initial=1), inside)
-        chance *= inside.size / visited
-        chains = _copies(inside, count, random)
-        visits, visited = visits_of(chains, depth), count * moves
-    counts = Counts.total([counts_of(some) for some in visits])
-    surely, possibly, bias = chance * np.array([counts.surely, counts.possibly, counts.bias])
-    least_moved = moved.mean(axis=1).min()
-    return Run(surely, possibly, bias, least_moved, chains.some_violators(_VIOLATORS_KEPT))
+    chances, visited = np.ones(plan.runs), np.bincount(run_of, minlength=plan.runs)
+    for depth, level in enumerate(plan.levels):
+        inside, of_inside = _inside(level, visits, run_of)
+        chances *= np.bincount(of_inside, minlength=plan.runs) / np.maximum(visited, 1)
+        alive = np.unique(of_inside)
+        moved[depth, chances == 0] = True  # a run that has died has no chain to stand still
+        if not len(alive):
+            return [Run(0.0, 0.0, 0.0, least, inside) for least in _least_moved(moved[: depth + 1])]
+        copies = (_copies(inside.select(of_inside == run), plan.chains, random) for run in alive)
+        chains, run_of = Sample.joined(*copies), np.repeat(alive, plan.chains)
+        visits, visited = visits_of(chains, alive, depth), plan.chains * plan.moves
+    counts = [
+        [_guided_counts(some.select(run_of == run), plan.unguided) for run in each_run]
+        for some in visits
+    ]
+    found = []
+    for run, chance, least in zip(each_run, chances, _least_moved(moved), strict=True):
+        total = Counts.total([of_runs[run] for of_runs in counts])
+        rates = chance * total.surely, chance * total.possibly, chance * total.bias
+        violators = chains.select(run_of == run).some_violators(_VIOLATORS_KEPT)
+        found.append(Run(*rates, least, violators))
+    return found
+
+
+def _inside(level: Level, visits: Iterable[Sample], run_of: Integers) -> tuple[Sample, Integers]:
+    """The visited members that lie in the level, and the run of each."""
+    members, their_runs = [], []
+    for some in visits:
+        is_inside = some.lies_within(level.bounds)
+        members.append(some.select(is_inside))
+        their_runs.append(run_of[is_inside])
+    return Sample.joined(*members), np.concatenate(their_runs)
+
+
+def _guided_counts(sample: Sample, unguided: Flags) -> Counts:
+    guided = sample.select(~sample.failing[:, unguided].any(axis=1))
+    return Counts.of(guided)._replace(applicable=sample.size)
+
+
+def _least_moved(moved: Flags) -> list[float]:
+    """For each run, from flags with the axes (level, run, chain)."""
+    return moved.mean(axis=2).min(axis=0).tolist()
