@@ -5,7 +5,7 @@ import phasebalance as pb
 import pytest
 from helpers import run
 from phasebalance.analysis.margin_over_time import margins_over_time
-from phasebalance.model.columns import parameters
+from phasebalance.model.settings import parameters
 from phasebalance.storage.members import Reader
 
 # Agents 1 and 2 pass each other 0.5 apart at t = 5, and are within 1.3 from t = 4.4 to 5.6.

@@ -12,7 +12,7 @@ import phasebalance as pb
 import pytest
 from phasebalance.kernel import powers, trig
 from phasebalance.kernel.lanes import WIDTH, everywhere, rows_of
-from phasebalance.model.settings import MOST_STEPS
+from phasebalance.model.limits import MOST_STEPS
 
 
 @numba.njit

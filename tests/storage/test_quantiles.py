@@ -4,8 +4,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from phasebalance.storage.moments import Measure
-from phasebalance.storage.quantiles import LEVELS, Bins, most_bins
+from phasebalance.storage.statistics import LEVELS, Bins, Measure, most_bins
 
 DRAWS = {
     "about zero": lambda random, n: random.normal(0, 1, n),

@@ -3,7 +3,7 @@
 import numpy as np
 import phasebalance as pb
 import pytest
-from phasebalance.model.columns import parameters
+from phasebalance.model.settings import parameters
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.study import Study
 

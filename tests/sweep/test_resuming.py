@@ -14,7 +14,7 @@ from phasebalance.storage import atomic, chunks, tree
 from phasebalance.storage.draft import Draft
 from phasebalance.storage.members import Reader
 from phasebalance.sweep import runner, task
-from phasebalance.sweep.backlog import Backlog, whole_branches
+from phasebalance.sweep.plan import Backlog, whole_branches
 
 SMALL = ERRORS.replace("300", "50").replace("[0.1, 0.2, 0.3]", "[0.3, 0.1, 0.2]")
 both_formats = pytest.mark.parametrize("out", [Path("r.nc"), Path("r.zarr")], ids=str)

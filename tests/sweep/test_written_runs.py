@@ -10,7 +10,7 @@ import phasebalance as pb
 import pytest
 import xarray as xr
 from helpers import ROOT, assert_same_bits, run
-from phasebalance.storage.quantiles import LEVELS
+from phasebalance.storage.statistics import LEVELS
 from phasebalance.sweep import task
 
 # Its names are those that the built-in laws and the settings use, with other meanings.

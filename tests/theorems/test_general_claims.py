@@ -10,7 +10,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import ROOT, population, run
-from phasebalance.model.columns import parameters
+from phasebalance.model.settings import parameters
 from phasebalance.plot.synchrony import twist_counts
 from phasebalance.plot.vehicles import direction_shifts
 from phasebalance.simulation.accuracy import estimate

@@ -8,14 +8,19 @@ from itertools import chain
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.census import Census
+from phasebalance.analysis.counting import (
+    Census,
+    accuracy_of,
+    claims_of_result,
+    recount,
+    requirement,
+    resolved,
+)
 from phasebalance.analysis.outdated_tallies import may_count_again, stored_tallies
-from phasebalance.analysis.own_claims import claims_of_result, requirement, resolved
 from phasebalance.analysis.provenance import Provenance, spread_members, whole_summary
-from phasebalance.analysis.recount import accuracy_of, recount
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status, parameters, size
-from phasebalance.model.laws import is_classic
+from phasebalance.model.columns import Columns, Status, size
+from phasebalance.model.settings import is_classic, parameters
 from phasebalance.model.variables import is_summary, is_table_label, settings_of
 from phasebalance.simulation.accuracy import Accuracy, estimate
 from phasebalance.simulation.integration import integrate

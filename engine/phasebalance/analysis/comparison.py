@@ -13,8 +13,9 @@ from phasebalance.analysis.reduction import summarised
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, size, whole_turns, wrap
 from phasebalance.model.inputs import number
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings
 from phasebalance.model.variables import grid_of, is_summary, settings_of
+from phasebalance.simulation import step_rule
 from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.standard_form import aligned, restored
@@ -173,7 +174,7 @@ def _slacks(members: Columns, settings: Settings) -> Columns:
     """Rounding can move a built-in law's stop by a step, during which the agents move on."""
     if settings.is_written:
         return {}
-    step, _ = settings.steps(members, np.nan_to_num(largest_gain(members["gain"])))
+    step, _ = step_rule.steps(members, settings)
     moved = ["settling_time"] if settings.duration else ["settling_time", "final_x", "final_y"]
     return dict.fromkeys(moved, step[:, None])
 

@@ -11,7 +11,7 @@ from phasebalance.analysis.provenance import whole_summary
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, Status
-from phasebalance.model.quantities import order_parameter
+from phasebalance.model.laws import order_parameter
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     grid_of,

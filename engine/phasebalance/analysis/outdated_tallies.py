@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.recount import recount
+from phasebalance.analysis.counting import recount
 from phasebalance.model.columns import whole_turns
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.tallies import is_outdated, tallies_as_stored

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import bdtrik
 
 from phasebalance.analysis.check import check
-from phasebalance.analysis.own_claims import claims_of_result
+from phasebalance.analysis.counting import claims_of_result
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
 from phasebalance.language.syntax import parse_expression

@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status, concatenate, parameters, select, size
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.columns import Columns, Status, concatenate, select, size
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import CONSTANTS, grid_of
-from phasebalance.simulation import accuracy
+from phasebalance.simulation import accuracy, step_rule
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage import format_1
@@ -204,7 +204,7 @@ def _ends_otherwise(stored: Columns, again: Columns, settings: Settings) -> Any:
         stored["peak_turn_rate"], again["peak_turn_rate"], rtol=0.05, atol=1e-6
     )
     if "settling_time" in stored:
-        step, _ = settings.steps(stored, largest_gain(stored["gain"]))
+        step, _ = step_rule.steps(stored, settings)
         apart = np.abs(stored["settling_time"] - again["settling_time"])
         otherwise |= apart > 0.15 * stored["settling_time"] + 3 * step
     return otherwise | (stored["status"] != again["status"])

@@ -8,10 +8,9 @@ import xarray as xr
 
 from phasebalance.analysis.provenance import require_own_constants, require_own_settings
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, parameters
+from phasebalance.model.columns import Columns
 from phasebalance.model.dataset import member_dataset
-from phasebalance.model.laws import strongest_pull
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings, largest_gain, parameters, strongest_pull
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index

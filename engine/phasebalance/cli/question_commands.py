@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import phasebalance as pb
-from phasebalance.cli.scheduler_options import client_of
+from phasebalance.cli.study_commands import client_of
 from phasebalance.inquiry.question import Answer
 
 Kind = TypeVar("Kind", bound=Answer)

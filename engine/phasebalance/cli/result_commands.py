@@ -14,8 +14,8 @@ import xarray as xr
 
 import phasebalance as pb
 from phasebalance.analysis import pairing
-from phasebalance.analysis.census import Census
 from phasebalance.analysis.check import check_counted, unmet_expectations
+from phasebalance.analysis.counting import Census
 from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.runs import open_unchunked

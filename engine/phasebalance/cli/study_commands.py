@@ -2,8 +2,10 @@
 
 import re
 from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from phasebalance.errors import InputError
 from phasebalance.text import counted, suggestion
@@ -33,7 +35,6 @@ def _bundled(name: str) -> Path:
 
 def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
-    from phasebalance.cli.scheduler_options import client_of
     from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
     from phasebalance.storage.runs import open_unchunked
@@ -71,3 +72,18 @@ def paper(options: Namespace) -> int:
     trial = try_paper(options.out, f".{options.format}", options.workers, options.overwrite)
     print(f"{trial.text()}\n\nThe results, the figures and this table are in {options.out}")
     return complain(trial.surprises)
+
+
+def client_of(options: Namespace) -> AbstractContextManager[Any]:
+    """A connected client, or None if no scheduler is named."""
+    from phasebalance.sweep.cluster import connected
+
+    paths = {
+        "tls_ca_file": options.tls_ca_file,
+        "tls_client_cert": options.tls_cert,
+        "tls_client_key": options.tls_key,
+    }
+    tls = {name: str(path) for name, path in paths.items() if path}
+    if tls and not options.scheduler:
+        raise InputError("the --tls options need --scheduler")
+    return connected(options.scheduler, tls) if options.scheduler else nullcontext()

@@ -10,7 +10,7 @@ from phasebalance import theory
 from phasebalance.design.problem import Problem
 from phasebalance.errors import NotFoundError, UnreachableError
 from phasebalance.model.columns import Floats, Integers, wrap
-from phasebalance.model.quantities import principal
+from phasebalance.model.laws import principal
 
 KEPT = (0, 1, 2)
 # The slots that three agents take when they pass one another. Two passes restore the cyclic order.

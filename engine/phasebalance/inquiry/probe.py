@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
 from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
-from phasebalance.model.laws import is_classic
 from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.settings import is_classic
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.scheme import Scheme
 from phasebalance.study.study import Study

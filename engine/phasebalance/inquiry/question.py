@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance.analysis.own_claims import claims_of, requirement, resolved
+from phasebalance.analysis.counting import claims_of, requirement, resolved
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import number

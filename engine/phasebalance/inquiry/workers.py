@@ -13,10 +13,9 @@ from phasebalance.errors import InputError
 from phasebalance.machine import cores
 from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
-from phasebalance.storage.fingerprint import FINGERPRINT
+from phasebalance.storage.output import FINGERPRINT
 from phasebalance.sweep.dispatcher import require_same_engine
-from phasebalance.sweep.failures import RunError
-from phasebalance.sweep.task import refusal
+from phasebalance.sweep.failures import RunError, refusal
 from phasebalance.sweep.watch import Watch, noticing_disconnection
 
 Answer = TypeVar("Answer")

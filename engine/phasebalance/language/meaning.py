@@ -290,7 +290,8 @@ class Scope:
         if name in NOISES:
             if not self._in_law:
                 raise self._mistake(node, "noise belongs in the equations; make it a helper there")
-            return Term(name, *map(self._span, node.args), value=self._places[node])
+            periods = [self._outside_a_sum(arg, self._span(arg)) for arg in node.args]
+            return Term(name, *periods, value=self._places[node])
         if name in ("delayed", "held"):
             return self._made(node, name, self._term(node.args[0]), self._span(node.args[1]))
         args = list(map(self._number, node.args))

@@ -11,7 +11,7 @@ from phasebalance.model import labelled
 from phasebalance.model.graph import Graph
 from phasebalance.model.graph_facts import doubt_of_order
 from phasebalance.model.inputs import numbers
-from phasebalance.model.node_order import counted_from, places_among
+from phasebalance.model.labelled import counted_from, places_among
 from phasebalance.model.variables import NODE_LABEL
 from phasebalance.text import some_of
 

@@ -1,17 +1,12 @@
 """Members inside the package: plain arrays by name, with the member as the first axis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from phasebalance.errors import InputError
-
-if TYPE_CHECKING:
-    from phasebalance.model.settings import Settings
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -26,8 +21,6 @@ LINK_PARAMETERS = ("link_delay", "link_period", "link_loss", "link_radius")
 COMMON_PARAMETERS = (*LINK_PARAMETERS, "noise_key", "graph_index")
 """What a member may have under any law."""
 
-CHANCE_PREFIX = "chance_"
-"""Of the columns that take the place of the draws that follow from a member's `noise_key`."""
 
 PARAMETERS = (
     "initial_heading",
@@ -74,26 +67,6 @@ def agent_count(columns: Columns) -> int:
 
 def select(columns: Columns, which: Any) -> Columns:
     return {name: values[which] for name, values in columns.items()}
-
-
-def parameters(columns: Columns, settings: "Settings") -> Columns:
-    """The columns that define the members, without what became of them."""
-    given = {name: columns[name] for name in settings.input_names if name in columns}
-    return given | {name: columns[name] for name in chance_names(columns)}
-
-
-def chance_names(columns: Columns) -> list[str]:
-    """Of the columns that hold draws. A parameter's name may begin as theirs do."""
-    return [name for name in columns if name.startswith(CHANCE_PREFIX) and columns[name].ndim == 3]
-
-
-def chance_columns(draws: Mapping[str, Any], count: int) -> Columns:
-    """For `count` members that all have these draws, which go by name without the prefix."""
-    try:
-        tables = {name: np.array(rows, float, ndmin=2) for name, rows in draws.items()}
-    except (TypeError, ValueError):
-        raise InputError("chance: give each kind of draws as rows of equal length") from None
-    return {CHANCE_PREFIX + name: np.repeat(rows[None], count, 0) for name, rows in tables.items()}
 
 
 def concatenate(pieces: Iterable[Columns]) -> Columns:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from phasebalance.model.columns import CHANCE_PREFIX, Columns, agent_count, chance_names, size
+from phasebalance.model.columns import Columns, agent_count, size
+from phasebalance.model.noise import CHANCE_PREFIX, chance_names
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     CONSTANTS,

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance.model.columns import Columns, parameters, select
-from phasebalance.model.laws import GENERAL_COLUMNS, graph_of
-from phasebalance.model.settings import Settings
+from phasebalance.model.columns import Columns, select
+from phasebalance.model.laws import GENERAL_COLUMNS
+from phasebalance.model.settings import Settings, graph_of, parameters
 from phasebalance.text import listed
 
 _MOST_EDGES_TOLD = 1000

@@ -1,9 +1,10 @@
 """Who hears whom: a weighted, directed graph, from any of the forms that it takes in memory."""
 
 import hashlib
+import json
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from phasebalance.errors import InputError
 from phasebalance.model import labelled
 from phasebalance.model.columns import Floats, Integers
 from phasebalance.model.inputs import numbers
+from phasebalance.model.labelled import in_order
 from phasebalance.model.limits import require_feasible_graph
-from phasebalance.model.node_order import in_order
 
 
 class Origin(NamedTuple):
@@ -189,3 +190,47 @@ def _require_square(shape: tuple[int, ...]) -> None:
             f"graph has shape {shape}; give a square matrix with a row and a column for each "
             "agent, or for a list of edges, networkx.Graph(edges)"
         )
+
+
+def graphs_as_text(graphs: Iterable[Graph]) -> str:
+    return json.dumps([_plain(graph) for graph in graphs], separators=(",", ":"))
+
+
+def _plain(graph: Graph) -> dict[str, Any]:
+    """An undirected edge is listed once, and weights only if some are not 1."""
+    directed = not graph.is_symmetric
+    listed = directed | (graph.senders < graph.listeners)
+    plain = {
+        "nodes": graph.nodes,
+        "directed": directed,
+        "senders": graph.senders[listed].tolist(),
+        "listeners": graph.listeners[listed].tolist(),
+    }
+    if (graph.weights != 1).any():
+        plain["weights"] = graph.weights[listed].tolist()
+    if graph.labels:
+        plain["labels"] = graph.labels
+    if graph.origin.form:
+        plain["read_as"], plain["weights_from"] = graph.origin.form, graph.origin.weights
+    return plain
+
+
+@lru_cache(maxsize=2)  # every reader of a result asks for them
+def graphs_from_text(text: str) -> tuple[Graph, ...]:
+    try:
+        return tuple(_graph(plain) for plain in json.loads(text))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            "the attribute graphs is damaged; use the result as it was written, or run it again"
+        ) from None
+
+
+def _graph(plain: dict[str, Any]) -> Graph:
+    ends = np.array([plain["senders"], plain["listeners"]], np.int64)
+    if ends.size and not 0 <= ends.min() <= ends.max() < plain["nodes"]:
+        raise ValueError("an edge ends outside the graph")
+    build = from_edges if plain["directed"] else both_ways
+    senders, listeners = ends
+    weights, labels = plain.get("weights", 1.0), plain.get("labels", ())
+    origin = Origin(str(plain.get("read_as", "")), str(plain.get("weights_from", "")))
+    return replace(build(plain["nodes"], senders, listeners, weights, labels), origin=origin)

@@ -2,15 +2,12 @@
 
 from collections.abc import Collection
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.language.system import System, system_of
-from phasebalance.model.links import IMPERFECTIONS
-
-if TYPE_CHECKING:
-    from phasebalance.model.settings import Settings
+from phasebalance.model.links import IMPERFECTIONS, require_fitting
+from phasebalance.model.settings import Settings
 
 OF_AGENTS = ("gain", "nominal_gain", "detuning", "speeds")
 OF_GROUP = ("omega", "gain_error", "max_turn_rate", "noise", *IMPERFECTIONS)
@@ -29,7 +26,7 @@ _OVER_NEIGHBOURS = {"agents": "sum_j({}) / N", "degree": "mean_j({})", "none": "
 
 
 def system_for(
-    settings: "Settings", columns: Collection[str], agents: int, is_noisy: bool = False
+    settings: Settings, columns: Collection[str], agents: int, is_noisy: bool = False
 ) -> System:
     """A built-in law, for members with these columns.
 
@@ -41,7 +38,7 @@ def system_for(
 
 
 @lru_cache(maxsize=64)
-def _system(settings: "Settings", given: tuple[str, ...], agents: int) -> System:
+def _system(settings: Settings, given: tuple[str, ...], agents: int) -> System:
     weights = settings.weights(agents).tolist()
     if len(weights) > MOST_HARMONICS:
         raise InputError(
@@ -77,7 +74,7 @@ def _system(settings: "Settings", given: tuple[str, ...], agents: int) -> System
     return system_of(law, of_agents, of_group, (*measures.items(), *settings.measures), given)
 
 
-def _outcomes(settings: "Settings", given: tuple[str, ...]) -> dict[str, str]:
+def _outcomes(settings: Settings, given: tuple[str, ...]) -> dict[str, str]:
     measures = {
         "common_turn_rate": "final(mean(heading'))",
         "order_parameter": f"final({_order(1)})",
@@ -112,3 +109,14 @@ def _sum(terms: list[str]) -> str:
     """In halves, as a long chain would be nested too deeply."""
     half = len(terms) // 2
     return f"({_sum(terms[:half])} + {_sum(terms[half:])})" if half else terms[0]
+
+
+def require_law_fits(
+    settings: Settings, columns: Collection[str], read_elsewhere: Collection[str] = ()
+) -> None:
+    """Refuse any law, measures and links that do not fit members with these columns."""
+    require_fitting(columns, settings.method, settings.is_written)
+    if settings.is_written:
+        settings.written_system(columns, read_elsewhere)
+    elif settings.measures:
+        system_for(settings, columns, agents=2)

@@ -1,23 +1,22 @@
-"""The steering laws, by the weights w_m of their harmonics.
+"""The built-in laws, by the weights w_m of their harmonics, and the quantities of their groups.
 
     θ̇_k = clip(ω + δ_k − (K_k/d_k) Σ_j A_jk v_j v_k Σ_m w_m sin m(θ_j − θ_k), ±u) + noise
 
 The *classic* law is that of arXiv:1605.08958: balance or splay, with A_jk = v_k = 1 and d_k = N.
+In arrays, agents are on the last axis.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import reduce
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Floats, over_agents
+from phasebalance.model.columns import Complexes, Floats, whole_turns
+from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import numbers
-from phasebalance.model.links import IMPERFECTIONS
-
-if TYPE_CHECKING:
-    from phasebalance.model.graph import Graph
-    from phasebalance.model.settings import Settings
 
 LAWS: dict[str, Callable[[int], Floats]] = {
     "balance": lambda agents: np.ones(1),
@@ -45,20 +44,7 @@ def checked_law(law: Any) -> str | tuple[float, ...]:
     return {(1.0,): "balance", (-1.0,): "sync"}.get(listed, listed)
 
 
-def is_classic(members: Columns, settings: "Settings") -> bool:
-    all_to_all = not settings.graphs and settings.normalise == "agents"
-    ideal = not any(name in members for name in (*GENERAL_COLUMNS, *IMPERFECTIONS))
-    return settings.law in ("balance", "splay") and all_to_all and ideal
-
-
-def graph_of(members: Columns, settings: "Settings") -> "Graph | None":
-    """The graph of members that share one."""
-    if not settings.graphs:
-        return None
-    return settings.graphs[int(members["graph_index"].flat[0]) if "graph_index" in members else 0]
-
-
-def inverse_divisors(graph: "Graph | None", agents: int, normalise: str) -> Floats:
+def inverse_divisors(graph: Graph | None, agents: int, normalise: str) -> Floats:
     """1/d_k; 0 for an agent that hears nobody, and so does not steer."""
     if normalise != "degree":
         return np.full(agents, 1 / agents if normalise == "agents" else 1.0)
@@ -66,19 +52,34 @@ def inverse_divisors(graph: "Graph | None", agents: int, normalise: str) -> Floa
     return np.divide(1, degrees, out=np.zeros(agents), where=degrees != 0)
 
 
-def strongest_pull(members: Columns, settings: "Settings") -> Floats:
-    """For each member, a bound on |K_k/d_k| Σ_j |A_jk| v_j v_k. It takes the place of max|K|."""
-    agents = members["gain"].shape[1]
-    shares = []
-    for graph in settings.graphs or [None]:
-        heard = (
-            agents - 1
-            if graph is None
-            else np.bincount(graph.listeners, np.abs(graph.weights), agents)
-        )
-        shares.append(heard * np.abs(inverse_divisors(graph, agents, settings.normalise)))
-    which = members["graph_index"].astype(int) if "graph_index" in members else 0
-    pull = np.abs(members["gain"]) * np.array(shares)[which]
-    if "speeds" in members:
-        pull *= members["speeds"] * over_agents(np.maximum, members["speeds"])[:, None]
-    return over_agents(np.maximum, pull)
+def principal(headings: ArrayLike) -> Floats:
+    """The same directions in (−π, π]."""
+    heading = np.asarray(headings, float)
+    return np.asarray(heading - whole_turns(heading))
+
+
+def unit_vector(angle: Floats) -> tuple[Floats, Floats]:
+    """The cosine and the sine, to 3e-16. One tangent is several times as quick in NumPy."""
+    tangent = np.tan(0.5 * angle)
+    scale = 2 / (1 + tangent * tangent)
+    return scale - 1, scale * tangent
+
+
+def order_parameter(headings: ArrayLike, harmonic: int = 1) -> Complexes:
+    """p_m = mean exp(imθ_k) / m."""
+    cos, sin = unit_vector(harmonic * np.asarray(headings, float))
+    mean = cos.mean(axis=-1) + 1j * sin.mean(axis=-1)
+    return np.asarray(mean / harmonic)
+
+
+def inverse_gain_weights(gains: ArrayLike) -> Floats:
+    """(1/K_k) / Σ(1/K_j). A single zero gain takes all the weight."""
+    gain = np.asarray(gains, float)
+    idle = gain == 0
+    # An agent at a time, because NumPy reduces a short last axis slowly.
+    smallest = reduce(np.minimum, np.abs(gain).T).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = smallest[..., None] / gain  # 1/K could overflow
+        if idle.any():
+            inverse = np.where(idle.any(axis=-1, keepdims=True), idle, inverse)
+        return np.asarray(inverse / inverse.sum(axis=-1, keepdims=True))

@@ -24,6 +24,9 @@ LARGEST_TABLE = 256 * 10**6  # bytes; for a workbook, also once unpacked
 MOST_TABLE_CELLS = 3 * 10**7
 MOST_TABLE_COLUMNS = 500_000
 
+DEFAULT_STEPS = 10**6
+MOST_STEPS = 10**8  # keeps every angle inside the range of the kernel's sine and cosine
+
 
 def require_few_times(times: int) -> None:
     if times > MOST_TIMES:

@@ -1,15 +1,22 @@
-"""A member's noise, which depends on the seed and the member's index alone."""
+"""A member's random numbers: those that follow from the seed and its index, or given ones."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from phasebalance.model.columns import Floats, Integers
+from phasebalance.errors import InputError
+from phasebalance.model.columns import Columns, Floats, Integers
 
 Words = NDArray[np.uint64]
 
 # Each level is a stream of its own. The lowest are for white noise, and its halved steps.
 LOSS_LEVEL = 99
 HELD_NOISE_LEVEL = 100  # and one more for each further place
+
+CHANCE_PREFIX = "chance_"
+"""Of the columns that take the place of the draws that follow from a member's `noise_key`."""
 
 
 def _bits(whole_number: int | Integers) -> Words:
@@ -46,3 +53,17 @@ def uniforms(key: int, message: int, links: Integers) -> Floats:
     """
     stream = _hashed(_hashed(_bits(key), _bits(LOSS_LEVEL)), _bits(message))
     return (_hashed(stream, _bits(links)) >> np.uint64(12)) * 2.0**-52
+
+
+def chance_names(columns: Columns) -> list[str]:
+    """Of the columns that hold draws. A parameter's name may begin as theirs do."""
+    return [name for name in columns if name.startswith(CHANCE_PREFIX) and columns[name].ndim == 3]
+
+
+def chance_columns(draws: Mapping[str, Any], count: int) -> Columns:
+    """For `count` members that all have these draws, which go by name without the prefix."""
+    try:
+        tables = {name: np.array(rows, float, ndmin=2) for name, rows in draws.items()}
+    except (TypeError, ValueError):
+        raise InputError("chance: give each kind of draws as rows of equal length") from None
+    return {CHANCE_PREFIX + name: np.repeat(rows[None], count, 0) for name, rows in tables.items()}

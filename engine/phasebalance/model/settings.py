@@ -1,4 +1,4 @@
-"""How members are integrated: the settings, and the step that follows from them."""
+"""What all members of a run share: the law, its graphs and measures, and how it is integrated."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -19,34 +19,27 @@ from phasebalance.model.columns import (
     Floats,
     Status,
     agent_count,
-    chance_names,
     over_agents,
 )
 from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import number, positive, seconds
-from phasebalance.model.law_text import system_for
-from phasebalance.model.laws import LAWS, NORMALISATIONS, checked_law, is_classic, strongest_pull
+from phasebalance.model.laws import (
+    GENERAL_COLUMNS,
+    LAWS,
+    NORMALISATIONS,
+    checked_law,
+    inverse_divisors,
+)
+from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.links import IMPERFECTIONS
+from phasebalance.model.noise import chance_names
 
 METHODS = ("rk4", "taylor")
 MEASURES = ("closest_approach",)
 ON_LOSS = ("hold", "skip")
-DEFAULT_STEPS = 10**6
-MOST_STEPS = 10**8  # keeps every angle inside the range of the kernel's sine and cosine
-
-# The default step × max|K|. Where two or three agents end does not depend on the step, so long
-# as they take the right slots; 0.83 is as far as six terms of the kernel's series go. Where
-# the path itself is the answer, the step is much finer.
-_STRIDE_FEW, _STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
-_STABLE_STRIDE = 2.78  # where RK4's stability region ends on the real axis
-_MOST_STIFFNESS = 16
-_CORNER_FACTOR = 3
-_WINDING_SHARE = 0.4
-_SHORTEST_TIME = 1e-200
 
 FINEST_ACCURACY = 1e-15
-# The Taylor method's defaults, for the same three cases as the strides.
-ACCURACY_FEW, _ACCURACY_MANY, PATH_ACCURACY = 3e-4, 2e-7, 1e-9
-REFINING_ACCURACIES = (1e-8, 1e-11, 1e-14)
+_SHORTEST_TIME = 1e-200
 
 
 @dataclass(frozen=True)
@@ -182,16 +175,6 @@ class Settings:
         ]
         return system_of(self.law, own, common, self.measures, tuple(spare))
 
-    def require_fitting(
-        self, columns: Collection[str], read_elsewhere: Collection[str] = ()
-    ) -> None:
-        """Refuse a law, measures and links that do not fit members with these columns."""
-        links.require_fitting(columns, self.method, self.is_written)
-        if self.is_written:
-            self.written_system(columns, read_elsewhere)
-        elif self.measures:
-            system_for(self, columns, agents=2)
-
     def needs_noise_key(self, columns: Collection[str]) -> bool:
         if self.is_written:
             return self.written_system(columns).is_random
@@ -241,105 +224,8 @@ class Settings:
         pull = strongest_pull(members, self) * np.abs(self.weights(agent_count(members))).sum()
         return (np.ptp(members["detuning"], axis=1) <= 2 * pull) | ("max_turn_rate" in members)
 
-    def path_matters(self, members: Columns) -> bool:
-        return "initial_x" in members or self.duration is not None or self.times is not None
-
-    def taylor_accuracy(self, members: Columns) -> float:
-        """Recorded times do not count here: they must not change the steps."""
-        if self.accuracy is not None:
-            return self.accuracy
-        if "initial_x" in members or self.duration is not None:
-            return PATH_ACCURACY
-        return ACCURACY_FEW if self._ends_in_slots(members) else _ACCURACY_MANY
-
-    def _ends_in_slots(self, members: Columns) -> bool:
-        return agent_count(members) <= 3 and not self.is_general(members)
-
-    def rate_error(self, members: Columns) -> float:
-        """Of turn rates, over max|K|. RK4 takes them from the law, and Taylor from its series."""
-        if self.method == "taylor":
-            return 10 * self.taylor_accuracy(members)
-        has_borders = agent_count(members) > 2 or self.is_general(members)
-        may_be_refined = self.controls_error and has_borders
-        return 10 * REFINING_ACCURACIES[0] if may_be_refined else 0.0
-
-    def decay_error(self, members: Columns, largest_gain: Floats) -> Floats:
-        """The relative error that a recorded p gathers near balance, in a time of 1/max|K|."""
-        if self.method == "taylor":
-            return np.full(len(largest_gain), np.sqrt(self.accuracy or PATH_ACCURACY))
-        step, _ = self.steps(members, largest_gain)
-        stepping = (largest_gain * step) ** 4 / 60  # RK4's factor for a step errs by (λh)⁵/120
-        may_be_refined = self.rate_error(members) > 0
-        return stepping + np.sqrt(PATH_ACCURACY) if may_be_refined else stepping
-
     def weights(self, agents: int) -> Floats:
         return LAWS[self.law](agents) if isinstance(self.law, str) else np.array(self.law)
-
-    def stiffness(self, agents: int) -> float:
-        """How much faster than max|K| the law can act, while agents are bunched."""
-        weights = self.weights(agents)
-        stiffness = float(np.abs(weights) @ np.arange(1, len(weights) + 1))
-        return min(stiffness, _MOST_STIFFNESS) if self.law == "splay" else stiffness
-
-    def time_scale(self, members: Columns, largest_gain: Floats) -> Floats:
-        """For each member, about the shortest time in which much can change."""
-        pull = largest_gain if is_classic(members, self) else strongest_pull(members, self)
-        rate = pull * self.stiffness(agent_count(members))
-        if "max_turn_rate" in members:  # at the corners that it makes, RK4 has only order two
-            rate = rate * _CORNER_FACTOR
-        if "detuning" in members:  # it winds an agent round, but does not make the law stiff
-            winding = over_agents(np.maximum, np.abs(members["detuning"]))
-            rate = np.maximum(rate, winding * (_WINDING_SHARE if self.path_matters(members) else 1))
-        if "noise" in members:
-            rate = np.maximum(rate, 2 * members["noise"])
-        if "initial_x" in members:
-            rate = np.maximum(rate, np.abs(members["omega"]))
-        return 1 / np.where(rate > 1e-200, rate, 1.0)
-
-    def steps(self, members: Columns, largest_gain: Floats) -> tuple[Floats, Floats]:
-        """Each member's RK4 step, and how many of them it may take."""
-        agents, positions = agent_count(members), "initial_x" in members
-        spin = np.abs(members["omega"]) if positions else np.zeros(1)
-        if self.step is None:
-            stride = _STRIDE_FEW if self._ends_in_slots(members) else _STRIDE_MANY
-            if self.path_matters(members):
-                stride = STRIDE_PATH
-            step = stride * self.time_scale(members, largest_gain)
-        else:
-            pull = largest_gain if is_classic(members, self) else strongest_pull(members, self)
-            # On a graph, neighbours can swing against each other at twice the rate.
-            self.require_stable(agents, pull.max() * (2 if self.graphs else 1), spin.max())
-            step = np.full(len(largest_gain), self.step)
-        self.require_reachable_end(step.min())
-        if self.duration is None:
-            return step, np.full(len(step), float(self.max_steps or DEFAULT_STEPS))
-        count = np.ceil(self.duration / step * (1 - 1e-12))
-        return self.duration / count, np.minimum(count, self.max_steps or MOST_STEPS)
-
-    def require_reachable_end(self, shortest_step: float) -> None:
-        span = self.duration or (self.times[-1] if self.times else 0.0)
-        if span > MOST_STEPS * shortest_step:
-            raise InputError(
-                f"{'duration' if self.duration else 'times'} up to {span:g} would take "
-                f"{span / shortest_step:.3g} steps, and the limit is 1e8; shorten it or raise step"
-            )
-
-    def require_stable(self, agents: int, largest_gain: float, spin: float) -> None:
-        """Refuse a step that RK4 cannot take. `spin` is the largest |ω| that acts on positions."""
-        stiffness = self.stiffness(agents)
-        rate = max(
-            largest_gain
-            * (max(1.0, stiffness / 4) if self.law == "splay" else stiffness)
-            / _STABLE_STRIDE,
-            spin,
-        )
-        if self.step is not None and self.step * rate > 1:
-            cause = f"omega = {spin:g}" if rate == spin else f"gains up to {largest_gain:g}"
-            advice = _STRIDE_MANY / max(largest_gain * stiffness, spin)
-            raise InputError(
-                f"step = {self.step:g} is too large to be stable with {cause}; "
-                f"use step = {advice:.2g} or less, or leave step out"
-            )
 
 
 def checked_measures(given: Any) -> tuple[str, ...]:
@@ -373,3 +259,40 @@ def _time_span(name: str, value: object) -> float:
 def largest_gain(gain: Floats) -> Floats:
     """Each member's max |K|."""
     return over_agents(np.maximum, np.abs(gain))
+
+
+def is_classic(members: Columns, settings: Settings) -> bool:
+    all_to_all = not settings.graphs and settings.normalise == "agents"
+    ideal = not any(name in members for name in (*GENERAL_COLUMNS, *IMPERFECTIONS))
+    return settings.law in ("balance", "splay") and all_to_all and ideal
+
+
+def graph_of(members: Columns, settings: Settings) -> Graph | None:
+    """The graph of members that share one."""
+    if not settings.graphs:
+        return None
+    return settings.graphs[int(members["graph_index"].flat[0]) if "graph_index" in members else 0]
+
+
+def strongest_pull(members: Columns, settings: Settings) -> Floats:
+    """For each member, a bound on |K_k/d_k| Σ_j |A_jk| v_j v_k. It takes the place of max|K|."""
+    agents = members["gain"].shape[1]
+    shares = []
+    for graph in settings.graphs or [None]:
+        heard = (
+            agents - 1
+            if graph is None
+            else np.bincount(graph.listeners, np.abs(graph.weights), agents)
+        )
+        shares.append(heard * np.abs(inverse_divisors(graph, agents, settings.normalise)))
+    which = members["graph_index"].astype(int) if "graph_index" in members else 0
+    pull = np.abs(members["gain"]) * np.array(shares)[which]
+    if "speeds" in members:
+        pull *= members["speeds"] * over_agents(np.maximum, members["speeds"])[:, None]
+    return over_agents(np.maximum, pull)
+
+
+def parameters(columns: Columns, settings: Settings) -> Columns:
+    """The columns that define the members, without what became of them."""
+    given = {name: columns[name] for name in settings.input_names if name in columns}
+    return given | {name: columns[name] for name in chance_names(columns)}

@@ -14,7 +14,7 @@ from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.language.terms import AGENT, Term
 from phasebalance.model.columns import LINK_PARAMETERS, PARAMETERS, Status
-from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
+from phasebalance.model.graph import graphs_as_text, graphs_from_text
 from phasebalance.model.inputs import seconds
 from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings

@@ -9,14 +9,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from phasebalance.analysis.counting import claims_of_result
 from phasebalance.analysis.margin_over_time import Margins, margins_over_time
 from phasebalance.analysis.over_grid import verdict_of
-from phasebalance.analysis.own_claims import claims_of_result
 from phasebalance.analysis.replay import with_trajectory
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status, agent_count, parameters
+from phasebalance.model.columns import Columns, Status, agent_count
 from phasebalance.model.dataset import member_dataset
-from phasebalance.model.settings import Settings
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import settings_of
 from phasebalance.palette import GREY, RED, legend_above, line_style
 from phasebalance.plot import group as one

@@ -8,7 +8,7 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.graph import Graph
-from phasebalance.model.node_order import counted_from
+from phasebalance.model.labelled import counted_from
 from phasebalance.readers.cells import (
     Row,
     doubt_of_commas,

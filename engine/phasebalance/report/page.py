@@ -15,17 +15,17 @@ from markupsafe import Markup
 
 from phasebalance import __version__
 from phasebalance.analysis.check import check
+from phasebalance.analysis.counting import claims_of_result
 from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
-from phasebalance.analysis.own_claims import claims_of_result
 from phasebalance.analysis.reduction import some_members
 from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
-from phasebalance.model.columns import Columns, Status, parameters, select
+from phasebalance.model.columns import Columns, Status, select
 from phasebalance.model.graph import Graph
 from phasebalance.model.graph_facts import descriptions, doubts
 from phasebalance.model.links import LINK_KEYS
-from phasebalance.model.settings import Settings
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import settings_of, variables_of
 from phasebalance.plot.failure import draw_counterexample, followed
 from phasebalance.plot.group import overview

@@ -8,8 +8,8 @@ import numpy as np
 
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Floats, Status, select, size
-from phasebalance.model.laws import is_classic
-from phasebalance.model.settings import FINEST_ACCURACY, Settings, largest_gain
+from phasebalance.model.settings import FINEST_ACCURACY, Settings, is_classic, largest_gain
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.finer_runs import (
     at_the_limit,
     change,
@@ -217,7 +217,7 @@ def _of_built_in_law(whole: Columns, half: Columns, settings: Settings) -> Accur
         return float(np.quantile([0, *np.nan_to_num(errors[alike])], share) * _RICHARDSON)
 
     top = largest_gain(whole["gain"])
-    step, limit = settings.steps(whole, top)
+    step, limit = step_rule.steps(whole, settings)
     taken = limit if settings.duration else np.where(ended, 0, limit)
     return Accuracy(
         members=size(whole),

@@ -18,6 +18,7 @@ from phasebalance.model.dataset import member_dataset
 from phasebalance.model.graph import Graph, as_graph
 from phasebalance.model.graph_facts import doubts
 from phasebalance.model.inputs import ensemble, whole
+from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.laws import checked_law
 from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import Settings, checked_measures
@@ -153,7 +154,7 @@ def simulated(given: Columns, settings: Settings, seed: Any, threads: Any) -> xr
     """The dataset of members that were given as arrays."""
     # Copies, or a later change to the caller's arrays would change the dataset.
     members = {name: np.array(values, order="C") for name, values in given.items()}
-    settings.require_fitting(members)
+    require_law_fits(settings, members)
     if settings.needs_noise_key(members):
         members["noise_key"] = noise_keys(_checked_seed(seed), np.arange(size(members)))
     settings.require_runnable(members)

@@ -20,9 +20,11 @@ from phasebalance.model.columns import (
     select,
     size,
 )
-from phasebalance.model.settings import MOST_STEPS, REFINING_ACCURACIES, Settings
+from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.settings import Settings
 from phasebalance.simulation.general_law import is_noisy
 from phasebalance.simulation.scheme import PLAIN_FROM, Scheme, outcomes_of
+from phasebalance.simulation.step_rule import REFINING_ACCURACIES
 
 NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
 """Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value

@@ -17,12 +17,13 @@ from phasebalance.model.columns import (
     Floats,
     Status,
     agent_count,
-    parameters,
     select,
     size,
 )
 from phasebalance.model.law_text import MOST_HARMONICS
-from phasebalance.model.settings import MOST_STEPS, Settings, largest_gain
+from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.settings import Settings, parameters
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.integration import integrate
 
 _FEWEST_STEPS = 4096  # that a run may take to reach a limit
@@ -132,7 +133,7 @@ def at_the_limit(run: Columns, settings: Settings, refine: int) -> Columns:
         _by_rk4(settings),
         tolerance=min(tolerance, settings.tolerance),
         duration=None,
-        times=(0.0,) if settings.path_matters(run) else None,  # which keeps the step short
+        times=(0.0,) if step_rule.path_matters(run, settings) else None,  # to keep the step short
         measures=(),
     )
     # Some groups creep, and never meet it. A finer run waits longer, so that this shows.
@@ -168,7 +169,7 @@ def _limits(run: Columns, further: Columns, settings: Settings) -> Columns:
 
 
 def _steps(members: Columns, settings: Settings) -> Floats:
-    step, _ = settings.steps(members, largest_gain(members["gain"]))
+    step, _ = step_rule.steps(members, settings)
     return step
 
 
@@ -176,7 +177,7 @@ def reading_error(members: Columns, name: str, settings: Settings, refine: int) 
     """Of what is read at the steps only. Two runs can share that step, and so hide the error."""
     if settings.is_written or name not in ("settling_time", "peak_turn_rate"):
         return 0.0
-    unit = settings.time_scale(members, largest_gain(members["gain"]))
+    unit = step_rule.time_scale(members, settings)
     step = _steps(members, settings) / refine
     if settings.method == "taylor" and refine == 1:
         step = _LONGEST_STRIDE * unit

@@ -6,8 +6,8 @@ from phasebalance.kernel.block import Network
 from phasebalance.kernel.general_integrator import GeneralLaw, Vehicles
 from phasebalance.kernel.integrator import EVERYONE
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, size
-from phasebalance.model.laws import graph_of, inverse_divisors, strongest_pull
-from phasebalance.model.settings import Settings
+from phasebalance.model.laws import inverse_divisors
+from phasebalance.model.settings import Settings, graph_of, strongest_pull
 
 _SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
 _LEFT_OVER = 100  # times the tolerance and the pull: the most that a group at rest still turns

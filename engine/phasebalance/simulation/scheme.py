@@ -10,22 +10,16 @@ from phasebalance.kernel.general_integrator import General, GeneralLaw, GeneralT
 from phasebalance.kernel.integrator import RK4, Goal, Groups, Integrator, Taylor
 from phasebalance.kernel.order import compare_order
 from phasebalance.model.columns import Columns, Floats, Status, over_agents, size
-from phasebalance.model.settings import (
-    ACCURACY_FEW,
-    DEFAULT_STEPS,
-    FINEST_ACCURACY,
-    MOST_STEPS,
-    PATH_ACCURACY,
-    STRIDE_PATH,
-    Settings,
-    largest_gain,
-)
+from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
+from phasebalance.model.settings import FINEST_ACCURACY, Settings, largest_gain
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.general_law import (
     further_outcomes,
     is_noisy,
     scaled_gains,
     vehicles_of,
 )
+from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
 
 # The tail is closed once no agent has more than this left to turn. That errs by about its square
 # in positions, and in the headings of four or more agents. Two or three agents end at one point
@@ -49,7 +43,7 @@ class Scheme:
     def chosen(cls, members: Columns, settings: Settings, refine: int, cancel: Event) -> "Scheme":
         if settings.method == "rk4":
             return cls(settings, None, refine, cancel)
-        scheme = cls(settings, settings.taylor_accuracy(members), refine, cancel)
+        scheme = cls(settings, step_rule.taylor_accuracy(members, settings), refine, cancel)
         if scheme.series_bytes(members) > MOST_SERIES_BYTES:
             agents = members["gain"].shape[1]
             raise InputError(
@@ -70,7 +64,7 @@ class Scheme:
 
     def finished(self, members: Columns) -> Integrator:
         """The kernel's integrator, once all members have ended."""
-        settings, top = self.settings, largest_gain(members["gain"])
+        settings = self.settings
         goal = Goal(
             settings.tolerance,
             stop_early=settings.duration is None,
@@ -79,7 +73,7 @@ class Scheme:
         )
         groups = self._groups(members)
         if self.accuracy is None:
-            step, limit = self._steps(members, top)
+            step, limit = self._steps(members)
             integrator = self._stepper(members, groups, goal, step, self._noise(members, step))
             if settings.duration is not None:
                 integrator.end_at(settings.duration)
@@ -87,7 +81,7 @@ class Scheme:
                 integrator.measure_closest_approach()
             integrator.run(limit)
             return integrator
-        taylor = self._taylor(members, goal, top)
+        taylor = self._taylor(members, goal)
         if settings.duration is not None:
             taylor.end_at(settings.duration)
         usual_limit = DEFAULT_STEPS if settings.duration is None else MOST_STEPS
@@ -117,8 +111,8 @@ class Scheme:
         kick_size = np.sqrt(2 * members["noise"] * step * self.refine)
         return Noise(members["noise_key"], kick_size, halvings=round(np.log2(self.refine)))
 
-    def _steps(self, members: Columns, top: Floats) -> tuple[Floats, Floats]:
-        step, limit = self.settings.steps(members, top)
+    def _steps(self, members: Columns) -> tuple[Floats, Floats]:
+        step, limit = step_rule.steps(members, self.settings)
         if self.refine == 1:
             return step, limit
         if self.settings.duration is None:
@@ -126,9 +120,9 @@ class Scheme:
         count = np.ceil(np.rint(self.settings.duration / step) * self.refine)
         return self.settings.duration / count, np.minimum(count, np.ceil(limit * self.refine))
 
-    def _taylor(self, members: Columns, goal: Goal, top: Floats) -> Taylor:
-        unit = self.settings.time_scale(members, top)
-        self.settings.require_reachable_end(STRIDE_PATH * unit.min())
+    def _taylor(self, members: Columns, goal: Goal) -> Taylor:
+        unit = step_rule.time_scale(members, self.settings)
+        step_rule.require_reachable_end(STRIDE_PATH * unit.min(), self.settings)
         groups, accuracy = self._groups(members), self._step_error()
         if not self.settings.is_general(members):
             return Taylor(groups, goal, unit, accuracy, self.cancel)
@@ -143,19 +137,20 @@ class Scheme:
             return 0.0
         if self.accuracy is None:
             usual = _TAIL_REACH_FEW if agents <= 3 else _TAIL_REACH_MANY
-            return (_TAIL_REACH_PATH if settings.path_matters(members) else usual) / self.refine**2
+            reach = _TAIL_REACH_PATH if step_rule.path_matters(members, settings) else usual
+            return reach / self.refine**2
         if self.accuracy == ACCURACY_FEW and settings.controls_error:
             return _TAIL_REACH_FEW_TAYLOR / self.refine**2
         return float(np.sqrt(self._step_error()))
 
     def paths(self, members: Columns, times: Floats) -> Columns:
         """A run of its own, with no tail closed and no early stop, so it changes no outcome."""
-        top, goal = largest_gain(members["gain"]), Goal(self.settings.tolerance, stop_early=False)
+        goal = Goal(self.settings.tolerance, stop_early=False)
         if self.accuracy is None:
-            paths = self._rk4_paths(members, times, goal, top)
+            paths = self._rk4_paths(members, times, goal)
         else:
             accuracy = self.settings.accuracy or min(self.accuracy, PATH_ACCURACY)
-            taylor = replace(self, accuracy=accuracy)._taylor(members, goal, top)
+            taylor = replace(self, accuracy=accuracy)._taylor(members, goal)
             recorded = taylor.record(times)
             taylor.run(MOST_STEPS)
             paths = {"heading": recorded.heading}
@@ -164,9 +159,9 @@ class Scheme:
         paths["heading"] += np.outer(members["omega"], times)[..., None]
         return paths
 
-    def _rk4_paths(self, members: Columns, times: Floats, goal: Goal, top: Floats) -> Columns:
+    def _rk4_paths(self, members: Columns, times: Floats, goal: Goal) -> Columns:
         """Each time is one short step off the member's own grid, so recording changes no result."""
-        groups, (step, _) = self._groups(members), self._steps(members, top)
+        groups, (step, _) = self._groups(members), self._steps(members)
         names = ("heading", "x", "y") if groups.positions else ("heading",)
         shape = (size(members), len(times), members["gain"].shape[1])
         paths = {name: np.empty(shape) for name in names}

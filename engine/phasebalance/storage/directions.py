@@ -9,7 +9,7 @@ import xarray as xr
 from phasebalance.kernel.unit_vectors import unit_vectors
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
 from phasebalance.model.variables import VARIABLES, grid_of
-from phasebalance.storage.moments import Moments, counts_by_point
+from phasebalance.storage.statistics import Moments, counts_by_point
 
 MEASURED = ("reference_direction", "settling_time")
 CIRCULAR_MEAN = "reference_direction_circular_mean"

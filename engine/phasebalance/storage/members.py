@@ -13,16 +13,10 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
-from phasebalance.model.columns import (
-    COMMON_PARAMETERS,
-    Columns,
-    Status,
-    chance_columns,
-    select,
-    size,
-)
+from phasebalance.model.columns import COMMON_PARAMETERS, Columns, Status, select, size
 from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.noise import chance_columns
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import CONSTANTS, Variable, is_summary, settings_of, variables_of
 from phasebalance.progress import reading_bar

@@ -1,5 +1,6 @@
 """A run's claim on its output: what is there already, and the folder beside it."""
 
+import hashlib
 import os
 import warnings
 from importlib.metadata import version
@@ -11,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import phasebalance
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.variables import grid_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import atomic, chunks, draft, format_1
-from phasebalance.storage.fingerprint import FINGERPRINT
 from phasebalance.storage.result_file import NotAResultError, open_file
 from phasebalance.storage.runs import differs_in_format_1, pools_its_grid
 from phasebalance.study.study import Study
@@ -23,6 +24,18 @@ from phasebalance.study.study import Study
 _LIBRARIES = ("numba", "numpy", "scipy", "xarray", "dask", "netCDF4")
 _THEN = "; then "
 _REMEDY = "choose another output, or replace it with --overwrite (overwrite=True)"
+
+
+def _of_the_source() -> str:
+    digest = hashlib.sha256()
+    package = Path(phasebalance.__file__).parent
+    for path in sorted(package.rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_text(encoding="utf-8").encode())
+    return f"{phasebalance.__version__}+{digest.hexdigest()[:12]}"
+
+
+FINGERPRINT = _of_the_source()
+"""Names this code, as it was when imported. A result stores it as the attribute `engine`."""
 
 
 def _is_as_written(dataset: xr.Dataset, study: Study) -> bool:

@@ -19,8 +19,7 @@ from phasebalance.model.variables import (
     variables_of,
 )
 from phasebalance.storage.directions import Directions
-from phasebalance.storage.moments import Measure, Moments, counts_by_point
-from phasebalance.storage.quantiles import LEVELS, Bins
+from phasebalance.storage.statistics import LEVELS, Bins, Measure, Moments, counts_by_point
 from phasebalance.storage.tallies import tallies_as_stored, tally_variables
 from phasebalance.verdicts.tally import Tallies, Tally, merge
 

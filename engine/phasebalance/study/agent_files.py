@@ -8,7 +8,7 @@ from typing import Any
 
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph
-from phasebalance.model.node_order import counted_from, places_among
+from phasebalance.model.labelled import counted_from, places_among
 from phasebalance.readers.cells import (
     Row,
     doubt_of_commas,

@@ -1,9 +1,38 @@
-"""Finds the bundled studies, and reads the text of a study file."""
+"""Study files as text: where the bundled ones are, their TOML, and what to type where it fails."""
 
+import re
+import tomllib
 from pathlib import Path
+from typing import Any
 
-from phasebalance.model.limits import LARGEST_STUDY_FILE
+from phasebalance.errors import InputError
+from phasebalance.model.limits import DEEPEST_NESTING, LARGEST_STUDY_FILE, LONGEST_WORD
 from phasebalance.readers.files import as_text, read_bytes
+
+_SLIPS = (
+    (r"^\s*```", "remove the lines of backquotes around the study"),
+    (r"[“”‘’„]", 'it has curly quotes; type straight ones, as in "text"'),
+    (r"[−–—]", "it has a typeset minus; type a plain -"),
+    (r"[\u00a0\u202f\u200b]", "it has an invisible, unusual space; type it again"),
+    (r"\d\s*%", "write a fraction, such as 0.1 for 10 %"),
+    (r"°", "leave out the degree sign"),
+    (r"=\s*-?\d+,\s*-?\d", "write a list in brackets, as in [1, 2], and decimals with a point"),
+    (r"[=\[,]\s*-?\.\d|\d\.(?!\d)", "write a digit on each side of the point, as in 0.5"),
+    (r"^\s*\w*[^\W\x00-\x7f]\w*\s*=", 'put a name with such letters in quotes, as in "θ" = 1'),
+    (r"\\", "write paths with / in place of \\"),
+    (r"=\s*[A-Za-z]", 'put text in quotes, as in "text"; numbers cannot be formulas'),
+)
+# One that is never closed matches too, so that nothing is searched twice.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_LONG_WORD = re.compile(rf"(?<!\w)\w{{{LONGEST_WORD + 1}}}")
+_DEEP_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{DEEPEST_NESTING}}}")
 
 
 def bundled_studies() -> list[Path]:
@@ -16,3 +45,63 @@ def bundled_studies() -> list[Path]:
 def read_study(path: Path) -> str:
     name = f"the study file {path}"
     return as_text(read_bytes(path, name, LARGEST_STUDY_FILE), name)
+
+
+def read_toml(text: str) -> dict[str, Any]:
+    _require_within_limits(text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_syntax_error(text, error)) from None
+
+
+def listed_times(text: str) -> int:
+    """How many times a study lists, told without parsing it, which is slow for millions."""
+    found = re.search(r"times\s*+=\s*+\[([^\]]*+)", _without_strings(text))
+    return found[1].rstrip().removesuffix(",").count(",") + 1 if found else 0
+
+
+def _without_strings(text: str) -> str:
+    """And without comments, but with every line."""
+    return _STRING_OR_COMMENT.sub(lambda found: " " + "\n" * found[0].count("\n"), text)
+
+
+def _require_within_limits(text: str) -> None:
+    """tomllib has none: it would exhaust the stack on brackets, and the memory on dotted keys."""
+    if len(text) > LARGEST_STUDY_FILE:
+        raise InputError(
+            f"the study is over the limit of {LARGEST_STUDY_FILE // 10**6} MB; "
+            "list its members in a table"
+        )
+    bare = _without_strings(text)
+
+    def line(found: re.Match[str]) -> int:
+        return bare.count("\n", 0, found.start()) + 1
+
+    if word := _LONG_WORD.search(bare):
+        raise InputError(
+            f"line {line(word)} has a number or a key over the limit of {LONGEST_WORD:,} "
+            "characters; shorten it"
+        )
+    if deep := _too_deep_bracket(bare) or _DEEP_KEY.search(bare):
+        raise InputError(
+            f"line {line(deep)} is nested over the limit of {DEEPEST_NESTING} levels; "
+            "check its brackets and dots"
+        )
+
+
+def _too_deep_bracket(bare: str) -> re.Match[str] | None:
+    depth = 0
+    for bracket in re.finditer(r"[\[\]{}]", bare):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth > DEEPEST_NESTING:
+            return bracket
+    return None
+
+
+def _syntax_error(text: str, error: tomllib.TOMLDecodeError) -> str:
+    found = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else text.strip().split("\n")[-1]
+    fixes = (fix for pattern, fix in _SLIPS if re.search(pattern, line.split("#")[0]))
+    fix = next(fixes, "a study file must be valid TOML")
+    return f"{error!s:.200}, in `{line.strip():.80}`: {fix}"

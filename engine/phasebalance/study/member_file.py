@@ -8,17 +8,11 @@ from typing import Any
 import numpy as np
 
 from phasebalance.language.direct_measures import measures_in
-from phasebalance.model.columns import (
-    CHANCE_PREFIX,
-    Columns,
-    Floats,
-    agent_count,
-    chance_names,
-    select,
-)
-from phasebalance.model.laws import GENERAL_COLUMNS, graph_of
+from phasebalance.model.columns import Columns, Floats, agent_count, select
+from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import CONTROL_PARAMETERS, LINK_KEYS
-from phasebalance.model.settings import Settings
+from phasebalance.model.noise import CHANCE_PREFIX, chance_names
+from phasebalance.model.settings import Settings, graph_of
 from phasebalance.study.sections import names_in
 
 _INTEGRATION = (

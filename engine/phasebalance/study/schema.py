@@ -19,7 +19,7 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import LARGEST_NUMBER
 from phasebalance.model.limits import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
-from phasebalance.study.syntax import read_toml
+from phasebalance.study.files import read_toml
 from phasebalance.text import suggestion
 
 

@@ -19,21 +19,21 @@ import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import limits
-from phasebalance.model.columns import Columns, Floats, Integers, chance_columns
-from phasebalance.model.graph import Graph
-from phasebalance.model.graph_text import graphs_as_text, graphs_from_text
+from phasebalance.model.columns import Columns, Floats, Integers
+from phasebalance.model.graph import Graph, graphs_as_text, graphs_from_text
+from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import LINK_KEYS
-from phasebalance.model.noise import noise_keys
-from phasebalance.model.settings import largest_gain
+from phasebalance.model.noise import chance_columns, noise_keys
 from phasebalance.model.variables import CONSTANTS, common_attributes, variables_of
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
 from phasebalance.readers.member_titles import BuiltInTitles, Titles, WrittenTitles
+from phasebalance.simulation import step_rule
 from phasebalance.study import samplers
 from phasebalance.study.agent_files import file_values
-from phasebalance.study.agents import BuiltInPopulation
-from phasebalance.study.files import read_study
+from phasebalance.study.built_in import BuiltInPopulation
+from phasebalance.study.files import listed_times, read_study
 from phasebalance.study.network import (
     build_graphs,
     graphs_in_files,
@@ -48,7 +48,6 @@ from phasebalance.study.sections import (
     require_distinct_names,
     settings_in,
 )
-from phasebalance.study.syntax import listed_times
 from phasebalance.study.written import WrittenPopulation, without_comments
 from phasebalance.text import user_path
 
@@ -92,7 +91,7 @@ class Study:
             self.settings = replace(self.settings, agent_parameters=own, group_parameters=common)
         self.axes = self.population.axes
         self.agents = self.population.agents
-        self.settings.require_fitting(self.column_names, names_in_claims(self.file))
+        require_law_fits(self.settings, self.column_names, names_in_claims(self.file))
         require_distinct_names(self.axes, self.settings)
         if self._table:
             self.population.carry_labels(self._table, self._variable_names())
@@ -199,7 +198,7 @@ class Study:
         members = self.members(self.spread_sample(1 + min(255, 10**6 // self.agents)))
         self.settings.require_runnable(members)
         if not self.settings.is_written:
-            self.settings.steps(members, largest_gain(members["gain"]))  # refuses an unstable one
+            step_rule.steps(members, self.settings)  # refuses an unstable one
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], samples: int | None = None) -> "Study":
@@ -260,7 +259,7 @@ class Study:
         largest = self.population.largest
         gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
         spin = largest("omega", 0) if "x" in self.population.each_agent else 0.0
-        self.settings.require_stable(self.agents, gain, spin)
+        step_rule.require_stable(self.agents, gain, spin, self.settings)
 
     def members(self, index: Integers) -> Columns:
         """The parameters of the members with these indices."""

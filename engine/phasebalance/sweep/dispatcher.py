@@ -7,11 +7,11 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from phasebalance.storage.chunks import Chunk
-from phasebalance.storage.fingerprint import FINGERPRINT
+from phasebalance.storage.output import FINGERPRINT
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
-from phasebalance.sweep.backlog import Backlog
 from phasebalance.sweep.cluster import Cluster
+from phasebalance.sweep.plan import Backlog
 from phasebalance.sweep.watch import POLL_SECONDS, Watch, noticing_disconnection
 
 _ANSWER_SECONDS = 10.0
@@ -29,7 +29,7 @@ def require_same_engine(client: Any) -> None:
     for address, theirs in _answers(client, task.fingerprint).items():
         if theirs != FINGERPRINT:
             theirs = f"missing ({theirs!r})" if isinstance(theirs, Exception) else theirs
-            raise task.refusal(_name(client, address), theirs, FINGERPRINT)
+            raise failures.refusal(_name(client, address), theirs, FINGERPRINT)
 
 
 def _require_fit_workers(client: Any, job: task.Job) -> None:
@@ -37,7 +37,7 @@ def _require_fit_workers(client: Any, job: task.Job) -> None:
     if job.needs_our_disk:
         for address, can_write in _answers(client, task.can_write_beside, job.marker).items():
             if not can_write:
-                raise task.unseen_folder(_name(client, address), job.marker)
+                raise failures.unseen_folder(_name(client, address), job.marker)
 
 
 def _answers(client: Any, question: Any, *arguments: Any) -> dict[str, Any]:

@@ -1,4 +1,6 @@
-"""What to tell the user when a chunk fails, or does not come."""
+"""What to tell the user when a worker is unfit, or a chunk fails or does not come."""
+
+from pathlib import Path
 
 from phasebalance.errors import InputError
 from phasebalance.storage.chunks import Chunk
@@ -53,4 +55,19 @@ def killed(work: str, last_worker: str) -> RunError:
         f"{work} was on several workers as they died, the last at {last_worker}; "
         "most often memory is short: use fewer workers or threads, give each more memory, or "
         "record fewer times"
+    )
+
+
+def refusal(worker: str, theirs: object, ours: str) -> InputError:
+    return InputError(
+        f"worker {worker} is refused: its engine is {theirs}, and this one is {ours}; "
+        "install the same phasebalance on every worker and restart them, or retire that one"
+    )
+
+
+def unseen_folder(worker: str, marker: Path) -> InputError:
+    return InputError(
+        f"worker {worker} cannot see or write {marker.parent}, and workers write a zarr store "
+        "themselves; put the output on a file system that all of them mount at the same path, "
+        "or end its name in .nc, which this process writes"
     )

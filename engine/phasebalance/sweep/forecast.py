@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from phasebalance.model.graph_facts import descriptions
-from phasebalance.model.settings import largest_gain
 from phasebalance.progress import time_shown
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.study.study import Study
 from phasebalance.sweep import task
@@ -72,10 +72,10 @@ def _hint_on_detuning(study: Study) -> str:
     if settings.is_written or not settings.controls_error or "detuning" not in study.column_names:
         return ""
     members = study.members(study.spread_sample(sample_size(study.agents, settings)))
-    gain, detuning = largest_gain(members["gain"]), np.abs(members["detuning"])
-    own, _ = settings.steps(members, gain)
+    detuning = np.abs(members["detuning"])
+    own, _ = step_rule.steps(members, settings)
     usual = np.minimum(detuning, np.quantile(detuning, 0.9))
-    longer, _ = settings.steps(members | {"detuning": usual}, gain)
+    longer, _ = step_rule.steps(members | {"detuning": usual}, settings)
     ratio = np.mean(1 / own) * longer.min()
     if ratio < _WORTH_A_HINT or settings.method != "rk4":
         return ""

@@ -13,9 +13,8 @@ from typing import Any, Self
 
 import xarray as xr
 
-from phasebalance.analysis.census import Census
 from phasebalance.analysis.check import notes, tally_of
-from phasebalance.analysis.own_claims import claims_of, require_sound_claims
+from phasebalance.analysis.counting import Census, claims_of, require_sound_claims
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
 from phasebalance.model.graph_facts import descriptions, doubts
@@ -26,17 +25,15 @@ from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.assembly import MemberAssembly, SummaryAssembly
 from phasebalance.storage.atomic import locked
 from phasebalance.storage.chunks import Chunk
-from phasebalance.storage.fingerprint import FINGERPRINT
-from phasebalance.storage.output import Output
+from phasebalance.storage.output import FINGERPRINT, Output
 from phasebalance.storage.result_file import open_file, require_place_for_result
 from phasebalance.storage.runs import open_result, open_unchunked
 from phasebalance.study.schema import Stop
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
-from phasebalance.sweep.backlog import Backlog, whole_blocks, whole_branches
 from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
-from phasebalance.sweep.plan import RunPlan, require_room
+from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_blocks, whole_branches
 from phasebalance.text import user_path
 from phasebalance.verdicts import stopping
 from phasebalance.verdicts.tally import Cells

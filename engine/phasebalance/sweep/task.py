@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.analysis.census import Census
-from phasebalance.analysis.own_claims import claims_of
+from phasebalance.analysis.counting import Census, claims_of
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns
@@ -18,8 +17,8 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.draft import Draft
-from phasebalance.storage.fingerprint import FINGERPRINT
 from phasebalance.storage.grid import Grid
+from phasebalance.storage.output import FINGERPRINT
 from phasebalance.storage.summary import Summary
 from phasebalance.storage.tree import Tree, deposit
 from phasebalance.study.study import Study
@@ -31,23 +30,8 @@ def fingerprint() -> str:
     return FINGERPRINT
 
 
-def refusal(worker: str, theirs: object, ours: str) -> InputError:
-    return InputError(
-        f"worker {worker} is refused: its engine is {theirs}, and this one is {ours}; "
-        "install the same phasebalance on every worker and restart them, or retire that one"
-    )
-
-
 def can_write_beside(marker: Path) -> bool:
     return os.access(marker, os.W_OK) and os.access(marker.parent, os.W_OK)
-
-
-def unseen_folder(worker: str, marker: Path) -> InputError:
-    return InputError(
-        f"worker {worker} cannot see or write {marker.parent}, and workers write a zarr store "
-        "themselves; put the output on a file system that all of them mount at the same path, "
-        "or end its name in .nc, which this process writes"
-    )
 
 
 @dataclass(frozen=True)
@@ -166,9 +150,9 @@ def run_on_worker(study: Study, job: Job, chunk: Chunk) -> Computed:
     worker = get_worker()
     name = worker.address if worker.name == worker.address else f"{worker.name} at {worker.address}"
     if job.fingerprint != FINGERPRINT:
-        raise failures.stopped(str(refusal(name, FINGERPRINT, job.fingerprint)))
+        raise failures.stopped(str(failures.refusal(name, FINGERPRINT, job.fingerprint)))
     if job.needs_our_disk and not can_write_beside(job.marker):
-        raise failures.stopped(str(unseen_folder(name, job.marker)))
+        raise failures.stopped(str(failures.unseen_folder(name, job.marker)))
     try:
         return run_chunk(study, job, chunk, name)
     except failures.RunError:

@@ -6,7 +6,8 @@ import numpy as np
 
 from phasebalance.model.columns import Flags, Floats, Integers
 from phasebalance.model.graph import Graph
-from phasebalance.model.laws import inverse_divisors, strongest_pull
+from phasebalance.model.laws import inverse_divisors
+from phasebalance.model.settings import strongest_pull
 from phasebalance.verdicts.batch import Batch, once_per_batch
 
 

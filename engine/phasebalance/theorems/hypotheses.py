@@ -6,8 +6,8 @@ import numpy as np
 
 from phasebalance.model.columns import wrap
 from phasebalance.model.graph import Graph
-from phasebalance.model.laws import is_classic
-from phasebalance.model.quantities import principal
+from phasebalance.model.laws import principal
+from phasebalance.model.settings import is_classic
 from phasebalance.theorems import coupling
 from phasebalance.theorems.quantities import (
     initial_order,

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from phasebalance.model import quantities
+from phasebalance.model import laws
 from phasebalance.model.columns import Complexes, Floats, over_agents, select
 from phasebalance.model.settings import largest_gain
 from phasebalance.verdicts.batch import Batch, once_per_batch
@@ -41,7 +41,7 @@ def _repeated(one: Any, count: int) -> Any:
 
 @once_per_start
 def initial_velocity(batch: Batch) -> tuple[Floats, Floats]:
-    return quantities.unit_vector(batch.initial_heading)
+    return laws.unit_vector(batch.initial_heading)
 
 
 @once_per_start
@@ -112,7 +112,7 @@ def heading_error(batch: Batch) -> Floats:
     if not batch.coarseness:
         return np.asarray(error)
     # Weights of mixed sign magnify what coarse storage leaves in the parameters.
-    weights = quantities.inverse_gain_weights(batch.gain)
+    weights = laws.inverse_gain_weights(batch.gain)
     leverage = np.nan_to_num(np.abs(weights).sum(axis=1), posinf=1, nan=1)
     storage = (start_error(batch) + 2 * np.pi * batch.coarseness * leverage) * leverage
     return np.asarray(error + storage)

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance.model.columns import Columns, agent_count, concatenate, parameters, select
-from phasebalance.model.quantities import principal
+from phasebalance.model.columns import Columns, agent_count, concatenate, select
+from phasebalance.model.laws import principal
+from phasebalance.model.settings import parameters
 from phasebalance.simulation.integration import integrate
 from phasebalance.theorems.hypotheses import BUILT_IN
 from phasebalance.verdicts.batch import Batch

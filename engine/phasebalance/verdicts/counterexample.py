@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from phasebalance.model import built_in, description
-from phasebalance.model.columns import Columns, agent_count, parameters
-from phasebalance.model.settings import Settings
+from phasebalance.model.columns import Columns, agent_count
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.simulation import integration, reference
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.finer_runs import has_white_noise, labels

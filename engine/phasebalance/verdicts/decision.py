@@ -14,17 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import (
-    Columns,
-    Flags,
-    Floats,
-    Integers,
-    Status,
-    parameters,
-    select,
-    size,
-)
-from phasebalance.model.settings import Settings
+from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.verdicts.batch import Batch
 
 if TYPE_CHECKING:

@@ -7,7 +7,8 @@ the user's study.
 import numpy as np
 
 from phasebalance.model import built_in
-from phasebalance.model.columns import Columns, Floats, parameters
+from phasebalance.model.columns import Columns, Floats
+from phasebalance.model.settings import parameters
 from phasebalance.model.variables import variables_of
 from phasebalance.study.study import Study
 from phasebalance.verdicts.counterexample import Referee

@@ -8,8 +8,8 @@ from phasebalance.language.system import System
 from phasebalance.language.terms import OVER_NEIGHBOURS, Term
 from phasebalance.model import noise
 from phasebalance.model.columns import Columns, Flags, Floats, Status
-from phasebalance.model.laws import graph_of
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings, graph_of
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.reference.path import TooCostlyError
 from phasebalance.simulation.written import chance
 
@@ -88,7 +88,7 @@ class Member:
         assert self.settings.duration
         if self.settings.is_written:
             return chance.base_steps(members, self.settings)
-        step, _ = self.settings.steps(members, largest_gain(members["gain"]))
+        step, _ = step_rule.steps(members, self.settings)
         return round(self.settings.duration / step[0])
 
     def white_noise(self, step: int, length: float, halvings: int) -> Floats:

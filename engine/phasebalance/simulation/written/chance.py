@@ -11,8 +11,8 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.language.system import System
-from phasebalance.model.columns import Columns, Floats, chance_names, size
-from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL
+from phasebalance.model.columns import Columns, Floats, size
+from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL, chance_names
 from phasebalance.model.settings import Settings
 
 WHITE_NOISE, LOSS = "chance_white_noise", "chance_loss"

@@ -18,8 +18,8 @@ from phasebalance.model.columns import (
 )
 from phasebalance.model.graph import Graph
 from phasebalance.model.law_text import system_for
-from phasebalance.model.laws import graph_of
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings, graph_of
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.general_law import closest_from_now_on, is_noisy, lasting_turn_rate
 from phasebalance.simulation.written import chance, swarms
 from phasebalance.simulation.written.outcomes import Integration
@@ -52,8 +52,7 @@ def _integration(
 
 def _timing(members: Columns, settings: Settings) -> Timing:
     """Noise is drawn on the steps that it has without measures."""
-    gain = largest_gain(members["gain"])
-    step, count = settings.steps(members, gain)
+    step, count = step_rule.steps(members, settings)
     duration = np.full(len(step), settings.duration) if settings.duration else step * count
     duration = np.maximum(duration, max(settings.times or [0]))
     is_fixed = settings.step is not None or is_noisy(members)
@@ -61,7 +60,7 @@ def _timing(members: Columns, settings: Settings) -> Timing:
         step = duration / chance.base_steps(members, settings)
     elif not is_fixed:
         stride = _TAYLOR_STRIDE if settings.method == "taylor" else _FIRST_STRIDE
-        step = np.minimum(stride * settings.time_scale(members, gain), duration / 8)
+        step = np.minimum(stride * step_rule.time_scale(members, settings), duration / 8)
     return Timing(duration, step, is_fixed, may_stop=settings.duration is None)
 
 

@@ -13,7 +13,9 @@ from phasebalance.language.system import System
 from phasebalance.language.terms import AGENT
 from phasebalance.model.columns import Columns, Floats, Status, agent_count, select, size
 from phasebalance.model.graph import Graph
-from phasebalance.model.settings import FINEST_ACCURACY, PATH_ACCURACY, Settings
+from phasebalance.model.settings import FINEST_ACCURACY, Settings
+from phasebalance.simulation import step_rule
+from phasebalance.simulation.step_rule import PATH_ACCURACY
 from phasebalance.simulation.written import chance, noisy
 from phasebalance.simulation.written.runner import Runner, Timing
 from phasebalance.simulation.written.steps import Chosen, Refinement
@@ -54,7 +56,7 @@ class Integration:
             longest = duration / chance.base_steps(self._members, settings)
         elif self._method.kind == TAYLOR and not self._system.uses("exp", "tanh"):
             longest = duration  # those two can hide a pulse, of which a series gives no warning
-        settings.require_reachable_end(longest)
+        step_rule.require_reachable_end(longest, settings)
         ones, may_stop = np.ones(size(self._members)), self._system.until is not None
         return Timing(duration * ones, longest * ones, settings.step is not None, may_stop)
 

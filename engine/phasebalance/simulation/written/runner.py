@@ -18,7 +18,8 @@ from phasebalance.language.system import System
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, Integers, size
 from phasebalance.model.graph import Graph
-from phasebalance.model.settings import MOST_STEPS, Settings
+from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.settings import Settings
 from phasebalance.simulation.written import chance
 from phasebalance.simulation.written.kinds import form_of, links_of
 

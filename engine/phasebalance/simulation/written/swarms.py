@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from phasebalance.language.system import System
-from phasebalance.model.columns import Columns, Floats, Integers, agent_count, chance_names
+from phasebalance.model.columns import Columns, Floats, Integers, agent_count
 from phasebalance.model.graph import Graph, from_edges
+from phasebalance.model.noise import chance_names
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.written.outcomes import Integration
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phasebalance.model.columns import Complexes, Flags, Floats
+from phasebalance.simulation import step_rule
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
@@ -105,9 +106,9 @@ def _tolerance(batch: Batch) -> Floats:
     # M itself still moves with p. What that spills into the slow mode outlasts the fast one.
     moving = 10 * np.abs(stretch.before) * speed * np.minimum(span, 1 / slowest)
     outlasting = np.maximum(1, np.abs(stretch.before / stretch.after) * np.exp(-slowest * span))
-    stepping = batch.settings.decay_error(batch.columns, speed)
+    stepping = step_rule.decay_error(batch.columns, batch.settings)
     # Each step rounds the headings, and so does adding ωt to them.
-    step, _ = batch.settings.steps(batch.columns, speed)
+    step, _ = step_rule.steps(batch.columns, batch.settings)
     rounding = 2e-16 * span / step * (1 + np.abs(stretch.turning_heading).max(axis=1))
     rounding += path_rounding(batch) / 1000
     rounding += (1e-15 + batch.coarseness) * np.abs(stretch.heading).max(axis=1)

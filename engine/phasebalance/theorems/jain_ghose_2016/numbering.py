@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, whole_turns
-from phasebalance.model.quantities import principal
+from phasebalance.model.laws import principal
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.quantities import (
     common_start,

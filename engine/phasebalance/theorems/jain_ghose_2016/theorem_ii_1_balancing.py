@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
-from phasebalance.model import quantities
+from phasebalance.model import laws
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -29,7 +29,7 @@ from phasebalance.verdicts.theorem import Theorem
 @by_labels
 def order_parameter(headings: ArrayLike, harmonic: int = 1) -> Complexes:
     """p_m = mean exp(imθ_k) / m (§II-C and the appendix). p_1 is the centroid's velocity."""
-    return quantities.order_parameter(headings, harmonic)
+    return laws.order_parameter(headings, harmonic)
 
 
 @by_labels

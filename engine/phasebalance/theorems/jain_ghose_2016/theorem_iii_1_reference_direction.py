@@ -9,7 +9,7 @@ it needs the agents to end in slots (0, 1, 2). With the slots that they really t
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phasebalance.model import quantities
+from phasebalance.model import laws
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -32,7 +32,7 @@ from phasebalance.verdicts.theorem import Theorem
 @by_labels
 def weights(gains: ArrayLike) -> Floats:
     """λ_k = (1/K_k) / Σ(1/K_j) (Corollary III.1). A single zero gain takes all the weight."""
-    return quantities.inverse_gain_weights(gains)
+    return laws.inverse_gain_weights(gains)
 
 
 @by_labels

@@ -1,10 +1,21 @@
-"""The claims that a study or its result is judged by: the built-in ones, and its own."""
+"""The claims that a study is judged by, and the counting of its members under them."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import islice
 from typing import Any
 
+import numpy as np
+from tqdm import tqdm
+
 from phasebalance.errors import InputError
+from phasebalance.machine import cores
+from phasebalance.model.columns import Columns, Integers, Status
 from phasebalance.model.settings import Settings
+from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
+from phasebalance.simulation.integration import integrate
 from phasebalance.study.schema import parse
 from phasebalance.study.study import Study
 from phasebalance.text import suggestion
@@ -12,8 +23,12 @@ from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.expression import Expression
 from phasebalance.verdicts.requirement import Requirement, rehearsal, requirements_of
+from phasebalance.verdicts.tally import Cells, Tallies, merge, tally
 
 UNNAMED = "requirement"  # the id of a claim that is given by its text alone
+
+_VALUES_AT_ONCE = 2**17
+_SILENT_SECONDS = 3  # before progress is shown
 
 
 def claims_of(study: Study) -> dict[str, Claim]:
@@ -77,3 +92,52 @@ def _require_a_rate(study: Study, claim: Claim) -> None:
         raise InputError(
             f"stop.claim: {claim.id} speaks of a sample as a whole, and has no rate; name another"
         )
+
+
+@dataclass(frozen=True)
+class Census:
+    statuses: Integers = field(default_factory=lambda: np.zeros(len(Status), np.int64))
+    tallies: Tallies = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, members: Columns, tallies: Tallies) -> "Census":
+        counts = [np.count_nonzero(members["status"] == status.value) for status in Status]
+        return cls(np.array(counts, np.int64), tallies)
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census(self.statuses + other.statuses, merge(self.tallies, other.tallies))
+
+
+def accuracy_of(study: Study, settings: Settings) -> Accuracy:
+    index = study.spread_sample(sample_size(study.agents, settings))
+    return estimate(study.members(index), settings)
+
+
+def recount(claims: list[Claim], study: Study, settings: Settings | None = None) -> Tallies:
+    """`settings` are the study's own, with any further measures."""
+    settings = settings or study.settings
+    accuracy = accuracy_of(study, settings)
+    cells = Cells.for_grid(study.points, study.sampler)
+    length = 1 + _VALUES_AT_ONCE // (study.agents * (1 + len(settings.times or ())))
+
+    def count_from(start: int) -> Tallies:
+        index = np.arange(start, min(start + length, study.count))
+        members = integrate(study.members(index), settings)
+        members |= {"index": index, "sample": index // study.points}
+        return tally(claims, members, settings, accuracy, cells)
+
+    total: Tallies = {}
+    starts = iter(range(0, study.count, length))
+    bar = tqdm(
+        desc="making the summary's members again",
+        total=study.count,
+        unit=" members",
+        unit_scale=True,
+        delay=_SILENT_SECONDS,
+        disable=None,
+    )
+    with bar, ThreadPoolExecutor(cores()) as pool:
+        while some := list(islice(starts, 4 * cores())):
+            total = reduce(merge, pool.map(count_from, some), total)
+            bar.update(min(length * len(some), study.count - bar.n))
+    return total
