@@ -260,6 +260,8 @@ def make(op: str, args: Sequence[Term], value: object = None) -> Term:
         return _MAKERS[op](*args)
     if op in ACROSS:
         return across(op, args[0])
+    if op == "dot":
+        return Term(op, *args, value=value)
     if op in (*OVER_GROUP, *OVER_EDGES):
         return reduction(op, *args)
     if op in (*_ODD, *_EVEN):

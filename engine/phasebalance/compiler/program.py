@@ -3,14 +3,22 @@
 from functools import lru_cache
 
 from phasebalance.compiler import emitter, taylor
-from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, row
+from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, remade, rewritten, row
 from phasebalance.compiler.lowering import TIME, timing_of
 from phasebalance.compiler.machine_code import MachineCode
 from phasebalance.compiler.measures import is_rough, moving_operators
 from phasebalance.compiler.plan import Form, Plan
 from phasebalance.compiler.schedule import Rows, Schedule, constant_parts, store
 from phasebalance.compiler.series import slopes
-from phasebalance.kernel.driver.block import CLOCK_FIELDS, GUARD, INTEGRAL, SWITCH, Layout, Watch
+from phasebalance.kernel.driver.block import (
+    CLOCK_FIELDS,
+    GUARD,
+    INTEGRAL,
+    SWITCH,
+    UNTIL,
+    Layout,
+    Watch,
+)
 from phasebalance.language.system import System
 from phasebalance.language.terms import AGENT, GROUP, Level, Term, in_order
 
@@ -39,7 +47,7 @@ class Program:
         self._first = {"agents": form.edges.agents}
         self._place_states(system, form)
         self._place_noise(system)
-        functions = self._watching()
+        functions = self._watching(form)
         self._place_outputs()
         self.layout = Layout(**self._first)
 
@@ -99,7 +107,7 @@ class Program:
         of_states = dict(zip(rates, slopes(list(rates.values()), probe), strict=True))
         return slopes(terms, lambda leaf: of_states.get(leaf, ZERO))
 
-    def _watching(self) -> dict[str, list[Term]]:
+    def _watching(self, form: Form) -> dict[str, list[Term]]:
         plan, rows, first = self._plan, self.rows, self._first
         terms = [watched.term for watched in plan.watched]
         first["watched"] = sum(rows.counts[term.level] for term in terms)
@@ -123,7 +131,22 @@ class Program:
         is_shared = moving_operators(spread) & {*ACROSS, *OVER_GROUP}
         first["probe_groups"] = min(first["agents"], _MOST_PROBES) if is_shared else 1
         is_noisy = any(watch.is_noisy for watch, _ in self.watches)
+        looks_within = any(w.is_rough or w.kind in (UNTIL, SWITCH) for w, _ in self.watches)
+        if not (looks_within or first["noises"]):
+            first["end_value"], first["end_slope"] = first["value"], first["slope"]
+            observe = observe if form.order else self._with_known_rates(observe)
         return {"observe": observe, "spread": spread if is_noisy else []}
+
+    def _with_known_rates(self, stores: list[Term]) -> list[Term]:
+        """At the ends of its steps, RK4 has the rates at hand."""
+        plan = self._plan
+        known = {
+            rate: plan.slope_of_leaf(state)
+            for state, rate in plan.rates.items()
+            if rate.moves and rate.level == AGENT
+        }
+        terms = rewritten((own.args[0] for own in stores), remade, known=known)
+        return [store(term, own.value, own.level) for term, own in zip(terms, stores, strict=True)]
 
     def _place_outputs(self) -> None:
         rows, first, outputs = self.rows, self._first, self._plan.outputs

@@ -260,10 +260,10 @@ def _find_variances(block: Block, which: Mask) -> None:
 @inline
 def observe_end(block: Block, which: Mask) -> None:
     """Take the watched rows at `point` as those of the step's end."""
+    at = block.layout
     call(block, block.code.observe)
-    copy_lanes(
-        block.rows, block.layout.value, block.layout.end_value, 2 * block.layout.watched, which
-    )
+    if at.end_value != at.value:
+        copy_lanes(block.rows, at.value, at.end_value, 2 * at.watched, which)
     if block.code.spread:
         _find_variances(block, which)
 
@@ -287,6 +287,29 @@ def _may_hide_a_crossing(ends: _Ends) -> Mask:
 
 
 @inline
+def _carry_over(block: Block, first: int, count: int) -> None:
+    """The step's end is the next one's start. A window that opens takes its start anew."""
+    at = block.layout
+    copy_rows(block.rows, at.end_value + first, at.start_value + first, count)
+    copy_rows(block.rows, at.end_slope + first, at.start_slope + first, count)
+
+
+@inline
+def _raise_records(block: Block, first: int, count: int, counts: Mask) -> None:
+    """The commonest watch has a loop of its own: the highest value of rows that are smooth."""
+    rows, at = block.rows, block.layout
+    for row in range(first, first + count):
+        ends, old = _ends(block, row), rows[at.record + row]
+        record = _higher(ends.end, old)
+        may_peak = counts & (_bound(ends, 1 / 3) > record)
+        if bits(may_peak):
+            record = where(may_peak, maximum(_peak_of_cubic(ends)[1], record), record)
+        rows[at.record + row] = where(counts, record, old)
+        rows[at.start_value + row] = ends.end
+        rows[at.start_slope + row] = rows[at.end_slope + row]
+
+
+@inline
 def update_watches(
     block: Block, tables: Tables, memory: Memory, running: Mask, for_events: bool
 ) -> tuple[Lanes, Lanes]:
@@ -299,9 +322,15 @@ def update_watches(
     for watch in range(len(watches)):
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
         counts = running & _in_window(block, tables, watch, clock.later)
+        count = watches[watch, _COUNT]
         if for_events != (kind in (UNTIL, SWITCH)) or not bits(counts):
+            if not for_events and bits(counts):
+                _carry_over(block, first, count)
             continue
-        for row in range(first, first + watches[watch, _COUNT]):
+        if kind == HIGHEST and not (watches[watch, _IS_ROUGH] or watches[watch, _IS_NOISY]):
+            _raise_records(block, first, count, counts)
+            continue
+        for row in range(first, first + count):
             ends, record = _ends(block, row), rows[at.record + row]
             if kind == INTEGRAL:
                 rows[at.record + row] = where(counts, record + _area(block, ends), record)
@@ -332,6 +361,6 @@ def update_watches(
                 settles = minimum(share, settles) if kind == UNTIL else settles
                 switches = minimum(share, switches) if kind == SWITCH else switches
             rows[at.record + row] = record
-    if not for_events:
-        copy_rows(rows, at.end_value, at.start_value, 2 * at.watched)
+        if not for_events:
+            _carry_over(block, first, count)
     return settles, switches
