@@ -159,14 +159,13 @@ class Drawn:
         return max(window, default=0.0)
 
 
-def draw(seed, released_only=False):
-    """`released_only` keeps to what the first release with networks could run."""
+def draw(seed):
     drawn = Drawn(np.random.default_rng(seed))
-    if not released_only and drawn.has("written law", 0.55):
+    if drawn.has("written law", 0.55):
         with_written_law(drawn)
     else:
         drawn.features.add("built-in law")
-        _built_in(drawn, released_only)
+        _built_in(drawn)
     return drawn
 
 
@@ -232,7 +231,7 @@ def _settling_time(run, until, law):
     return np.where(run.end - time >= lag, unknown, np.inf)
 
 
-def _built_in(drawn, released_only):
+def _built_in(drawn):
     agents, pace = int(drawn.random.integers(2, 6)), drawn.pick([1, 1, 0.02, 30])
     law = drawn.pick(["balance", "balance", "sync", "sync", "splay"])
     weights = {"balance": [1], "sync": [-1], "splay": 1 / np.arange(1, agents // 2 + 1)}[law]
@@ -274,7 +273,7 @@ def _built_in(drawn, released_only):
             drawn.fixed(f"initial_{axis}", start)
     omega = 0.0
     if has_duration:
-        omega = _with_duration(drawn, is_general, released_only, speeds.mean() / pace)
+        omega = _with_duration(drawn, is_general, speeds.mean() / pace)
     else:
         drawn.model.at_rest = lambda now: abs(now.rate("heading")).max(f.LISTENER) * tick < 1e-11
     tolerance = drawn.pick(
@@ -291,15 +290,15 @@ def _built_in(drawn, released_only):
     drawn.method(not drawn.features & rough)
 
 
-def _with_duration(drawn, is_general, released_only, length):
+def _with_duration(drawn, is_general, length):
     """All that keeps a built-in law from coming to rest. Returns ω."""
     model, own = drawn.model, drawn.file["agents"]
     drawn.file["integration"]["duration"] = TICKS * model.tick
     omega = own["omega"] = drawn.pick([0.0, 0.1 / model.tick])
     steering = model.rates["heading"]
-    if not released_only and drawn.random.random() < 0.3:
+    if drawn.random.random() < 0.3:
         drawn.links(model.tick, 4 * length if "x" in model.rates else None)
-    if not released_only and drawn.has("slow control", 0.15):
+    if drawn.has("slow control", 0.15):
         period, delay = own["control_period"], own["control_delay"] = 2 * model.tick, model.tick
         steering = f.delayed(f.held(steering, period), delay)
     rate = omega + steering
@@ -315,7 +314,7 @@ def _with_duration(drawn, is_general, released_only, length):
     if is_general and drawn.has("noise", 0.2):
         own["noise"], model.noise_places = drawn.pick([1e-5, 1e-2]) / model.tick, 1
         model.rates["heading"] = rate + np.sqrt(2 * own["noise"]).item() * f.white_noise(0)
-    if not released_only and drawn.random.random() < 0.3:
+    if drawn.random.random() < 0.3:
         subject = f.most(f.cos(name("heading") - f.mean(name("heading"))) * name("agent"))
         moved = f.most(f.absolute(name("heading") - name("initial_heading"))) > 0.2
         drawn.measure(subject, moved, lambda run: run.end)

@@ -60,12 +60,11 @@ class Trial:
 
     seed: int
     folder: Path
-    released_only: bool = False
     counts: Counter = field(default_factory=Counter)
     faults: list = field(default_factory=list)
 
     def __post_init__(self):
-        self.drawn = draw(self.seed, self.released_only)
+        self.drawn = draw(self.seed)
         self.random = self.drawn.random
 
     def _run(self, **more):
@@ -208,7 +207,7 @@ class Trial:
             quantity = self.drawn.pick(self.drawn.quantities)
             for bound in self._bounds(quantity):
                 self._judge(bound, result)
-            if self.seed % 3 == 0 and not self.released_only:
+            if self.seed % 3 == 0:
                 self._try_confirming_integrator(quantity, result)
         self.counts.update(["studies", *(f"studies with {each}" for each in self.drawn.features)])
         return self
@@ -228,12 +227,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first_seed", type=int)
     parser.add_argument("studies", type=int)
-    parser.add_argument("--released-only", action="store_true", help="no written laws or links")
     parser.add_argument("--folder", type=Path, help="where to leave the last study's file")
     given, counts, faults = parser.parse_args(), Counter(), Counter()
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(given.first_seed, given.first_seed + given.studies):
-            trial = Trial(seed, given.folder or Path(scratch), given.released_only)
+            trial = Trial(seed, given.folder or Path(scratch))
             try:
                 trial.hold()
             except Exception:

@@ -23,9 +23,8 @@ def describe(member: Columns, settings: Settings) -> dict[str, Any]:
     """A member's parameters, as plain values. A written law's are under `parameters`."""
     own = select(parameters(member, settings), 0)
     if settings.is_written:
-        return {
-            "parameters": {name: values.tolist() for name, values in own.items() if values.ndim < 2}
-        }
+        given = {name: values.tolist() for name, values in own.items() if values.ndim < 2}
+        return {"parameters": given, "angles": [f"initial_{name}" for name in settings.law.angles]}
     degrees = np.round(np.degrees(own["initial_heading"]), 12) + 0.0  # which turns −0 into 0
     told = {
         "headings_deg": degrees.tolist(),
@@ -71,8 +70,13 @@ def in_words(told: dict[str, Any]) -> str:
     """Completes "With ..."."""
     if "parameters" not in told:
         return f"headings {_some(told['headings_deg'])} deg and gains {_some(told['gains'])}"
-    given = told["parameters"].items()
-    return "; ".join(f"{name} {_some(values)}" for name, values in given if name != "noise_key")
+    return "; ".join(
+        f"{name} {_some(np.degrees(values))} deg"
+        if name in told["angles"]
+        else f"{name} {_some(values)}"
+        for name, values in told["parameters"].items()
+        if name != "noise_key"
+    )
 
 
 def _some(values: Any) -> str:

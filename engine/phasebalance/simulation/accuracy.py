@@ -77,7 +77,7 @@ class Accuracy:
         """The errors that are large enough to matter."""
         if self.state_error > self.wanted:
             return [
-                f"The final states err by up to {self.state_error:.1g}, which is more than "
+                f"The final states err by up to {self.state_error:.2g}, which is more than "
                 f"{self.wanted:g}, as {self.members:,} members show at half the step. Verdicts "
                 "allow for that. If the stored values matter to you, set a smaller step or a finer "
                 "accuracy; under chaos no step will do, and only rates have a meaning."

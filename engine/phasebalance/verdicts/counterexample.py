@@ -15,6 +15,7 @@ from phasebalance.simulation.finer_runs import has_white_noise, labels
 from phasebalance.study.member_file import member_as_study
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim
+from phasebalance.verdicts.decision import Assessment
 from phasebalance.verdicts.requirement import Requirement
 
 _NUDGE = 1e-9  # of a start
@@ -42,26 +43,32 @@ class Referee:
             self.solutions[key] = reference.integrate(given, patient)
         return self._batch(self.solutions[key], member)
 
-    def fails(self, member: Columns) -> bool:
+    def _assessed(self, member: Columns) -> Assessment:
         """By the kernel, with finer runs if it needs them."""
         outcomes = integration.integrate(parameters(member, self.settings), self.settings)
-        return bool(self.claim.assess(self._batch(outcomes, member)).failures().item())
+        return self.claim.assess(self._batch(outcomes, member))
+
+    def fails(self, member: Columns) -> bool:
+        return bool(self._assessed(member).failures().item())
 
     def objection(self, member: Columns) -> str:
         """Why a member is no counterexample; nothing if it is one."""
         if any(np.isnan(values).any() for values in parameters(member, self.settings).values()):
             return "its parameters are not finite"
-        if not self.fails(member):
+        seen = self._assessed(member)
+        if not seen.failures().item():
             return "it does not recur"
         solved = self.solved(member)
         if reference.gave_up(solved.columns).item():
             return "it is too costly for the independent integrator"
         if not self.claim.shown_by(solved).item():
             return "the independent integrator does not confirm it"
-        return "" if self._survives_nudges(member, solved) else "it does not survive a tiny nudge"
+        if seen.unconverged.item() or self._survives_nudges(member, solved):
+            return ""
+        return "it does not survive a tiny nudge"
 
     def _survives_nudges(self, member: Columns, solved: Batch) -> bool:
-        """A start of measure zero refutes nothing. Noise nudges a member enough."""
+        """A start of measure zero refutes nothing. Noise or chaos nudges a member enough."""
         names = self.claim.names_read(solved)
         is_of_the_start = isinstance(self.claim, Requirement) and not solved.outcomes_among(names)
         if is_of_the_start or has_white_noise(member, self.settings).item():

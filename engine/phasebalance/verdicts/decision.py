@@ -97,7 +97,7 @@ def _look_closer(
 ) -> tuple[Glance, Flags, Any]:
     """Each member's last glance; if noise or chaos ended its runs; if the first run failed."""
     from phasebalance.simulation.error_bounds import MeasuredErrors
-    from phasebalance.simulation.finer_runs import at_the_limit, finer_run
+    from phasebalance.simulation.finer_runs import at_the_limit, finer_run, has_white_noise
 
     settings, to_limit = batch.settings, claim.reads_limits(batch)
     seen = Glance._make([*(np.array(values) for values in first[:-1]), first.excluded])
@@ -123,13 +123,15 @@ def _look_closer(
             finer = run(earlier[1], refine)
             measured = MeasuredErrors(finer, settings, batch.accuracy, earlier, refine)
             closer = claim.glance(Batch(finer, settings, batch.accuracy, measured), is_closer=True)
-            ends, is_chaotic = _irregular(*earlier, finer, settings)
+            is_far, is_chaotic = _far_apart(*earlier, finer, settings)
+            is_chaotic &= settings.step is None or refine > REFINEMENTS[0]  # or it was just coarse
+            ends = is_chaotic | has_white_noise(finer, settings)
             for values, new in zip(seen[:-1], closer[:-1], strict=True):
                 values[which] = new
-            seen.in_doubt[which] |= is_chaotic
+            seen.in_doubt[which] |= is_far
             irregular[which] = ends
             is_stalled = np.isfinite(closer.error) & (closer.error >= errors[0] / 2)
-            goes_on = closer.in_doubt & ~ends & ~is_stalled
+            goes_on = (is_far | (closer.in_doubt & ~is_stalled)) & ~ends
             if not goes_on.any():
                 break
             which, errors = which[goes_on], np.stack([errors[1], closer.error])[:, goes_on]
@@ -169,24 +171,21 @@ def _affordable(batch: Batch, finest: int) -> list[int]:
     return [refine for refine in allowed if refine <= 32 or refine * work <= _MOST_WORK]
 
 
-def _irregular(
+def _far_apart(
     coarse: Columns, middle: Columns, fine: Columns, settings: Settings
 ) -> tuple[Flags, Flags]:
-    """Which members are noisy or chaotic, and which are chaotic: finer runs do not agree better."""
+    """Whether the two finer runs end far apart; and if hardly nearer than the two coarser ones."""
     from phasebalance.simulation.finer_runs import can_stop_early, has_white_noise
 
-    noisy = has_white_noise(fine, settings)
-    if settings.duration is None:
-        return noisy, noisy & False
     before, last = _distance(coarse, middle, settings), _distance(middle, fine, settings)
-    chaotic = (last > _FAR_APART) & (last > before / 8)
+    is_far = (last > _FAR_APART) & ~has_white_noise(fine, settings) & bool(settings.duration)
     if can_stop_early(settings) or not settings.is_written:
-        chaotic &= fine["status"] == Status.UNSETTLED
-    return noisy | chaotic, chaotic & ~noisy
+        is_far &= fine["status"] == Status.UNSETTLED
+    return is_far, is_far & (last > before / 8)
 
 
 def _distance(one: Columns, other: Columns, settings: Settings) -> Floats:
-    """Between two runs' final states. Angles wind up, so that their size says nothing."""
+    """Between two runs' final states. NaN if one diverged. The size of an angle says nothing."""
     states, angles = ("heading",), ("heading",)
     if settings.is_written:
         states, angles = settings.law.states, settings.law.angles
@@ -194,5 +193,5 @@ def _distance(one: Columns, other: Columns, settings: Settings) -> Floats:
     for state in states:
         first, second = one[f"final_{state}"], other[f"final_{state}"]
         scale = 1.0 if state in angles else 1e-3 + np.abs(first).max(axis=1)
-        distance = np.fmax(distance, np.abs(first - second).max(axis=1) / scale)
+        distance = np.maximum(distance, np.abs(first - second).max(axis=1) / scale)
     return distance

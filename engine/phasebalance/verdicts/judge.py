@@ -219,11 +219,15 @@ def _on_convergence(tally: Tally, doubts: Doubts) -> str:
     if not total.unconverged:
         return ""
     bias = abs(float(step_bias(total, tally.applicable.sum())))
+    effect = "That changed no count from half the step, so the step shows no bias."
+    if total.drift:
+        effect = (
+            f"That changed the violations by {total.drift:+,} from half the step, so the interval "
+            f"is widened by {percent(bias)} for the step's bias."
+        )
     return (
         f"With noise or chaos single members need not converge, and {total.unconverged:,} do not. "
-        "They count as in their finest run, at an eighth of the step or less. From half the step "
-        f"to that, the violations changed by {total.drift:+,}, so the interval is widened by "
-        f"{percent(bias)} for the step's bias."
+        f"They count as in their finest run, at an eighth of the step or less. {effect}"
     )
 
 

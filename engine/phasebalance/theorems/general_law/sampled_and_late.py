@@ -106,8 +106,10 @@ def _is_mirrored(batch: Batch) -> Any:
 
 
 def _cannot_settle(batch: Batch) -> Flags:
+    """Just beyond the margin the swing is small, and a loose tolerance takes it for rest."""
     is_generic = batch.meets(needs.GENERIC.test) & batch.meets(needs.UNBALANCED.test)
-    return np.asarray((_room(batch) < 0) & is_generic & ~np.asarray(_is_mirrored(batch)))
+    swings_widely = -_NEAR * _room(batch) > batch.settings.tolerance
+    return np.asarray(swings_widely & is_generic & ~np.asarray(_is_mirrored(batch)))
 
 
 class _Margin(Theorem):
@@ -140,7 +142,7 @@ def _margin_claim(parameter: str, *hypotheses: Hypothesis, **description: Any) -
             ),
             Hypothesis(
                 "within the margin, a start close to balance and time to settle; "
-                "beyond it, a start off the set of measure zero",
+                "beyond it, a tight tolerance and a start off the set of measure zero",
                 lambda batch: _must_settle(batch) | _cannot_settle(batch),
             ),
         ),
