@@ -28,13 +28,10 @@ def legend_above(ax: "Axes", columns: int = 3, **options: Any) -> None:
     """Add a legend where it cannot hide a point, if anything has a label. Labels show as typed."""
     if "handles" not in options and not ax.get_legend_handles_labels()[1]:
         return
-    legend = ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        **options,
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+    for count in range(columns, 0, -1):  # as many columns as fit above the axes
+        legend = ax.legend(ncols=count, fontsize="small", columnspacing=1.2, **place, **options)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        if legend.get_window_extent().width < 1.08 * ax.bbox.width:
+            break

@@ -7,6 +7,7 @@ import phasebalance as pb
 import pytest
 from helpers import AWKWARD_TITLE, ERRORS, WIDE, run
 from matplotlib.figure import Figure
+from phasebalance.plot.style import drawn
 
 
 def new_axes():
@@ -75,3 +76,10 @@ def test_the_map_of_first_failures():
     per_point = pb.check(dataset, require=require)["requirement"].per_point
     (mesh,) = pb.plot.first_failures(per_point, ax=new_axes()).collections
     assert mesh.get_array().tolist() == [[0.1, 0.2, 0.3], [0.2, 0.3, None]]
+
+
+def test_a_long_legend_stays_within_the_figure():
+    figure = drawn(pb.plot.reachable_set, run(WIDE))
+    figure.draw_without_rendering()
+    (ax,) = figure.axes
+    assert ax.get_legend().get_window_extent().x1 <= figure.bbox.x1

@@ -64,6 +64,10 @@ def draw_counterexample(verdict: Verdict, settings: Settings, requirement: str |
     figure = new_figure(7.5, 7.5)
     above, below = figure.subplots(2, height_ratios=(2, 1))
     styles = _styles(above, margins, group.sizes["agent"])
+    last_failure = margins.time[(margins.margin < 0).any(axis=1)].max(initial=0)
+    if one.has_paths(group) and margins.demand.measure == "always" and 0 < 4 * last_failure < end:
+        group = _recorded(member, settings, 2 * last_failure)  # or the failure would be a speck
+        add_note(above, f"The paths up to t = {2 * last_failure:.3g}.")
     _draw_motion(axes(above), group, margins, styles)
     _draw_margins(axes(below), margins, styles)
     return figure

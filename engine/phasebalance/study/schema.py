@@ -447,6 +447,8 @@ def _problem(error: Any) -> str:
         message += f"; got {error['input']!r:.60}"
         if isinstance(error["input"], str) and error["type"] in ("float_type", "int_type"):
             message += "; write a number without quotes"
+            if key.startswith("agents.") and re.search("[A-Za-z]{2}", error["input"]):
+                message += ", or a list with one for each agent: a formula belongs in the equations"
         if isinstance(error["input"], list) and re.fullmatch(r"group\.[^.]*", key):
             message += "; what differs between agents goes under [agents]"
         if isinstance(error["input"], list) and ".values[" in key:
