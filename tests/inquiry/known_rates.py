@@ -76,6 +76,7 @@ duration = 1
 WITH_CHANCE = {
     "Brownian motion": Case(BROWNIAN, "always(x < 5.2)", 2 * norm.sf(5.2)),
     "Gaussian tail": Case(DECAY, f"final_x_1 < {DECAY_SPREAD * norm.isf(1e-9):.9f}", 1e-9),
+    "either tail": Case(DECAY, f"abs(final_x_1) < {DECAY_SPREAD * norm.isf(5e-9):.9f}", 1e-8),
     "ten messages": Case(LOSSY, "always(x_2 < 0.95)", 0.2**10),
     # A heading that is not steered has the variance 2Dt.
     "built-in noise": Case(

@@ -29,7 +29,7 @@ def study(tmp_path):
 
 
 def test_how_rare_a_large_lag_is(study):
-    found = pb.rare(study, require=f"{LAG} < 0.499", members=200_000, progress=False)
+    found = pb.rare(study, require=f"{LAG} < 0.499", members=100_000, progress=False)
     triangle = (0.5 / 0.499 - 1) * 0.001 / 2
     assert found.method == "subset simulation"
     assert abs(found.rate - triangle / 0.5) < np.ptp(found.interval) < 3 * found.rate

@@ -30,7 +30,7 @@ def test_a_loss_of_order_that_sampling_cannot_reach(cli, tmp_path):
 @pytest.mark.parametrize("name", CASES)
 def test_rates_that_are_known_exactly(name):
     case = CASES[name]
-    found = rare(case.study, case.require, 300_000)
+    found = rare(case.study, case.require, 150_000)
     assert found.method == "subset simulation"
     low, high = found.interval
     assert high < 3 * low

@@ -13,10 +13,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.probe import Probe, Sample
+from phasebalance.inquiry.proposals import Shape, proposals
 from phasebalance.inquiry.sampling import Counts
 from phasebalance.model.columns import Flags, Floats, Integers
 
@@ -28,7 +27,7 @@ _SHARE = 0.2  # of a level, that the next one aims to hold
 _ENOUGH = 0.06  # a level with this share of failures is the last
 _ACCEPTANCE = 0.35  # that the steps are tuned to
 _STEP_SPREAD = 4.0  # a step is up to this factor above or below its guide's own
-_CHANCE_DEPARTURE = 0.02  # from the standard normal, that a scout's members show by chance
+_JUMPS = 1 / 3  # of the moves
 _ROUNDING = 1e-10  # of a guide's size
 _VIOLATORS_KEPT = 4
 
@@ -36,7 +35,7 @@ _VIOLATORS_KEPT = 4
 class Level(NamedTuple):
     bounds: Floats  # for each guide
     steps: Floats  # for each guide that leads here
-    freedom: Floats  # a factor on the step, for each of a point's numbers
+    shape: Shape
 
 
 class Route(NamedTuple):
@@ -79,54 +78,18 @@ def _copies(sample: Sample, count: int, random: np.random.Generator) -> Sample:
     return sample.select(((np.arange(count) + random.random()) * sample.size / count).astype(int))
 
 
-def _scores(uniforms: Floats) -> Floats:
-    """The standard normal numbers of the same rank."""
-    return np.asarray(ndtri(np.clip(uniforms, 1e-300, 1 - 2.0**-53)))
-
-
-def _freedom(cube: Cube, points: Floats) -> Floats:
-    """A factor on the step for each of a point's numbers: larger for those that matter less.
-
-    Most of the noise has no part in a failure, and is distributed in a level as it is anywhere.
-    """
-    if not cube.spelt_out:
-        return np.ones(cube.width)
-    scores = np.hstack([_scores(points[:, : cube.uniforms]), points[:, cube.uniforms :]])
-    departure = scores.mean(axis=0) ** 2 + (scores.var(axis=0) - 1) ** 2 / 2 + _CHANCE_DEPARTURE
-    return np.sqrt(departure.max() / departure)
-
-
-def _proposals(cube: Cube, points: Floats, steps: Floats, random: np.random.Generator) -> Floats:
-    """A Crank–Nicolson step in normal scores, which keeps the study's distribution.
-
-    So a chain accepts it whenever it stays in the level. The key and the messages have no
-    neighbouring values: each is drawn anew, or kept.
-    """
-    ends = [cube.dimensions, cube.uniforms]
-    draws, discrete, noise = np.split(points, ends, axis=1)
-    for_draws, for_discrete, for_noise = np.split(steps, ends, axis=1)
-
-    def stepped(scores: Floats, steps: Floats) -> Floats:
-        return np.sqrt(1 - steps**2) * scores + steps * random.standard_normal(scores.shape)
-
-    # A number that is below its chance of renewal is itself uniform there, and so serves again.
-    luck = random.random(discrete.shape) / for_discrete**2
-    renewed = np.where(luck < 1, luck, discrete)
-    moved = ndtr(stepped(_scores(draws), for_draws))
-    return np.concatenate([moved, renewed, stepped(noise, for_noise)], axis=1)
-
-
 def _move(
     probe: Probe, chains: Sample, level: Level, steps: Floats, random: np.random.Generator
-) -> Flags:
-    """Move each chain in place, and tell which of them moved."""
+) -> tuple[Flags, Flags]:
+    """Move each chain in place. Tell which of them tried a step and no jump, and which moved."""
     spread = _STEP_SPREAD ** random.uniform(-1, 1, chains.size)
-    each = np.minimum(np.outer(steps * spread, level.freedom), 1.0)
-    proposed = probe.at(_proposals(probe.cube, chains.points, each, random))
+    jumps = (random.random(chains.size) < _JUMPS) & level.shape.axis.any()
+    points = proposals(probe.cube, chains.points, level.shape, steps * spread, jumps, random)
+    proposed = probe.at(points)
     accepted = proposed.lies_within(level.bounds)
     for own, new in zip(chains, proposed, strict=True):
         own[accepted] = new[accepted]
-    return accepted
+    return ~jumps, accepted
 
 
 def _next_bounds(sample: Sample, bounds: Floats) -> Floats:
@@ -160,15 +123,15 @@ def scout(probe: Probe, count: int, seed: list[int]) -> Route:
         if not len(leading) or depth < DEEPEST or len(levels) == MOST_LEVELS:
             break
         inside = sample.lies_within(bounds)
-        level = Level(bounds, steps, _freedom(probe.cube, sample.points[inside]))
+        level = Level(bounds, steps, Shape.of(probe.cube, sample.points[inside]))
         depth *= float(inside.mean())
         sample = _copies(sample.select(inside), count, random)
         for _ in range(SCOUT_MOVES):
             led_by = random.choice(leading, count)
             is_own = (sample.guides <= bounds)[np.arange(count), led_by]
-            accepted = _move(probe, sample, level, steps[led_by], random)
+            stepped, accepted = _move(probe, sample, level, steps[led_by], random)
             for guide in leading:
-                if len(tries := accepted[is_own & (led_by == guide)]):
+                if len(tries := accepted[stepped & is_own & (led_by == guide)]):
                     steps[guide] = min(steps[guide] * np.exp(2 * (tries.mean() - _ACCEPTANCE)), 1)
         levels.append(level._replace(steps=steps[leading]))
     return Route(levels, depth, sample, applicable_share)
@@ -186,9 +149,8 @@ def runs(probe: Probe, plan: Plan, seed: list[int]) -> list[Run]:
         level = plan.levels[depth]
         for _ in range(plan.moves):
             steps = random.choice(level.steps, chains.size)
-            moved[depth, alive] |= _move(probe, chains, level, steps, random).reshape(
-                len(alive), -1
-            )
+            stepped, accepted = _move(probe, chains, level, steps, random)
+            moved[depth, alive] |= (stepped & accepted).reshape(len(alive), -1)
             yield chains
 
     chains = probe.at(probe.cube.draw(random, plan.runs * plan.chains))
