@@ -252,6 +252,18 @@ def test_runs_of_other_settings_are_not_judged_by_the_first(other):
             pb.replay(both, 1)
 
 
+@pytest.mark.parametrize("other", ["tolerance = 2e-9", "step = 0.1"])
+def test_one_member_of_slightly_other_settings_is_noticed(other):
+    own, foreign = result(GRID), result(f"{GRID}[integration]\n{other}")
+    assert foreign["settings_hash"].dims == foreign["status"].dims
+    rows = [each.stack(m=each["status"].dims).reset_index("m") for each in (own, foreign)]
+    both = joined([rows[0], rows[1].isel(m=[0])], "m")
+    assert {v.verdict for v in pb.check(both).applicable()} == {"inconclusive"}
+    assert pb.replay(both, 0)["status"] == 0
+    with pytest.raises(pb.InputError, match="use each run as it was written"):
+        pb.replay(both, 240)
+
+
 @pytest.mark.parametrize(
     "option",
     [

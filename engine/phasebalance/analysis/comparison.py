@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.analysis.built_in import blocks_without_turns, slacks_of
 from phasebalance.analysis.homogeneity import differences, member_tests, place_name
 from phasebalance.analysis.pairing import Difference, paired_differences, table_of
 from phasebalance.analysis.reduction import summarised
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, size, whole_turns, wrap
+from phasebalance.model.columns import size, wrap
 from phasebalance.model.inputs import number
-from phasebalance.model.settings import Settings
-from phasebalance.model.variables import grid_of, is_summary, settings_of
-from phasebalance.simulation import step_rule
+from phasebalance.model.variables import SETTINGS_HASH, grid_of, is_summary, settings_of
 from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts
+from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
-from phasebalance.storage.tallies import is_outdated
 from phasebalance.study.study import Study
 
 _SHOWN = 10
@@ -157,45 +156,25 @@ def _apart(ours: Any, theirs: Any, tolerance: float, slack: Any = 0.0) -> Any:
     return ~(close | (ours == theirs) | (np.isnan(ours) & np.isnan(theirs)))
 
 
-def _blocks(reader: Reader) -> Iterator[Columns]:
-    """Without whole turns in the initial headings, which make no other group."""
-    if reader.settings.is_written:
-        yield from reader.blocks()
-        return
-    for block in reader.blocks():
-        turns = whole_turns(block["initial_heading"])
-        block |= {name: block[name] - turns for name in ("initial_heading", "final_heading")}
-        if "heading" in block:
-            block["heading"] = block["heading"] - turns[:, None]
-        yield block
-
-
-def _slacks(members: Columns, settings: Settings) -> Columns:
-    """Rounding can move a built-in law's stop by a step, during which the agents move on."""
-    if settings.is_written:
-        return {}
-    step, _ = step_rule.steps(members, settings)
-    moved = ["settling_time"] if settings.duration else ["settling_time", "final_x", "final_y"]
-    return dict.fromkeys(moved, step[:, None])
-
-
 def _on_the_same_turn(ours: Any, theirs: Any) -> Any:
     with np.errstate(invalid="ignore"):
         return np.where(np.isfinite(ours - theirs), ours + wrap(theirs - ours), theirs)
 
 
 def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
-    if lone := set(first.dataset.data_vars) ^ set(second.dataset.data_vars):
+    if lone := (set(first.dataset.data_vars) ^ set(second.dataset.data_vars)) - {SETTINGS_HASH}:
         return [f"{name}: only one of them has it" for name in sorted(map(str, lone))]
     angles = {name for name, variable in first.variables.items() if variable.units == "rad"}
     counts: dict[str, int] = {}
     examples: dict[str, str] = {}
-    for our_block, their_block in zip(_blocks(first), _blocks(second), strict=True):
+    for our_block, their_block in zip(
+        blocks_without_turns(first), blocks_without_turns(second), strict=True
+    ):
         if not np.array_equal(our_block["index"], their_block["index"]):
             return ["they mask different members"]
         if not size(our_block):
             continue
-        slacks = _slacks(our_block, first.settings)
+        slacks = slacks_of(our_block, first.settings)
         precision = max(np.max(block.get("precision", 0.0)) for block in (our_block, their_block))
         for name in sorted((our_block.keys() & their_block.keys()) - {"precision"}):
             ours, theirs = (

@@ -13,6 +13,7 @@ from phasebalance.model.columns import Status
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     NODE_LABEL,
+    SETTINGS_HASH,
     Variable,
     grid_of,
     is_summary,
@@ -183,7 +184,7 @@ def _title(name: str, settings: Settings, is_axis: bool) -> str:
 def _is_spare(block: xr.Dataset, name: str) -> bool:
     """Whether other columns, or the study, say the same."""
     stacked = name in block.dims and isinstance(block.indexes.get(name), pd.MultiIndex)
-    return bool(stacked or _has_degrees(block, name))
+    return bool(name == SETTINGS_HASH or stacked or _has_degrees(block, name))
 
 
 def _has_degrees(dataset: xr.Dataset, name: str) -> bool:

@@ -22,8 +22,8 @@ from phasebalance.model.variables import (
     variables_of,
 )
 from phasebalance.storage.directions import resultants
+from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.summary import measures_in
-from phasebalance.storage.tallies import is_outdated
 from phasebalance.verdicts.statistics import FALSE_ALARM, share_test
 
 _MOST_TIMES = 64  # of the recorded ones, that are compared

@@ -13,7 +13,8 @@ import xarray as xr
 from phasebalance.analysis.counting import recount
 from phasebalance.model.columns import whole_turns
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.storage.tallies import is_outdated, tallies_as_stored
+from phasebalance.storage.old_formats import is_outdated
+from phasebalance.storage.tallies import tallies_as_stored
 from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.catalogue import CLAIMS

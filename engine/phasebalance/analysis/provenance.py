@@ -1,7 +1,8 @@
 """Whether a dataset's attributes still describe its members.
 
-A join keeps the attributes of its first part, and a selection those of the whole. So they are
-tried against the data: some members are integrated again, as the attributes say they were.
+A join keeps the attributes of its first part, and a selection those of the whole. So each member
+carries a hash of its run's settings. Earlier formats lack that, and values may have been averaged
+or changed. So some members are also integrated again, as the attributes say they were.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -11,14 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from phasebalance.analysis.built_in import ends_otherwise, gain_error_fits
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, concatenate, select, size
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import CONSTANTS, grid_of
-from phasebalance.simulation import accuracy, step_rule
+from phasebalance.simulation import accuracy
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
-from phasebalance.storage import format_1
+from phasebalance.storage import old_formats
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import (
     require_variables,
@@ -30,8 +32,11 @@ from phasebalance.study.study import GOLDEN, Study
 from phasebalance.verdicts.tally import Cells
 
 _TRIED_WHEN_WHOLE = 32  # members: a result of the study's own shape is all one run's
-_FALSE_ALARM = 1e-9
 
+OTHER_RUN = (
+    "some members come from a run whose law, graphs, measures or integration are not those in the "
+    "attributes, as after a join; use each run as it was written"
+)
 OTHER_SETTINGS = (
     "the members do not end as the dataset's law, omega and tolerance say they should, as after "
     "joining runs that differ in those or in their graphs, or changing values; "
@@ -76,16 +81,18 @@ class Provenance:
             )
         sampler = dataset.attrs.get("sampler", "none") if _as_drawn(reader) else "none"
         stored = Accuracy.from_attributes(dataset.attrs)
+        if reader.has_other_settings():
+            return cls(sampler, stored or Accuracy(), OTHER_RUN, [])
         if study and stored and stored.changes and _is_whole(reader, study):
             first = next(reader.blocks())
             tried = select(first, slice(min(_TRIED_WHEN_WHOLE, stored.members)))
             return cls(sampler, stored, _doubt(tried, reader, allowed=0.5), [])
         tried = spread_members(reader)
         # Near a border, a member of an earlier engine may well end elsewhere in this one.
-        earlier = format_1.wrote(dataset.attrs) or " " in dataset.attrs.get("engine", "")
+        earlier = old_formats.is_format_1(dataset.attrs) or " " in dataset.attrs.get("engine", "")
         doubt = _doubt(tried, reader, allowed=0.25 if earlier else 0.02)
         has_gains = not reader.settings.is_written
-        if study and has_gains and not doubt and not _gain_error_fits(reader, sampler != "none"):
+        if study and has_gains and not doubt and not gain_error_fits(reader, sampler != "none"):
             doubt = OTHER_GAIN_ERROR
         errors = stored or Accuracy()
         if size(tried) and not doubt:
@@ -172,7 +179,7 @@ def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
     if reader.settings.is_written:
         otherwise = _states_differ(ended, again, reader.settings)
         return OTHER_LAW if otherwise.mean() > allowed else ""
-    if _ends_otherwise(ended, again, reader.settings).mean() > allowed:
+    if ends_otherwise(ended, again, reader.settings).mean() > allowed:
         return OTHER_SETTINGS
     if reader.may_be_reduced():
         moved = np.abs(ended["final_heading"] - again["final_heading"]).max(axis=1) > 1e-3
@@ -191,53 +198,6 @@ def _states_differ(stored: Columns, again: Columns, settings: Settings) -> Any:
     return otherwise
 
 
-def _ends_otherwise(stored: Columns, again: Columns, settings: Settings) -> Any:
-    """By far more than another step or precision could explain."""
-    settled = stored["status"] == Status.SETTLED
-    otherwise = settled & (stored["order_parameter"] > 1.01 * settings.tolerance + 1e-15)
-    if settings.is_general(stored):  # whose goal need not be p = 0
-        otherwise = settled & (
-            np.abs(stored["order_parameter"] - again["order_parameter"])
-            > (3 * settings.tolerance + 1e-3) * (1 + again["order_parameter"])
-        )
-    otherwise |= ~np.isclose(
-        stored["peak_turn_rate"], again["peak_turn_rate"], rtol=0.05, atol=1e-6
-    )
-    if "settling_time" in stored:
-        step, _ = step_rule.steps(stored, settings)
-        apart = np.abs(stored["settling_time"] - again["settling_time"])
-        otherwise |= apart > 0.15 * stored["settling_time"] + 3 * step
-    return otherwise | (stored["status"] != again["status"])
-
-
-def _gain_error_fits(reader: Reader, random: bool) -> bool:
-    """No error exceeds σ, and in a random sample they are uniform up to it at every point."""
-    dataset = reader.dataset
-    constant = "gain_error" not in dataset or not dataset["gain_error"].ndim
-    if "nominal_gain" not in dataset or not constant:
-        return True
-    points = reader.count // dataset.sizes["sample"] if random and "sample" in reader.dims else 1
-    count, total, largest = np.zeros((3, points))
-    for block in reader.blocks():
-        if "gain_error" not in block:
-            return True
-        with np.errstate(all="ignore"):
-            error = np.abs(block["gain"] / block["nominal_gain"] - 1)
-            sigma = block["gain_error"][:, None]
-            if (error > sigma + 1e-6).any():
-                return False
-            share = error / sigma
-        known = np.isfinite(share) & (sigma > 1e-4)
-        point = np.broadcast_to(block["index"][:, None] % points, share.shape)[known]
-        count += np.bincount(point, minlength=points)
-        total += np.bincount(point, share[known], points)
-        np.maximum.at(largest, point, share[known])
-    level = _FALSE_ALARM / points
-    too_small = np.minimum(largest + 2e-3, 1) ** count < level  # the allowance is for float32
-    hoeffding = np.sqrt(count * np.log(1 / level) / 2)
-    return not random or not (too_small | (count / 2 - total > hoeffding)).any()
-
-
 def _larger(estimated: Accuracy, stored: Accuracy) -> Accuracy:
     names = [field.name for field in fields(Accuracy) if field.name.endswith("_error")]
     errors = {name: max(getattr(estimated, name), getattr(stored, name)) for name in names}
@@ -250,8 +210,10 @@ def _joins(reader: Reader, study: Study | None) -> list[str]:
     return [_JOINED.format(" and ".join(joined))] if joined else []
 
 
-def require_own_settings(reader: Reader, member: Columns) -> None:
+def require_own_settings(reader: Reader, index: int, member: Columns) -> None:
     """One member may be an exception near a border, so the others are asked too."""
+    if reader.has_other_settings(index):
+        raise InputError(OTHER_RUN)
     if _doubt(member, reader, allowed=0) and (doubt := Provenance.of(reader).doubt):
         raise InputError(doubt)
 

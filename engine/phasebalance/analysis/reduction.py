@@ -12,7 +12,6 @@ from phasebalance.model.columns import Columns, concatenate, select
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.simulation.integration import integrate
-from phasebalance.storage.directions import with_circular_mean
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.storage.summary import Summary
@@ -26,7 +25,7 @@ def summarised(dataset: xr.Dataset) -> xr.Dataset:
     """The variables of `keep = "summary"`, without the claims' tallies."""
     dataset = restored(dataset)
     if is_summary(dataset):
-        return with_circular_mean(dataset)
+        return dataset
     reader = Reader(dataset)
     axes = [dim for dim in reader.dims if dim != "sample"] if "sample" in reader.dims else []
     grid = {dim: dataset.sizes[dim] for dim in axes}

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.analysis.built_in import time_to_record
 from phasebalance.analysis.provenance import require_own_constants, require_own_settings
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns
 from phasebalance.model.dataset import member_dataset
-from phasebalance.model.settings import Settings, largest_gain, parameters, strongest_pull
+from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index
@@ -43,7 +44,7 @@ def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
         # Its run may have been joined to one with positions.
         if not settings.is_written and np.isnan(member.get("initial_x", 0)).all():
             member = {name: member[name] for name in member.keys() - {"initial_x", "initial_y"}}
-        require_own_settings(reader, member)
+        require_own_settings(reader, index, member)
     columns, settings = with_trajectory(parameters(member, settings), settings, times)
     return member_dataset(columns | {"index": np.array([index])}, settings)
 
@@ -72,16 +73,6 @@ def with_noise_key(group: xr.Dataset, key: int) -> xr.Dataset:
 def with_trajectory(member: Columns, settings: Settings, times: Any) -> tuple[Columns, Settings]:
     """One member's outcome under `settings`, with the path of that very integration."""
     if times is None:
-        times = settings.times or np.linspace(0, _end(member, settings), _TIMES)
+        times = settings.times or np.linspace(0, time_to_record(member, settings), _TIMES)
     recording = replace(settings, times=times)
     return integrate(member, settings, record=recording.times), recording
-
-
-def _end(member: Columns, settings: Settings) -> float:
-    if settings.duration:
-        return settings.duration
-    settled = integrate(member, settings)["settling_time"][0]
-    pull = largest_gain(member["gain"])
-    if settings.is_general(member):
-        pull = strongest_pull(member, settings)
-    return float(settled if settled > 0 else 40 / (pull.item() or 1))

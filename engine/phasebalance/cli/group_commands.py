@@ -23,8 +23,8 @@ from phasebalance.model.variables import is_summary, is_written, settings_of, su
 from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader
+from phasebalance.storage.opening import open_unchunked
 from phasebalance.storage.result_file import open_file, require_place_for_result, write_dataset
-from phasebalance.storage.runs import open_unchunked
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.schema import parse
 from phasebalance.study.study import Study

@@ -18,7 +18,7 @@ from phasebalance.analysis.check import check_counted, unmet_expectations
 from phasebalance.analysis.counting import Census
 from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
-from phasebalance.storage.runs import open_unchunked
+from phasebalance.storage.opening import open_unchunked
 from phasebalance.verdicts import layout
 from phasebalance.verdicts.counterexample import file_name
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdicts

@@ -37,7 +37,7 @@ def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
     from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
-    from phasebalance.storage.runs import open_unchunked
+    from phasebalance.storage.opening import open_unchunked
     from phasebalance.sweep.forecast import forecast
     from phasebalance.sweep.plan import require_room
     from phasebalance.sweep.runner import load_study, run_study, warn_of_notes

@@ -12,7 +12,7 @@ from phasebalance.language.terms import AGENT, GROUP, NOISES, Level, Term, in_or
 
 IN_EVERY_RESULT = (
     *("member", "sample", "time", "status", "settling_time", "count", "index", "precision"),
-    *("noise_key", "graph_index", "agent_label"),
+    *("noise_key", "graph_index", "agent_label", "settings_hash"),
 )
 """Names of a dataset's own dimensions and variables."""
 

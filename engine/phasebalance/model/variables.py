@@ -1,8 +1,9 @@
 """Every variable that a result may hold, and the attributes that say how it was made."""
 
+import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ CONSTANTS = ("omega", "gain_error")  # attributes, where all members share them
 WRITTEN = "written"  # the attribute `law`, where `equations` holds the law
 _LISTS_OF_NAMES = ("measure", "agent_parameters", "group_parameters")
 
+SETTINGS_HASH = "settings_hash"  # an attribute, and with each member a variable
 NODE_LABEL = "agent_label"  # the coordinate that holds the labels of a graph's nodes
 SUMMARY_SUFFIXES = (
     *("count", "min", "max", "mean", "variance", "quantile"),
@@ -86,12 +88,21 @@ VARIABLES = {
     **LINK_VARIABLES,
     "constant_omega": Variable("common turn rate, as in the attribute", "rad s-1"),
     "constant_gain_error": Variable("largest relative error of a gain, as in the attribute"),
+    SETTINGS_HASH: Variable("hash of the law, the graphs and the settings of the member's run"),
     "index": Variable("index of the member in its study"),
     "precision": Variable("relative rounding of the stored values, where coarser than float64"),
 }
 """Those of the built-in laws. Use `variables_of` wherever the law may be another."""
 
-_OF_ANY_LAW = ("status", *LINK_PARAMETERS, "noise_key", "graph_index", "index", "precision")
+_OF_ANY_LAW = (
+    "status",
+    *LINK_PARAMETERS,
+    "noise_key",
+    "graph_index",
+    SETTINGS_HASH,
+    "index",
+    "precision",
+)
 
 
 @lru_cache(maxsize=64)
@@ -168,16 +179,28 @@ def variable_attributes(name: str, settings: Settings) -> dict[str, Any]:
     return {"long_name": variable.long_name, "units": variable.units}
 
 
-def constants_of(attributes: Mapping[Any, Any]) -> dict[str, float]:
+def constants_of(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     """The values of the variables that repeat constant attributes. ω = 0 needs none.
 
-    A join keeps only the first part's attributes, but every part's variables. These have names of
-    their own, so that `result.omega` is still the attribute.
+    A join keeps only the first part's attributes, but every part's variables. Those of ω and
+    the gain error have names of their own, so that `result.omega` is still the attribute.
     """
     given = {name: float(attributes[name]) for name in CONSTANTS if name in attributes}
     if given.get("omega") == 0:
         del given["omega"]
-    return {f"constant_{name}": value for name, value in given.items()}
+    constants: dict[str, Any] = {f"constant_{name}": value for name, value in given.items()}
+    if SETTINGS_HASH in attributes and attributes.get("keep") != "summary":
+        constants[SETTINGS_HASH] = np.int32(attributes[SETTINGS_HASH])
+    return constants
+
+
+@lru_cache(maxsize=16)
+def hash_of(settings: Settings) -> int:
+    """Of all that decides how a member with given parameters ends. A float32 holds it exactly."""
+    deciding = _settings_as_attributes(replace(settings, graphs=(), measure=()))
+    deciding["graphs"] = [graph.digest for graph in settings.graphs]
+    text = json.dumps(deciding, sort_keys=True)
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:3])
 
 
 def is_summary(dataset: Any) -> bool:
@@ -233,6 +256,7 @@ def common_attributes(settings: Settings) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "phasebalance_version": __version__,
         **_settings_as_attributes(settings),
+        SETTINGS_HASH: hash_of(settings),
     }
 
 

@@ -18,7 +18,7 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.links import CONTROL_PARAMETERS
-from phasebalance.model.variables import is_summary, settings_of
+from phasebalance.model.variables import grid_of, is_summary, settings_of
 from phasebalance.plot import curves, grid
 from phasebalance.plot.catalogue import RESULT_FIGURES
 from phasebalance.plot.style import drawn
@@ -146,7 +146,7 @@ def _direction_figures(dataset: xr.Dataset) -> Iterator[Captioned]:
     summary = summarised(dataset)
     is_plain_grid = not is_summary(dataset) and "sample" not in dataset.dims
     swept = dataset if is_plain_grid and dataset["status"].size < _LARGEST_GRID else summary
-    dims = grid.swept_dimensions(swept["status" if swept is dataset else "order_lost"])
+    dims = grid.swept_dimensions(swept["status"] if swept is dataset else grid_of(swept))
     for dim in dims[:_MOST_OF_A_KIND]:
         figure = drawn(plot.sweep, swept, along=dim)
         if _moves(figure):

@@ -6,9 +6,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial, reduce
-from math import ceil
 from operator import add
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +15,13 @@ import xarray as xr
 from phasebalance.model.columns import Columns, select, size
 from phasebalance.model.dataset import common_coordinates, constant_columns
 from phasebalance.model.variables import variable_attributes, variables_of
-from phasebalance.storage import atomic, chunks, draft, format_1
+from phasebalance.storage import atomic, chunks, draft, old_formats
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.draft import Draft
 from phasebalance.storage.grid import Grid, in_stored_order, sorting_orders
 from phasebalance.storage.output import Output
 from phasebalance.storage.result_file import lay_out, open_file, read_members, write_dataset
-from phasebalance.storage.runs import summary_dataset
-from phasebalance.storage.summary import Summary
+from phasebalance.storage.summary import Summary, summary_dataset
 from phasebalance.storage.tree import saved_tree
 from phasebalance.study.study import Study
 
@@ -70,21 +67,6 @@ def _in_result(result: xr.Dataset, grid: Grid) -> Iterator[Saved]:
 def _in_draft(draft: Draft) -> Iterator[Saved]:
     for block in draft.finished_blocks():
         yield Saved(block, partial(draft.read, block))
-
-
-def _in_format_1(folder: Path, digest: str, grid: Grid) -> Iterator[Saved]:
-    """Its chunks hold members by index. Where places differ, they agree for whole samples."""
-    step = grid.count // grid.sizes.get("sample", 1) if grid.orders else 1
-
-    def load(chunk: chunks.Chunk, places: range) -> Columns:
-        members = format_1.upgraded_members(chunks.load(chunk.path(folder)))
-        return select(members, grid.indices(places.start, places.stop) - chunk.start)
-
-    for chunk in chunks.listed_chunks(folder, digest):
-        stop = min(chunk.stop, grid.count)
-        places = range(ceil(chunk.start / step) * step, stop // step * step)
-        if places and chunks.is_sound(chunk.path(folder)):
-            yield Saved(places, partial(load, chunk, places))
 
 
 def frame_of(study: Study) -> xr.Dataset:
@@ -144,7 +126,8 @@ class MemberAssembly:
 
     def _earlier(self, stack: ExitStack) -> Earlier:
         output = self._output
-        saved = list(_in_format_1(output.folder, self._digest, self.draft.grid))
+        in_chunks = old_formats.members_by_place(output.folder, self._digest, self.draft.grid)
+        saved = [Saved(places, load) for places, load in in_chunks]
         for other in self._drafts:
             if other is not self.draft:
                 saved += _in_draft(other)
@@ -165,7 +148,7 @@ class MemberAssembly:
         self.draft.write(block, joined)
 
     def _with_constants(self, members: Columns) -> Columns:
-        """Format 1 stored none."""
+        """An earlier format may lack some."""
         return constant_columns(self._output.attributes, size(members)) | members
 
     def _discard_others(self) -> None:

@@ -70,17 +70,11 @@ class Directions(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Columns) -> "Directions":
-        moments = Moments(*arrays["moments"])
-        histogram = arrays["histogram"]
-        resultant = arrays.get("resultant")
-        if resultant is None:  # a chunk of format 1
-            row = MEASURED.index("reference_direction")
-            resultant = _estimated_resultant(histogram, moments.mean[row], moments.variance[row])
-        settled = arrays["count"][:, Status.SETTLED]
-        return cls(settled, arrays["order_lost"], histogram, moments, resultant)
+        settled, moments = arrays["count"][:, Status.SETTLED], Moments(*arrays["moments"])
+        return cls(settled, arrays["order_lost"], arrays["histogram"], moments, arrays["resultant"])
 
     def bin_coordinate(self) -> tuple[Any, ...]:
-        centres = _bin_centres(self.histogram.shape[1])
+        centres = bin_centres(self.histogram.shape[1])
         return "bin", centres, {"long_name": "centre of the bin", "units": "rad"}
 
     def variables(self) -> Iterator[tuple[Any, ...]]:
@@ -92,7 +86,7 @@ class Directions(NamedTuple):
                 units = VARIABLES[name].units + ("2" if moment == "variance" else "")
                 long_name = f"{moment} of {name.replace('_', ' ')}, over settled members"
                 yield f"{name}_{moment}", row, long_name, units
-        for name, described in _circular_moments(self.resultant, self.settled).items():
+        for name, described in circular_moments(self.resultant, self.settled).items():
             yield name, *described
 
     @classmethod
@@ -113,40 +107,15 @@ class Directions(NamedTuple):
 
 def resultants(summary: xr.Dataset) -> xr.DataArray:
     """The sum of exp(iθf) at each grid point. Unlike mean directions, these can be added up."""
-    summary = with_circular_mean(summary)
     mean = summary[RESULTANT_LENGTH].fillna(0) * np.exp(1j * summary[CIRCULAR_MEAN].fillna(0))
     return xr.DataArray(mean * grid_of(summary))
 
 
-def with_circular_mean(summary: xr.Dataset) -> xr.Dataset:
-    """Format 1 has none. It is estimated from what that stored, to within about half a bin."""
-    needed = ("histogram", "reference_direction_mean", "reference_direction_variance")
-    if CIRCULAR_MEAN in summary or not all(name in summary for name in needed):
-        return summary
-    mean, variance = summary["reference_direction_mean"], summary["reference_direction_variance"]
-    histogram = summary["histogram"].transpose(*mean.dims, "bin").values
-    resultant = _estimated_resultant(histogram, mean.values, variance.values)
-    moments = _circular_moments(resultant, histogram.sum(axis=-1))
-    return summary.assign(
-        {
-            name: (mean.dims, values, {"long_name": long_name, "units": units})
-            for name, (values, long_name, units) in moments.items()
-        }
-    )
-
-
-def _bin_centres(bins: int) -> Floats:
+def bin_centres(bins: int) -> Floats:
     return np.asarray((np.arange(bins) + 0.5) * (2 * np.pi / bins) - np.pi)
 
 
-def _estimated_resultant(histogram: Integers, mean: Floats, variance: Floats) -> Complexes:
-    """Directions that lie close together are told better by their moments than by their bins."""
-    from_bins = histogram @ np.exp(1j * _bin_centres(histogram.shape[-1]))
-    from_moments = histogram.sum(axis=-1) * np.exp(1j * mean - variance / 2)
-    return np.where(variance < 0.01, from_moments, from_bins)
-
-
-def _circular_moments(resultant: Complexes, settled: Integers) -> dict[str, tuple[Any, str, str]]:
+def circular_moments(resultant: Complexes, settled: Integers) -> dict[str, tuple[Any, str, str]]:
     """Each variable's values, long name and units."""
     mean = resultant * (1 / np.where(settled > 0, settled, np.nan))
     return {

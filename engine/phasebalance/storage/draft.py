@@ -6,13 +6,15 @@ folder's name is never used again, so a worker presumed dead cannot write into a
 """
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import xxhash
 
-from phasebalance.model.columns import Columns
+from phasebalance.model.columns import Columns, Integers
 from phasebalance.storage import chunks
 from phasebalance.storage.arrays import Arrays, Column, NetcdfArrays, ZarrArrays, names_zarr
 from phasebalance.storage.atomic import remove
@@ -106,3 +108,15 @@ class Draft:
 
     def _receipt(self, block: range) -> Path:
         return chunks.Chunk(block.start, block.stop, self.digest).path(self.folder)
+
+
+class Finished(NamedTuple):
+    """The members that an unfinished run holds, as ranges."""
+
+    ranges: list[range]
+    names: list[str]
+    indices: Callable[[range], Integers]  # in rising order
+    read: Callable[[str, range], Any]  # one variable, in that order
+
+    def count_members(self) -> int:
+        return sum(map(len, self.ranges))

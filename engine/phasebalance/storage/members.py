@@ -18,9 +18,17 @@ from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.model.noise import chance_columns
 from phasebalance.model.settings import Settings
-from phasebalance.model.variables import CONSTANTS, Variable, is_summary, settings_of, variables_of
+from phasebalance.model.variables import (
+    CONSTANTS,
+    SETTINGS_HASH,
+    Variable,
+    hash_of,
+    is_summary,
+    settings_of,
+    variables_of,
+)
 from phasebalance.progress import reading_bar
-from phasebalance.storage import format_1
+from phasebalance.storage import old_formats
 from phasebalance.storage.standard_form import restored
 
 _BLOCK_BYTES = 2**24
@@ -68,7 +76,8 @@ class Reader:
         self.count = prod(self.shape)
         self.agents = dataset.sizes["agent"]
         self.variables = variables_of(self.settings) | {"sample": Variable("sample")}
-        self._names = [name for name in self.variables if name in dataset.variables]
+        stored = dataset.variables.keys() - {SETTINGS_HASH}
+        self._names = [name for name in self.variables if name in stored]
         self._single_precision = any(
             dataset.variables[name].dtype == np.float32 for name in self._names
         )
@@ -100,11 +109,14 @@ class Reader:
 
     def member(self, index: int) -> Columns:
         """One member, as an ensemble of one."""
-        places = zip(self.dims, self.place(index), strict=True)
-        member = self._read({dim: slice(place, place + 1) for dim, place in places})
+        member = self._read(self._indexers_of(index))
         if not size(member):
             raise InputError(f"member {index} is masked in this selection; use the whole result")
         return member
+
+    def _indexers_of(self, index: int) -> dict[str, slice]:
+        places = zip(self.dims, self.place(index), strict=True)
+        return {dim: slice(place, place + 1) for dim, place in places}
 
     def place(self, index: int) -> tuple[int, ...]:
         is_the_only = index == 0 and self.count == 1  # as in a replay
@@ -150,6 +162,18 @@ class Reader:
     def _index_at(self, place: int) -> int:
         return int(self._listed_indices()[place]) if "index" in self.dataset.variables else place
 
+    def has_other_settings(self, index: int | None = None) -> bool:
+        """Whether this member, or any, says that its run had other settings than ours."""
+        if SETTINGS_HASH not in self.dataset.variables:
+            return False
+        stored = self.dataset.variables[SETTINGS_HASH]
+        blocks = block_indexers(self.dataset, block_shape(self.dataset))
+        for indexers in blocks if index is None else [self._indexers_of(index)]:
+            hashes = stored.isel(indexers, missing_dims="ignore").compute(scheduler="sync").values
+            if (hashes[~np.isnan(hashes)] != hash_of(self.settings)).any():
+                return True
+        return False
+
     def may_be_reduced(self) -> bool:
         """Whether its members could be means or extremes of the real ones."""
         labelled = "sample" in self.dataset.variables or "member" in self.dims
@@ -172,7 +196,11 @@ class Reader:
         columns = _unmasked(columns, conditions)
         _require_one_law(columns, self.settings)
         columns = _with_own_types(columns, conditions, self.settings)
-        return format_1.upgraded_members(columns) if format_1.wrote(self.dataset.attrs) else columns
+        return (
+            old_formats.upgraded_members(columns)
+            if old_formats.is_format_1(self.dataset.attrs)
+            else columns
+        )
 
     def _stored_columns(self, indexers: dict[str, slice]) -> Columns:
         block = {}

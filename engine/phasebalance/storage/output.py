@@ -16,9 +16,10 @@ import phasebalance
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.variables import grid_of
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.storage import atomic, chunks, draft, format_1
+from phasebalance.storage import atomic, chunks, draft, old_formats
+from phasebalance.storage.old_formats import differs_in_format_1
 from phasebalance.storage.result_file import NotAResultError, open_file
-from phasebalance.storage.runs import differs_in_format_1, pools_its_grid
+from phasebalance.storage.summary import pools_its_grid
 from phasebalance.study.study import Study
 
 _LIBRARIES = ("numba", "numpy", "scipy", "xarray", "dask", "netCDF4")
@@ -80,7 +81,7 @@ class Output:
         is_empty_folder = path.is_dir() and not any(path.iterdir())
         if path.exists() and not is_empty_folder and not overwrite:
             self._adopt_result()
-        self._old_chunks = unfinished is None or format_1.wrote(unfinished)
+        self._old_chunks = unfinished is None or old_formats.is_format_1(unfinished)
         if self.unchanged and (not unfinished or unfinished["samples"] <= study.samples):
             self.discard_chunks()  # left by a run that was killed at its very end
 
@@ -127,8 +128,12 @@ class Output:
             and earlier.table_text == self.study.table_text
             and earlier.count == self.study.count
         )
-        if earlier.keeps_summary and format_1.wrote(attributes) and differs_in_format_1(earlier):
-            message = f"{self.path}: {format_1.STALE_SUMMARY}; its members are computed again"
+        if (
+            earlier.keeps_summary
+            and old_formats.is_format_1(attributes)
+            and differs_in_format_1(earlier)
+        ):
+            message = f"{self.path}: {old_formats.STALE_SUMMARY}; its members are computed again"
             warnings.warn(message, StudyWarning, stacklevel=6)
             self.kept, self.unchanged = 0, False
         else:

@@ -12,7 +12,7 @@ import xarray as xr
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns
 from phasebalance.model.variables import require_known_format
-from phasebalance.storage import format_1, netcdf
+from phasebalance.storage import netcdf, old_formats
 from phasebalance.storage.arrays import Arrays, Column, NetcdfArrays, ZarrArrays, names_zarr
 from phasebalance.storage.atomic import flush, make_folder_of, replacing, require_writable
 from phasebalance.storage.grid import Grid, in_stored_order, in_study_order
@@ -55,8 +55,8 @@ def open_file(path: Path) -> xr.Dataset:
     """A result file or store, read only as far as it is used."""
     dataset = open_as_stored(path)
     result = in_study_order(dataset)
-    if format_1.wrote(result.attrs):
-        result = format_1.upgraded(result)
+    if old_formats.is_format_1(result.attrs):
+        result = old_formats.upgraded(result)
     result.set_close(dataset.close)
     return result
 

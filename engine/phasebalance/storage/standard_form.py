@@ -25,6 +25,7 @@ from phasebalance.model.variables import (
     settings_of,
     variables_of,
 )
+from phasebalance.storage.old_formats import upgraded_summary
 
 _REQUIRED = (
     "initial_heading",
@@ -257,7 +258,7 @@ def _summary(summary: xr.Dataset) -> xr.Dataset:
         )
     summary = summary.assign({name: values.astype(np.int64) for name, values in counts.items()})
     summary = _sorted_along(_sorted_along(_unsqueezed(summary), "status"), "bin")
-    return summary_in_order(summary, grid)
+    return upgraded_summary(summary_in_order(summary, grid))
 
 
 def _unsqueezed(summary: xr.Dataset) -> xr.Dataset:

@@ -17,6 +17,7 @@ import numpy as np
 from phasebalance.model.columns import Floats, Integers
 
 LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
+ROWS, BINS = "rows of ", "bins of "  # before a measure's name, in a chunk
 _BITS = 64
 _POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
 

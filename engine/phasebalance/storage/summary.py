@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.model.columns import Columns, Integers
+from phasebalance.model.dataset import with_constants
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
     Variable,
@@ -19,13 +20,20 @@ from phasebalance.model.variables import (
     variables_of,
 )
 from phasebalance.storage.directions import Directions
-from phasebalance.storage.statistics import LEVELS, Bins, Measure, Moments, counts_by_point
+from phasebalance.storage.statistics import (
+    BINS,
+    LEVELS,
+    ROWS,
+    Bins,
+    Measure,
+    Moments,
+    counts_by_point,
+)
 from phasebalance.storage.tallies import tallies_as_stored, tally_variables
-from phasebalance.verdicts.tally import Tallies, Tally, merge
+from phasebalance.study.study import Study
+from phasebalance.verdicts.tally import Cells, Tallies, Tally, merge
 
 _BIN_ROWS = {"bin_min": "least", "bin_max": "greatest", "bin_count": "number"}
-_IN_FORMAT_2 = ("mean_order_parameter", "closest_approach")  # under their bare names, in a chunk
-_ROWS, _BINS = "rows of ", "bins of "  # before a measure's name, in a chunk
 
 
 @dataclass(frozen=True)
@@ -63,9 +71,9 @@ class Summary:
         if self.directions:
             arrays |= self.directions.to_arrays()
         for name, measure in self.measures.items():
-            arrays[_ROWS + name] = np.array(list(measure.rows().values()))
+            arrays[ROWS + name] = np.array(list(measure.rows().values()))
             if measure.bins:
-                arrays[_BINS + name] = np.array(measure.bins)
+                arrays[BINS + name] = np.array(measure.bins)
         for claim, tally in self.tallies.items():
             arrays |= {f"{claim}.{part.name}": getattr(tally, part.name) for part in fields(Tally)}
         return arrays
@@ -77,10 +85,10 @@ class Summary:
         for key, values in arrays.items():
             if "." in key:
                 claim, part = key.rsplit(".", 1)
-                by_claim.setdefault(claim, {"revision": np.array(1)})[part] = values
-            elif key.startswith(_ROWS) or key in _IN_FORMAT_2:
-                name = key.removeprefix(_ROWS)
-                measures[name] = Measure.from_rows(values, _bins_in(arrays.get(_BINS + name)))
+                by_claim.setdefault(claim, {})[part] = values
+            elif key.startswith(ROWS):
+                name = key.removeprefix(ROWS)
+                measures[name] = Measure.from_rows(values, _bins_in(arrays.get(BINS + name)))
         directions = Directions.from_arrays(arrays) if "histogram" in arrays else None
         tallies = {claim: Tally(**parts) for claim, parts in by_claim.items()}
         return cls(arrays["count"], measures, directions, tallies)
@@ -160,3 +168,15 @@ def _bins_in(array: Any) -> Bins | None:
         return None
     point, least, greatest, members = array
     return Bins(point.astype(np.int64), least, greatest, members.astype(np.int64))
+
+
+def pools_its_grid(study: Study) -> bool:
+    """Whether its summary counts all grid points as one."""
+    return Cells.for_grid(study.points, study.sampler).points < study.points
+
+
+def summary_dataset(study: Study, summary: Summary, attributes: dict[str, Any]) -> xr.Dataset:
+    by_point = len(summary.count) == study.points
+    grid = {axis.name: len(axis.values) for axis in study.axes if by_point}
+    dataset = summary.to_dataset(grid, study.coordinates(), attributes, study.settings)
+    return with_constants(dataset)

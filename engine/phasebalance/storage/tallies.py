@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.verdicts.tally import OLDEST_VALID, Tallies, Tally
+from phasebalance.verdicts.tally import Tallies, Tally
 
 
 class _Field(NamedTuple):
@@ -68,13 +68,6 @@ def tally_variables(tallies: Tallies, grid: dict[str, int]) -> dict[str, Any]:
             attributes = {"long_name": f"counts for {claim}", "units": "1"}
             variables[name] = ((f"{name}_row", f"{name}_column"), tally.counts, attributes)
     return variables
-
-
-def is_outdated(summary: xr.Dataset) -> bool:
-    """Whether some of its members were reduced by the release that wrote format 1."""
-    if "claim_revision" in summary:
-        return bool((summary["claim_revision"] < OLDEST_VALID).any())
-    return "claim_id" in summary.variables
 
 
 def tallies_as_stored(summary: xr.Dataset) -> Tallies:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from phasebalance.storage import chunks
 from phasebalance.storage.chunks import Chunk
+from phasebalance.storage.old_formats import upgraded_chunk
 from phasebalance.storage.summary import Summary
 
 
@@ -50,7 +51,7 @@ def saved_tree(folder: Path, digest: str, members: range) -> tuple[Tree, list[Ch
         folder,
         digest,
         members,
-        lambda chunk, arrays: tree.add(chunk.start, Summary.from_arrays(arrays)),
+        lambda chunk, arrays: tree.add(chunk.start, Summary.from_arrays(upgraded_chunk(arrays))),
     )
     return tree, done
 
@@ -64,7 +65,7 @@ def deposit(folder: Path, chunk: Chunk, summary: Summary, count: int) -> None:
     chunks.save(chunk.path(folder), summary.to_arrays())
     while sibling := _sibling(chunk, count):
         try:
-            other = Summary.from_arrays(chunks.load(sibling.path(folder)))
+            other = Summary.from_arrays(upgraded_chunk(chunks.load(sibling.path(folder))))
         except chunks.DamagedError:
             return
         merged = [chunk, sibling]

@@ -6,9 +6,11 @@ from phasebalance.errors import InputError
 from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.inputs import LARGEST_HEADING, relative_error
+from phasebalance.model.settings import Settings
 from phasebalance.model.variables import VARIABLES
 from phasebalance.readers.member_table import Table
 from phasebalance.readers.member_titles import optional_parameter
+from phasebalance.simulation import step_rule
 from phasebalance.study.population import Entry, Population, Surroundings, link_entries
 from phasebalance.study.schema import Agents, Network, Varying
 
@@ -87,6 +89,13 @@ class BuiltInPopulation(Population):
             raise InputError(f"{key} must be positive; got {ends.min():g}")
         if name == "noise" and ends.min() < 0:
             raise InputError(f"{key} cannot be negative; got {ends.min():g}")
+
+    def require_stable(self, settings: Settings) -> None:
+        """For the paper's laws, whose stiffness the gains alone tell."""
+        largest = self.largest
+        gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
+        spin = largest("omega", 0) if "x" in self.each_agent else 0.0
+        step_rule.require_stable(self.agents, gain, spin, settings)
 
     def columns(self, places: tuple[Integers, ...], uniforms: Floats) -> Columns:
         columns: Columns = {"omega": np.zeros(len(uniforms))}

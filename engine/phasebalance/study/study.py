@@ -146,7 +146,7 @@ class Study:
         else:
             raise InputError("the attribute graphs is not the study's; use the result as written")
         nodes = {f"the graph {name:.60}": graph.nodes for name, graph in known.items()}
-        require_group = self._require_feasible_group if to_run else None
+        require_group = self.settings.require_feasible_group if to_run else None
         values = file_values(self.file.agents, values_text, known.values(), folder)
         given = Surroundings(self._table, names, nodes, values, require_group)
         population: Population
@@ -240,9 +240,6 @@ class Study:
         graphs, values = attributes.get("graphs", "[]"), attributes.get("study_values", "{}")
         return cls(text, attributes.get("study_table"), samples, graphs, values)
 
-    def _require_feasible_group(self, agents: int) -> None:
-        self.settings.require_feasible_group(agents)
-
     def _check_limits(self) -> None:
         if self.count > limits.MOST_MEMBERS:
             raise InputError(
@@ -254,12 +251,8 @@ class Study:
                 f'sampler = "sobol" takes up to {samplers.MOST_SOBOL_DIMENSIONS} random numbers a '
                 f'member, and this study draws {self.population.draws}; use "random"'
             )
-        if self.is_general:  # the gains alone do not tell its stiffness
-            return
-        largest = self.population.largest
-        gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
-        spin = largest("omega", 0) if "x" in self.population.each_agent else 0.0
-        step_rule.require_stable(self.agents, gain, spin, self.settings)
+        if isinstance(self.population, BuiltInPopulation) and not self.is_general:
+            self.population.require_stable(self.settings)
 
     def members(self, index: Integers) -> Columns:
         """The parameters of the members with these indices."""

@@ -23,8 +23,8 @@ from phasebalance.simulation import accuracy
 from phasebalance.simulation.integration import history_bytes, integrate, require_memory
 from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.grid import Grid
-from phasebalance.storage.runs import pools_its_grid
 from phasebalance.storage.statistics import most_bins
+from phasebalance.storage.summary import pools_its_grid
 from phasebalance.study.study import Study
 from phasebalance.sweep import task
 from phasebalance.verdicts.tally import MOST_CELLS, Cells

@@ -25,9 +25,9 @@ from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.assembly import MemberAssembly, SummaryAssembly
 from phasebalance.storage.atomic import locked
 from phasebalance.storage.chunks import Chunk
+from phasebalance.storage.opening import open_result, open_unchunked
 from phasebalance.storage.output import FINGERPRINT, Output
 from phasebalance.storage.result_file import open_file, require_place_for_result
-from phasebalance.storage.runs import open_result, open_unchunked
 from phasebalance.study.schema import Stop
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task

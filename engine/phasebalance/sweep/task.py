@@ -12,7 +12,7 @@ from phasebalance.analysis.counting import Census, claims_of
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns
-from phasebalance.model.variables import variables_of
+from phasebalance.model.variables import SETTINGS_HASH, hash_of, variables_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.chunks import Chunk
@@ -67,7 +67,8 @@ def stored(study: Study, members: Columns) -> Columns:
     elsewhere = {*study.constants(), *(axis.name for axis in study.axes), "index"}
     known = variables_of(study.settings).keys() - elsewhere
     own = {name: values for name, values in members.items() if name in known}
-    return own | constant_columns(study.constants(), size(members))
+    constants = study.constants() | {SETTINGS_HASH: hash_of(study.settings)}
+    return own | constant_columns(constants, size(members))
 
 
 def _tallies(study: Study, accuracy: Accuracy, members: Columns) -> Tallies:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,17 +14,15 @@ from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Integers
 from phasebalance.model.dataset import member_dataset, with_constants
 from phasebalance.model.variables import is_summary
-from phasebalance.storage import chunks, draft, format_1
+from phasebalance.storage import chunks, draft, old_formats
 from phasebalance.storage.arrays import names_zarr
-from phasebalance.storage.directions import with_circular_mean
-from phasebalance.storage.draft import Draft
+from phasebalance.storage.draft import Draft, Finished
 from phasebalance.storage.members import block_shape
 from phasebalance.storage.result_file import is_store, open_file
-from phasebalance.storage.summary import Summary
+from phasebalance.storage.summary import summary_dataset
 from phasebalance.storage.tree import saved_tree
 from phasebalance.study.study import Study
 from phasebalance.text import user_path
-from phasebalance.verdicts.tally import Cells
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -54,50 +52,9 @@ def open_unchunked(path: str | os.PathLike[str]) -> xr.Dataset:
     dataset = open_file(path)
     if is_summary(dataset):
         with dataset:
-            _warn_if_stale(path, dataset.attrs)
-            return with_circular_mean(dataset.load())
+            old_formats.warn_if_stale(path, dataset.attrs)
+            return dataset.load()
     return dataset
-
-
-def differs_in_format_1(study: Study) -> bool:
-    """Whether any of its members can have had another reference direction in format 1."""
-    if study.settings.is_written:
-        return False
-    headings = study.population.each_agent["heading"]
-    return format_1.differs_for([source.ends() for source in headings])
-
-
-def pools_its_grid(study: Study) -> bool:
-    """Whether its summary counts all grid points as one."""
-    return Cells.for_grid(study.points, study.sampler).points < study.points
-
-
-def _warn_if_stale(path: Path, attributes: dict[Any, Any]) -> None:
-    """A summary has no members from which to work its directions out again."""
-    if not format_1.wrote(attributes) or not {"study", "samples"} <= attributes.keys():
-        return
-    if differs_in_format_1(Study.from_attributes(attributes)):
-        message = f"{path}: {format_1.STALE_SUMMARY}; for its directions, run it with --overwrite"
-        warnings.warn(message, StudyWarning, stacklevel=4)
-
-
-def summary_dataset(study: Study, summary: Summary, attributes: dict[str, Any]) -> xr.Dataset:
-    by_point = len(summary.count) == study.points
-    grid = {axis.name: len(axis.values) for axis in study.axes if by_point}
-    dataset = summary.to_dataset(grid, study.coordinates(), attributes, study.settings)
-    return with_constants(dataset)
-
-
-class _Finished(NamedTuple):
-    """The members that an unfinished run holds, as ranges."""
-
-    ranges: list[range]
-    names: list[str]
-    indices: Callable[[range], Integers]  # in rising order
-    read: Callable[[str, range], Any]  # one variable, in that order
-
-    def count_members(self) -> int:
-        return sum(map(len, self.ranges))
 
 
 def _open_unfinished(folder: Path) -> xr.Dataset:
@@ -117,20 +74,22 @@ def _open_unfinished(folder: Path) -> xr.Dataset:
     if study.keeps_summary:
         tree, done = saved_tree(folder, study.digest(), range(study.count))
         mark(sum(len(chunk.members) for chunk in done))
-        _warn_if_stale(folder, attributes)
+        old_formats.warn_if_stale(folder, attributes)
         return summary_dataset(study, tree.total(), attributes)
     # There are several only after a kill while one took over another's members.
     drafts = filter(None, map(Draft.open, draft.folders_in(folder)))
     places = [_in_draft(each, study) for each in drafts if each.digest == study.digest()]
-    finished = max([_in_format_1(folder, study), *places], key=_Finished.count_members)
+    finished = max(
+        [old_formats.members_by_index(folder, study), *places], key=Finished.count_members
+    )
     mark(finished.count_members())
     dataset = _lazy_members(folder, study, finished).assign_attrs(attributes)
-    if format_1.wrote(attributes):
-        return format_1.upgraded(dataset)
+    if old_formats.is_format_1(attributes):
+        return old_formats.upgraded(dataset)
     return with_constants(dataset)
 
 
-def _in_draft(source: Draft, study: Study) -> _Finished:
+def _in_draft(source: Draft, study: Study) -> Finished:
     def indices(block: range) -> Integers:
         return source.grid.indices(block.start, block.stop)
 
@@ -139,27 +98,12 @@ def _in_draft(source: Draft, study: Study) -> _Finished:
         return values[np.argsort(indices(block))] if source.grid.orders else values
 
     blocks = [block for block in source.finished_blocks() if block.stop <= study.count]
-    return _Finished(
+    return Finished(
         blocks, list(source.arrays.columns), lambda block: np.sort(indices(block)), read
     )
 
 
-def _in_format_1(folder: Path, study: Study) -> _Finished:
-    digest = study.digest()
-
-    def read(name: str, members: range) -> Any:
-        path = chunks.Chunk(members.start, members.stop, digest).path(folder)
-        if name == "reference_direction":
-            return format_1.upgraded_members(chunks.load(path))[name]
-        return chunks.load(path, [name])[name]
-
-    done = chunks.saved_chunks(folder, digest, range(study.count))
-    names = list(chunks.load(done[0].path(folder))) if done else []
-    ranges = [chunk.members for chunk in done]
-    return _Finished(ranges, names, lambda members: np.arange(members.start, members.stop), read)
-
-
-def _lazy_members(folder: Path, study: Study, finished: _Finished) -> xr.Dataset:
+def _lazy_members(folder: Path, study: Study, finished: Finished) -> xr.Dataset:
     import dask.array
 
     def lazy(read: Callable[[range], Any]) -> Any:
