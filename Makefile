@@ -6,6 +6,8 @@ BASE ?= HEAD
 LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
+# These reach most of the package with few forms of the kernel, each of which has to be compiled.
+QUICK := @tests/quick.txt -m "not slow"
 
 .PHONY: study quick quick-lowest quick-newest test lint docs paper bench bench-scale bench-cluster bench-compare soak referee baselines check-baselines wheel-test
 
@@ -21,19 +23,19 @@ paper: .venv/.core
 	$(PB) paper -o out
 
 quick: .venv/.test
-	$(BIN)/$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) $(QUICK)
 
 # Each library at the lowest version that pyproject.toml allows.
 quick-lowest: .venv/.versions
 	$(BIN)/uv venv -q --clear --python $(LOWEST_PYTHON) .venv/lowest
 	$(BIN)/uv pip compile -q --python .venv/lowest --resolution lowest-direct pyproject.toml -o .venv/lowest/pins.txt
 	$(BIN)/uv pip install -q --python .venv/lowest -c .venv/lowest/pins.txt -e ".[test]"
-	.venv/lowest/bin/$(PYTEST) -m "not slow"
+	.venv/lowest/bin/$(PYTEST) $(QUICK)
 
 quick-newest: .venv/.versions
 	$(BIN)/uv venv -q --clear --python $(NEWEST_PYTHON) .venv/newest
 	$(BIN)/uv pip install -q --python .venv/newest --upgrade -e ".[test]"
-	.venv/newest/bin/$(PYTEST) -m "not slow"
+	.venv/newest/bin/$(PYTEST) $(QUICK)
 
 test: .venv/.test
 	$(BIN)/$(PYTEST)

@@ -72,6 +72,7 @@ def test_ncdump_reads_a_result(tmp_path):
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
+@pytest.mark.slow
 def test_a_summary_has_the_counts_and_verdicts_of_the_full_result(chunks_of, sampler):
     study = f'sampler = "{sampler}"' + ERRORS.replace("gains = 1", "gains = [1, 6, 3]")
     full = run(study)

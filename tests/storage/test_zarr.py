@@ -91,6 +91,7 @@ def test_convert_refuses_what_would_lose_something(cli):
         assert (code, cause in errors) == (2, True), errors
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_store(cli):
     Path("s.toml").write_text(WIDE.replace("3000", "200"))
     said = {}

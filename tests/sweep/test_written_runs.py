@@ -219,6 +219,7 @@ def test_a_dry_run_tells_the_memory_of_the_delays_and_refuses_too_much(cli, monk
     assert (code, "give fewer workers" in errors) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_dry_run_hints_at_a_step_where_a_few_agents_are_very_fast(cli):
     text = (
         'samples = 1\n[integration]\nduration = 0.2\n[agents]\nlaw = "sync"\ncount = 300\n'

@@ -73,6 +73,12 @@ def check(
     -------
     Verdicts
         A mapping from each claim's id to its verdict, which prints as a table.
+
+    Examples
+    --------
+    >>> result = pb.simulate([0, 0.5, 1], gains=[1, 2, 3])
+    >>> pb.check(result, require="settling_time < 100")["requirement"].verdict
+    'holds'
     """
     require_dataset(dataset)
     known = claims_of_result(dataset.attrs)

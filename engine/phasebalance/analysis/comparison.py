@@ -46,11 +46,19 @@ class Comparison:
 
 
 def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -> Comparison:
-    """Member by member for the same study and seed, and statistically otherwise.
+    """Tell whether two results agree.
 
+    They are compared member by member for the same study and seed, and statistically otherwise.
     Two values agree if they are within `tolerance` × (1 + their size). If one result has more
     samples, the members that both have are compared. The statistical tests together raise a
     false alarm once in a thousand times at most.
+
+    Examples
+    --------
+    >>> first = pb.simulate([0, 0.5, 1], gains=[1, 2, 3])
+    >>> second = pb.simulate([0, 0.5, 1], gains=[3, 2, 1])
+    >>> bool(pb.compare(first, first)), bool(pb.compare(first, second))
+    (True, False)
 
     Two settings or laws that share their draws are also compared sample by sample. `paired` then
     holds, for each claim's rate and each measure's mean, the `first` and the `second` value,

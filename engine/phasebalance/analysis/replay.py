@@ -28,6 +28,12 @@ def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
     member's place when `status` is flattened with `sample` first. It may also be the `argmax`
     or `argmin` of a variable. By default the trajectory covers the duration, or else the time
     until the member settled.
+
+    Examples
+    --------
+    >>> result = pb.simulate([0, 0.5, 1], gains=[[1, 2, 3], [3, 2, 1]])
+    >>> pb.replay(result, 1, times=[0, 1])["heading"].dims
+    ('member', 'time', 'agent')
     """
     require_dataset(dataset)
     is_found_by_xarray = isinstance(index, xr.DataArray | dict)

@@ -26,10 +26,17 @@ from phasebalance.text import user_path
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A result file as a lazy dataset, backed by dask.
+    """Open a result file as a lazy dataset, backed by dask.
 
     If the run is unfinished, this gives the members that are done, along one `member` dimension,
     and sets the attribute `partial`.
+
+    Examples
+    --------
+    >>> pb.simulate([0, 0.5, 1], gains=[1, 2, 3]).to_netcdf("group.nc")
+    >>> with pb.open_result("group.nc") as result:
+    ...     result["gain"].values.tolist()
+    [[1.0, 2.0, 3.0]]
     """
     dataset = open_unchunked(path)
     if "partial" in dataset.attrs or is_summary(dataset) or "status" not in dataset:

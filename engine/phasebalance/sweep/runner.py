@@ -77,6 +77,17 @@ def run(
     -------
     xarray.Dataset
         Read from `out` only as far as it is used.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 100
+    ... [agents]
+    ... headings_deg = [0, 30, 60]
+    ... gains = { uniform = [1, 2] }
+    ... '''
+    >>> pb.run(study, progress=False)["final_heading"].shape
+    (100, 3)
     """
     loaded = load_study(study, samples)
     if progress:
