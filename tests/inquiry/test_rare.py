@@ -59,8 +59,26 @@ def test_a_way_to_fail_that_has_no_guide_is_named_and_allowed_for():
     """The first side fails in a band that its margin does not foretell, the second far seldomer."""
     blind = "where(abs(gain_1 - 1.2) < 1e-5, 1, 0) < 0.5"
     found = rare(PAIR, f"{blind} and gain_2 < 2 - 1e-7", 300_000)
-    assert found.interval[0] < 2e-5 < found.interval[1]
+    assert 5e-8 < found.interval[0] < 2e-5 < found.interval[1]
     assert f"No guide leads to a failure of {blind}" in found.notes[0]
+
+
+@pytest.mark.slow
+def test_twisted_states_are_not_dropped_beside_a_failure_that_has_a_guide():
+    """They alone have a rate of 3.5e-6, and a turn that is too fast about 2e-7."""
+    ring = """
+    [agents]
+    law = "sync"
+    count = 5
+    headings_deg = { normal = [0, 36] }
+    gains = { normal = [1, 0.1] }
+    [network]
+    graph = "ring"
+    normalise = "degree"
+    """
+    found = rare(ring, "order_parameter > 0.99 and peak_turn_rate < 1.45")
+    assert found.interval[0] < 3.7e-6 < found.interval[1]
+    assert "No guide leads to a failure of order_parameter > 0.99" in found.notes[0]
 
 
 def test_a_common_failure_is_counted_among_the_members_that_the_claim_applies_to():

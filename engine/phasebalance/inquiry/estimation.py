@@ -89,41 +89,61 @@ class Estimator:
     def _by_splitting(self, probe: Probe, route: splitting.Route, limit: int) -> Estimate:
         sides = probe.sides()
         unguided = route.unguided(np.array(list(sides.values())))
-        plain = self.budget // (2 if unguided.any() else 8)
+        if unguided.any():
+            names = [text for text, lacks in zip(sides, unguided, strict=True) if lacks]
+            return self._in_two_parts(probe, route, limit, unguided, " or of ".join(names))
+        plain = self.budget // 8
+        estimate, trouble = self._of_chains(probe, route, limit - plain)
+        if trouble:
+            return _instead(self._by_sampling(limit - self.team.members), trouble, estimate)
+        # A guide can mislead: it may slope, and yet point away from the commonest failures.
+        counts, seen = count_failures(self.probe, self.team, plain, [*self.seed, 3])
+        if counts.interval(FALSE_ALARM)[0] > estimate.interval[1]:
+            trouble = "a plain sample has failures to which no guide led"
+            return _instead(self._of_counts(counts, seen), trouble, estimate)
+        return estimate
+
+    def _of_chains(self, probe: Probe, route: splitting.Route, limit: int) -> tuple[Estimate, str]:
+        """And what is wrong with it, if anything."""
         moves = _MOVES_WITH_CHANCE if probe.cube.has_chance else _MOVES
         each = 2 + moves * len(route.levels)
-        count = max((limit - plain - self.team.members) // (_RUNS * each), 2)
+        count = max((limit - self.team.members) // (_RUNS * each), 2)
         count = min(count, self.budget // 1000, 50_000, _most_chains(probe))
         room = min(_CHAINS_IN_A_TASK, _most_chains(probe)) // count
         together = next((runs for runs in (16, 8, 4, 2) if runs <= room), 1)
-        plan = splitting.Plan(route.levels, together, count, moves, unguided)
+        plan = splitting.Plan(route.levels, together, count, moves)
         seeds = [[*self.seed, 1, number] for number in range(_RUNS // together)]
         tasks = self.team.map(partial(splitting.runs, probe, plan), seeds, together * count * each)
         runs = [run for task in tasks for run in task]
         violators = [(probe, Sample.joined(route.last, *(run.violators for run in runs)))]
         if trouble := _trouble(runs):
-            return _instead(self._by_sampling(limit - self.team.members), trouble, violators)
-        estimate = _of_runs(runs, violators)
-        if unguided.any():
-            names = [text for text, lacks in zip(sides, unguided, strict=True) if lacks]
-            return self._with_unguided(estimate, names, unguided, plain)
-        # A guide can mislead: it may slope, and yet point away from the commonest failures.
-        counts, seen = count_failures(self.probe, self.team, plain, [*self.seed, 3])
-        if counts.interval(FALSE_ALARM)[0] > estimate.interval[1]:
-            trouble = "a plain sample has failures to which no guide led"
-            return _instead(self._of_counts(counts, seen), trouble, violators)
-        return estimate
+            return Estimate(SPLITTING, 0.0, 0.0, [0.0, 1.0], False, violators, []), trouble
+        return _of_runs(runs, violators), ""
 
-    def _with_unguided(
-        self, guided: Estimate, names: list[str], sides: Flags, members: int
+    def _in_two_parts(
+        self, probe: Probe, route: splitting.Route, limit: int, unguided: Flags, names: str
     ) -> Estimate:
-        counts, violators = count_failures(self.probe, self.team, members, [*self.seed, 3], sides)
-        low, high = counts.interval()
+        """Chains seek the failures that have a guide, and a plain sample counts the others."""
         note = (
-            f"No guide leads to a failure of {' or of '.join(names)}: among the members that pass, "
-            f"the margin does not fall toward one. Such failures were counted in a plain sample, "
-            f"which has {counts.violated:,} in {counts.applicable:,} members. The interval's upper "
-            f"end allows for a rate of {high:.2g} of them; more members lower that."
+            f"No guide leads to a failure of {names}: among the members that pass, the margin does "
+            "not fall toward one."
+        )
+        probe = replace(probe, left_out=tuple(np.flatnonzero(unguided).tolist()))
+        if route.last.failing[:, unguided].any():  # which may have ended the scout's way too soon
+            route = self._scout(probe)
+        plain = self.budget // 2
+        if not (route.levels and route.last.may_fail.any()):
+            return self._by_sampling(plain)._replace(notes=[note])
+        guided, trouble = self._of_chains(probe, route, limit - plain)
+        if trouble:
+            estimate = _instead(self._by_sampling(limit - self.team.members), trouble, guided)
+            return estimate._replace(notes=[note, *estimate.notes])
+        counts, violators = count_failures(self.probe, self.team, plain, [*self.seed, 3], unguided)
+        low, high = counts.interval()
+        note += (
+            f" Such failures were counted in a plain sample, which has {counts.violated:,} in "
+            f"{counts.applicable:,} members. The interval's upper end allows for a rate of "
+            f"{high:.2g} of them; more members lower that."
         )
         return guided._replace(
             surely=guided.surely + counts.surely,
@@ -167,9 +187,9 @@ def _spelt_out(probe: Probe, seed: list[int]) -> Probe:
     return replace(probe, cube=cube)
 
 
-def _instead(plain: Estimate, trouble: str, violators: list[tuple[Probe, Sample]]) -> Estimate:
+def _instead(plain: Estimate, trouble: str, of_chains: Estimate) -> Estimate:
     note = f"Subset simulation gives no rate: {trouble}. More members may help."
-    return plain._replace(violators=plain.violators + violators, notes=[note])
+    return plain._replace(violators=plain.violators + of_chains.violators, notes=[note])
 
 
 def _most_chains(probe: Probe) -> int:

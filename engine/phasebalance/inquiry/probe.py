@@ -84,6 +84,7 @@ class Probe:
     cube: Cube
     claim: Claim
     finest: int = REFINEMENTS[-1]  # the most by which a run may divide the step
+    left_out: tuple[int, ...] = ()  # sides of the claim, whose failures are counted elsewhere
 
     def __post_init__(self) -> None:
         if self.claim.is_about_the_sample:
@@ -113,8 +114,9 @@ class Probe:
             guides = _columns([*sides.T, *_borders(batch, self.claim)], batch.count)
             may_pass = seen.applicable & ~violated & (~undecided | seen.in_doubt)
             guides = np.where(may_pass[:, None] & ~np.isnan(guides), guides, np.inf)
-        doubts = undecided, seen.unconverged, seen.drift
-        return Sample(points, seen.applicable, violated, *doubts, seen.margin, failing, guides)
+        counts = ~failing[:, list(self.left_out)].any(axis=1)
+        outcomes = (each * counts for each in (violated, undecided, seen.unconverged, seen.drift))
+        return Sample(points, seen.applicable, *outcomes, seen.margin, failing, guides)
 
     def _sides(self, batch: Batch, seen: Assessment) -> dict[str, Floats]:
         if isinstance(self.claim, Requirement):

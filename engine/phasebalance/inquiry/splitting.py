@@ -62,7 +62,6 @@ class Plan(NamedTuple):
     runs: int  # in one task
     chains: int  # of each run
     moves: int  # of each chain, in each level
-    unguided: Flags  # the sides of the claim whose failures are left out
 
 
 class Run(NamedTuple):
@@ -168,10 +167,7 @@ def runs(probe: Probe, plan: Plan, seed: list[int]) -> list[Run]:
         copies = (_copies(inside.select(of_inside == run), plan.chains, random) for run in alive)
         chains, run_of = Sample.joined(*copies), np.repeat(alive, plan.chains)
         visits, visited = visits_of(chains, alive, depth), plan.chains * plan.moves
-    counts = [
-        [_guided_counts(some.select(run_of == run), plan.unguided) for run in each_run]
-        for some in visits
-    ]
+    counts = [[Counts.of(some.select(run_of == run)) for run in each_run] for some in visits]
     found = []
     for run, chance, least in zip(each_run, chances, _least_moved(moved), strict=True):
         total = Counts.total([of_runs[run] for of_runs in counts])
@@ -189,11 +185,6 @@ def _inside(level: Level, visits: Iterable[Sample], run_of: Integers) -> tuple[S
         members.append(some.select(is_inside))
         their_runs.append(run_of[is_inside])
     return Sample.joined(*members), np.concatenate(their_runs)
-
-
-def _guided_counts(sample: Sample, unguided: Flags) -> Counts:
-    guided = sample.select(~sample.failing[:, unguided].any(axis=1))
-    return Counts.of(guided)._replace(applicable=sample.size)
 
 
 def _least_moved(moved: Flags) -> list[float]:
