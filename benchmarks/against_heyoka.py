@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import peers
 import phasebalance as pb
-from phasebalance.kernel.lanes import WIDTH
+from phasebalance.kernel.vectors.lanes import WIDTH
 from workloads import error_99, population, race, use_one_core
 
 HEYOKA_TOLERANCE = 1e-7

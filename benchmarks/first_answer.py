@@ -16,7 +16,11 @@ ROOT = Path(__file__).parents[1]
 TIMED_COMMAND = """
 import sys, time
 from phasebalance.cli.main import execute
-from phasebalance.kernel.compiler import EntryPoint
+
+try:
+    from phasebalance.kernel.vectors.jit import EntryPoint
+except ImportError:  # in an earlier release
+    from phasebalance.kernel.compiler import EntryPoint
 
 def timed(entry, *arguments, load=EntryPoint._load):
     began = time.thread_time()

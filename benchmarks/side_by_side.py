@@ -12,10 +12,10 @@ import numpy as np
 import peers
 import phasebalance as pb
 from baseline import scalar_rk4
-from phasebalance.kernel.lanes import WIDTH
+from phasebalance.kernel.vectors.lanes import WIDTH
 from phasebalance.model.inputs import ensemble
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.scheme import Scheme
+from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.text import text_table
 from workloads import STEP, STEPS, fixed_work, population, race, timed, use_one_core
 

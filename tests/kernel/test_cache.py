@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from filelock import FileLock
-from phasebalance.kernel import cache, compiler
+from phasebalance.kernel.vectors import cache, jit
 
 
 def triple(_, number):
@@ -20,7 +20,7 @@ def compiles(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
 
     def call(number=7):
-        entry = compiler.EntryPoint(triple)
+        entry = jit.EntryPoint(triple)
         assert entry(None, number) == 3 * number
         return bool(entry._compiled[None].stats.cache_misses)
 

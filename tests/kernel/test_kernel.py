@@ -10,8 +10,8 @@ import numba
 import numpy as np
 import phasebalance as pb
 import pytest
-from phasebalance.kernel import powers, trig
-from phasebalance.kernel.lanes import WIDTH, everywhere, rows_of
+from phasebalance.kernel.vectors import functions
+from phasebalance.kernel.vectors.lanes import WIDTH, broadcast, rows_of
 from phasebalance.model.limits import MOST_STEPS
 
 
@@ -20,9 +20,9 @@ def _evaluate(angles, terms, cos, sin):
     for i in range(len(angles)):
         angle = rows_of(angles)[i]
         if terms:
-            pair = trig.turned(everywhere(0.6), everywhere(0.8), angle, terms)
+            pair = functions.turned(broadcast(0.6), broadcast(0.8), angle, terms)
         else:
-            pair = trig.sincos(angle)
+            pair = functions.sincos(angle)
         rows_of(cos)[i], rows_of(sin)[i] = pair
 
 
@@ -33,7 +33,7 @@ def evaluate(angles, terms=0):
     return angles, cos + 1j * sin
 
 
-@pytest.mark.parametrize("largest", [1, 10, 1e4, trig.SINCOS_RANGE])
+@pytest.mark.parametrize("largest", [1, 10, 1e4, functions.SINCOS_RANGE])
 def test_sine_and_cosine_match_numpy(largest):
     angles = np.random.default_rng(0).uniform(-largest, largest, 200_000)
     eighths = np.round(angles / (np.pi / 4)) * (np.pi / 4)
@@ -45,8 +45,8 @@ def test_sine_and_cosine_match_numpy(largest):
 @numba.njit
 def _exponentials_and_logarithms(values, exponentials, logarithms):
     for i in range(len(values)):
-        rows_of(exponentials)[i] = powers.exponential(rows_of(values)[i])
-        rows_of(logarithms)[i] = powers.logarithm(rows_of(exponentials)[i])
+        rows_of(exponentials)[i] = functions.exponential(rows_of(values)[i])
+        rows_of(logarithms)[i] = functions.logarithm(rows_of(exponentials)[i])
 
 
 def test_exponential_and_logarithm_match_numpy():
@@ -59,7 +59,7 @@ def test_exponential_and_logarithm_match_numpy():
 
 def test_no_run_can_leave_their_range():
     largest_turn = 2.78 * 1.86  # the stability limit, times the peak of Σ sin(mx)/m
-    assert 1e6 + MOST_STEPS * largest_turn < trig.SINCOS_RANGE
+    assert 1e6 + MOST_STEPS * largest_turn < functions.SINCOS_RANGE
 
 
 @pytest.mark.parametrize("terms", range(1, 19))
@@ -68,7 +68,11 @@ def test_each_series_holds_up_to_its_edge_and_not_much_beyond(terms):
         angles, got = evaluate(np.linspace(-reach, reach, 999), terms)
         return np.abs(got - (0.6 + 0.8j) * np.exp(1j * angles)).max()
 
-    assert error(trig.TURN_RANGE[terms]) < trig.TURN_ERROR < error(1.5 * trig.TURN_RANGE[terms])
+    assert (
+        error(functions.TURN_RANGE[terms])
+        < functions.TURN_ERROR
+        < error(1.5 * functions.TURN_RANGE[terms])
+    )
 
 
 PROGRAM = """
@@ -129,6 +133,6 @@ def test_an_edit_to_a_callee_is_not_served_from_the_cache(tmp_path, expected):
     shutil.copytree(Path(pb.__file__).parent, tmp_path / "code/phasebalance")
     edited = {"PYTHONPATH": str(tmp_path / "code")}
     np.testing.assert_array_equal(finish(start(tmp_path, **edited))[0], expected)
-    source = tmp_path / "code/phasebalance/kernel/rk4.py"
+    source = tmp_path / "code/phasebalance/kernel/tuned/rk4.py"
     source.write_text(source.read_text("utf-8").replace("1 / 6", "1 / 7"), "utf-8")
     assert np.abs(finish(start(tmp_path, **edited))[0] - expected).max() > 0.01

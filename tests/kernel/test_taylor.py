@@ -7,8 +7,8 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import WIDE, assert_same_bits, dop853, law, population, run
-from phasebalance.kernel import taylor
-from phasebalance.kernel.integrator import Goal, Groups, Taylor
+from phasebalance.kernel.tuned import taylor
+from phasebalance.kernel.tuned.integrator import Groups, Stopping, Taylor
 from scipy.integrate import solve_ivp
 
 START, GAINS = np.radians([0, 30, 60]), np.array([2.0, 3.0, 6.0])
@@ -21,7 +21,7 @@ def test_a_step_errs_by_the_next_power_of_its_length(monkeypatch, order):
     errors = []
     for length in (0.02, 0.01):
         groups = Groups(START[None], GAINS[None], None, np.zeros(1), np.ones(1))
-        one_step = Taylor(groups, Goal(1e-9, stop_early=False), np.ones(1), accuracy=1.0)
+        one_step = Taylor(groups, Stopping(1e-9, stop_early=False), np.ones(1), accuracy=1.0)
         one_step.end_at(length)
         one_step.run(1)
         errors.append(np.abs(one_step.heading[0] - dop853(START, GAINS, length)[0]).max())

@@ -95,7 +95,7 @@ def test_a_worker_that_does_not_see_our_disk(bench, address, run_here, ends_unbr
 @pytest.mark.parametrize("late", [False, True])
 def test_a_worker_with_other_code_is_refused_by_name(bench, address, run_here, late):
     package = shutil.copytree(Path(pb.__file__).parent, bench.folder / "code/phasebalance")
-    with (package / "kernel/law.py").open("a") as file:
+    with (package / "kernel/tuned/law.py").open("a") as file:
         file.write("# edited\n")
     if late:
         process = bench.run("--scheduler", address)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
 
-from phasebalance.kernel.lanes import WIDTH
+from phasebalance.kernel.vectors.lanes import WIDTH
 
 DOUBLES, WORDS, FLAGS = (f"<{WIDTH} x {kind}>" for kind in ("double", "i64", "i1"))
 DECLARATIONS = "\n".join(

@@ -6,7 +6,7 @@ from llvmlite import binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
 from phasebalance.compiler.functions import DECLARATIONS
-from phasebalance.kernel.lanes import WIDTH
+from phasebalance.kernel.vectors.lanes import WIDTH
 
 _ATTRIBUTES = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * WIDTH}" }}'
 _LONG_TEXT = 1_500_000  # characters; beyond this, optimising would take several seconds

@@ -32,7 +32,7 @@ FROM_THE_CLOCK = (
 )
 
 
-class Form(NamedTuple):
+class CodeOptions(NamedTuple):
     """What the code depends on, beside the system."""
 
     edges: Edges
@@ -43,10 +43,10 @@ class Form(NamedTuple):
     switches: Level | None = None  # the highest level at which corners and jumps are timed
 
 
-class Plan:
+class LoweredSystem:
     """The outputs' names hold a space, so that none is a user's."""
 
-    def __init__(self, system: System, form: Form) -> None:
+    def __init__(self, system: System, form: CodeOptions) -> None:
         self.edges = form.edges
         hearing = Hearing(system, form.links)
         heard = hearing.as_heard(list(system.rates.values()))

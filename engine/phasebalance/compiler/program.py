@@ -7,7 +7,7 @@ from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, re
 from phasebalance.compiler.lowering import TIME, timing_of
 from phasebalance.compiler.machine_code import MachineCode
 from phasebalance.compiler.measures import is_rough, moving_operators
-from phasebalance.compiler.plan import Form, Plan
+from phasebalance.compiler.plan import CodeOptions, LoweredSystem
 from phasebalance.compiler.schedule import Rows, Schedule, constant_parts, store
 from phasebalance.compiler.series import slopes
 from phasebalance.kernel.driver.block import (
@@ -29,15 +29,15 @@ _WATCH_RUNS = Layout._fields[Layout._fields.index("value") : Layout._fields.inde
 
 
 @lru_cache(maxsize=128)
-def program_for(system: System, form: Form) -> "Program":
+def program_for(system: System, form: CodeOptions) -> "Program":
     return Program(system, form)
 
 
 class Program:
     """A system as machine code, with the places of its inputs and its outputs."""
 
-    def __init__(self, system: System, form: Form) -> None:
-        self._plan = plan = Plan(system, form)
+    def __init__(self, system: System, form: CodeOptions) -> None:
+        self._plan = plan = LoweredSystem(system, form)
         self.memories, self.memories_of = plan.memories, plan.memories_of
         self.rows = rows = Rows(form.edges)
         self.is_rough = is_rough(list(plan.rates.values())) or bool(plan.memories_of("switched"))
@@ -64,7 +64,7 @@ class Program:
         )
         self.work = rows.used + max((rows.counts[term.level] for term in on_edges), default=0)
 
-    def _place_states(self, system: System, form: Form) -> None:
+    def _place_states(self, system: System, form: CodeOptions) -> None:
         """The driver zeroes the rows before the inputs, for each member."""
         plan, rows, first = self._plan, self.rows, self._first
         rows.place(map(row, CLOCK_FIELDS))
@@ -107,7 +107,7 @@ class Program:
         of_states = dict(zip(rates, slopes(list(rates.values()), probe), strict=True))
         return slopes(terms, lambda leaf: of_states.get(leaf, ZERO))
 
-    def _watching(self, form: Form) -> dict[str, list[Term]]:
+    def _watching(self, form: CodeOptions) -> dict[str, list[Term]]:
         plan, rows, first = self._plan, self.rows, self._first
         terms = [watched.term for watched in plan.watched]
         first["watched"] = sum(rows.counts[term.level] for term in terms)

@@ -19,7 +19,7 @@ from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
 from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.model.settings import is_classic
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.simulation.scheme import Scheme
+from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.study.study import Study
 from phasebalance.verdicts import rounding
 from phasebalance.verdicts.batch import Batch

@@ -38,7 +38,7 @@ def noise_keys(seed: int, index: Integers) -> Integers:
 
 
 def normals(key: int, step: int, agents: int, level: int = 0) -> Floats:
-    """The standard normal numbers that `kernel.noise` draws for one step of a member."""
+    """The standard normal numbers that the kernel draws for one step of a member."""
     stream = _hashed(_hashed(_bits(key), _bits(level)), _bits(step))
     words = _hashed(stream, _bits(np.arange(agents + agents % 2)))
     first, second = ((words >> np.uint64(12)) * 2.0**-52).reshape(-1, 2).T

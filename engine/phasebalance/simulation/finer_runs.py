@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from phasebalance.kernel.order import compare_order
+from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.syntax import parse_equations
 from phasebalance.model import built_in
 from phasebalance.model.columns import (

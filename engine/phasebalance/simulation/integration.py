@@ -12,8 +12,8 @@ from phasebalance.errors import InputError
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Integers, agent_count, concatenate, select, size
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.error_control import controlled_outcomes
-from phasebalance.simulation.scheme import Scheme
+from phasebalance.simulation.tuned.error_control import controlled_outcomes
+from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.simulation.written import generated
 from phasebalance.simulation.written.kinds import kinds_of
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from phasebalance.kernel.unit_vectors import unit_vectors
+from phasebalance.kernel.vectors.functions import unit_vectors
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
 from phasebalance.model.variables import VARIABLES, grid_of
 from phasebalance.storage.statistics import Moments, counts_by_point

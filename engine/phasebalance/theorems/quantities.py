@@ -53,7 +53,7 @@ def initial_order(batch: Batch) -> Complexes:
 @once_per_batch
 def final_imbalance(batch: Batch) -> Floats:
     """|p| at the end: the larger of what was stored and what the headings give."""
-    from phasebalance.kernel.unit_vectors import unit_vectors
+    from phasebalance.kernel.vectors.functions import unit_vectors
 
     cos, sin = unit_vectors(batch.final_heading.T)
     from_headings = np.sqrt(cos.sum(axis=0) ** 2 + sin.sum(axis=0) ** 2) / batch.agents

@@ -12,9 +12,9 @@ from numba.core import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import Lanes, Mask, Rows, absolute, bits, lane_numbers, where
-from phasebalance.kernel.records import field_names, view_as
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import Lanes, Mask, Rows, absolute, bits, lane_numbers, where
+from phasebalance.kernel.vectors.records import field_names, view_as
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -193,7 +193,7 @@ class Memory(NamedTuple):
     rows: Floats
     history: Floats  # (piece, number, lane)
     queue: Floats  # (lane, sample, number): what is on its way
-    seats: Integers  # the member in each lane
+    member_in_lane: Integers  # the member in each lane
 
 
 class Block(NamedTuple):

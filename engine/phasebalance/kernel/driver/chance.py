@@ -5,7 +5,6 @@
 
 from math import pi
 
-from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     Block,
     Members,
@@ -13,13 +12,15 @@ from phasebalance.kernel.driver.block import (
     has_lane,
     rounding,
 )
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.vectors.functions import WHOLE, from_one_to_two, hashed, logarithm, sincos
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
     WIDTH,
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     floor,
     fma,
     in_lane,
@@ -28,9 +29,6 @@ from phasebalance.kernel.lanes import (
     square_root,
     where,
 )
-from phasebalance.kernel.noise import WHOLE, from_one_to_two, hashed
-from phasebalance.kernel.powers import logarithm
-from phasebalance.kernel.trig import sincos
 
 # Levels, each a stream of its own. Those from 0 are for the increments, and for their halvings.
 SIGN_LEVEL, EXTREME_LEVEL, SPLIT_LEVEL, RECORD_LEVEL = range(60, 64)
@@ -39,13 +37,13 @@ LOSS_LEVEL = 99
 
 @inline
 def stream_of(block: Block, level: int, step: Lanes) -> Lanes:
-    return hashed(hashed(block.clock.key + WHOLE, everywhere(level + WHOLE)), step + WHOLE)
+    return hashed(hashed(block.clock.key + WHOLE, broadcast(level + WHOLE)), step + WHOLE)
 
 
 @inline
 def uniform(stream: Lanes, number: float) -> Lanes:
     """From 0 to below 1."""
-    return from_one_to_two(hashed(stream, everywhere(number + WHOLE))) - 1.0
+    return from_one_to_two(hashed(stream, broadcast(number + WHOLE))) - 1.0
 
 
 @inline
@@ -69,7 +67,9 @@ def take_given(
         if has_lane(which, lane):
             place = min(int(in_lane(places, lane)), members.chance.shape[1] - count)
             for row in range(count):
-                memory.rows[target + row, lane] = members.chance[memory.seats[lane], place + row]
+                memory.rows[target + row, lane] = members.chance[
+                    memory.member_in_lane[lane], place + row
+                ]
 
 
 @inline
@@ -96,7 +96,7 @@ def _draw_increments(block: Block, members: Members, memory: Memory, which: Mask
             else:
                 draw_normals(block, stream_of(block, level, pair), layout.probe, 0, count)
             for row in range(count):
-                half = 0.5 * rows[parent + 1 + row] if level else everywhere(0.0)
+                half = 0.5 * rows[parent + 1 + row] if level else broadcast(0.0)
                 increment = fma(scale, rows[layout.probe + row], half)
                 rows[first + 1 + row] = where(is_new, increment, rows[first + 1 + row])
             rows[first] = where(is_new, own, rows[first])

@@ -7,7 +7,6 @@ and read from the same place too if their delays are alike.
 
 from typing import NamedTuple
 
-from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     OUT_OF_HISTORY,
     Block,
@@ -16,13 +15,14 @@ from phasebalance.kernel.driver.block import (
     Tables,
     rounding,
 )
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     Rows,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     floor,
     fma,
     gathered,
@@ -95,7 +95,7 @@ def complete_piece(block: Block, memory: Memory, running: Mask) -> None:
     """A member whose next piece would overwrite one that it needs must begin again with more."""
     clock = block.clock
     clock.pieces = clock.pieces + 1.0
-    clock.generation = everywhere(SMOOTH)
+    clock.generation = broadcast(SMOOTH)
     needed_from = clock.later - block.rows[block.layout.longest_delay] - rounding(clock)
     is_needed = rows_of(memory.history)[_newest_row(block, memory) + END] >= needed_from
     is_full = running & (clock.pieces >= len(memory.history))

@@ -4,7 +4,6 @@ Messages, sampled control and a sensor's error are all holds. The generated code
 here they are timed, and queued while they are on their way.
 """
 
-from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     Block,
     Hold,
@@ -22,7 +21,8 @@ from phasebalance.kernel.driver.chance import (
     take_given,
     uniform,
 )
-from phasebalance.kernel.lanes import WIDTH, Lanes, Mask, bits, in_lane, minimum, where
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import WIDTH, Lanes, Mask, bits, in_lane, minimum, where
 
 _PERIOD, _DELAY, _IS_DUE, _DEPARTED, _DELIVERED, _SENT, _ARRIVED, _COUNT = range(8)
 _PLACE, _LEVEL, _FIRST, _DRAWN = range(8, len(Hold._fields))

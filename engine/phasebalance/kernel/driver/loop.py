@@ -7,7 +7,6 @@ made lane by lane, so a member's bits do not depend on the others.
 
 import numpy as np
 
-from phasebalance.kernel.compiler import EntryPoint, inline
 from phasebalance.kernel.driver.block import (
     EMPTY,
     ENDED,
@@ -50,13 +49,14 @@ from phasebalance.kernel.driver.methods import (
     take_step,
 )
 from phasebalance.kernel.driver.watches import begin_watches, observe_end, update_watches
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import (
     WIDTH,
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     floor,
     fma,
     in_lane,
@@ -80,13 +80,13 @@ def _unload(block: Block, members: Members, memory: Memory) -> None:
         if in_lane(clock.outcome, lane) > RUNNING:
             for row in range(members.outputs.shape[1]):
                 value = memory.rows[block.layout.output + row, lane]
-                members.outputs[memory.seats[lane], row] = value
+                members.outputs[memory.member_in_lane[lane], row] = value
     clock.outcome = where(clock.outcome > RUNNING, EMPTY, clock.outcome)
 
 
 @inline
 def _load(block: Block, members: Members, memory: Memory, taken: int) -> int:
-    """Seat waiting members in the empty lanes. Rows before the inputs start from 0."""
+    """Put waiting members into the empty lanes. Rows before the inputs start from 0."""
     clock, rows, at = block.clock, memory.rows, block.layout
     all_pieces = clock.earlier_pieces + clock.pieces
     for lane in range(WIDTH):
@@ -97,7 +97,7 @@ def _load(block: Block, members: Members, memory: Memory, taken: int) -> int:
         for row in range(members.inputs.shape[1]):
             rows[at.input + row, lane] = members.inputs[taken, row]
         clock.is_fresh = where(only(lane), 1.0, clock.is_fresh)
-        memory.seats[lane] = taken
+        memory.member_in_lane[lane] = taken
         taken += 1
     is_fresh = clock.is_fresh > 0.0
     clock.earlier_pieces = all_pieces - clock.pieces
@@ -146,7 +146,7 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
     if at.watched:
         begin_watches(block, tables, which)
     if block.method.kind == RK4:
-        total = everywhere(0.0)
+        total = broadcast(0.0)
         for row in range(at.states):
             total = total + rows[at.early + row]
         is_undefined = (clock.steps < 1.0) & ~(absolute(total) < np.inf)
@@ -162,7 +162,7 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
         clock.step = where(which, gap / steps, clock.step)
         clock.steps_left = where(which, steps, clock.steps_left)
     clock.last_step = where(which, 0.0, clock.last_step)
-    clock.at_instant = clock.is_fresh = everywhere(0.0)
+    clock.at_instant = clock.is_fresh = broadcast(0.0)
 
 
 @inline
@@ -213,7 +213,7 @@ def _record(block: Block, tables: Tables, members: Members, memory: Memory, runn
     """Keep the states at the times that this step has passed."""
     clock = block.clock
     while True:
-        wanted = everywhere(np.inf)
+        wanted = broadcast(np.inf)
         for lane in range(WIDTH):
             index = int(in_lane(clock.recorded, lane))
             if has_lane(running, lane) and index < len(members.times):
@@ -227,7 +227,7 @@ def _record(block: Block, tables: Tables, members: Members, memory: Memory, runn
             _add_bridge(block, where(share * (1.0 - share) < 1e-9, 0.0, share))
         for lane in range(WIDTH):
             if has_lane(is_due, lane):
-                member, index = memory.seats[lane], int(in_lane(clock.recorded, lane))
+                member, index = memory.member_in_lane[lane], int(in_lane(clock.recorded, lane))
                 for row in range(block.layout.states):
                     members.paths[member, index, row] = memory.rows[block.layout.point + row, lane]
         clock.recorded = where(is_due, clock.recorded + 1.0, clock.recorded)

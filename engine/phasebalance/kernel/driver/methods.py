@@ -1,6 +1,5 @@
 """One step of each method, from `now` to `later`, and the state at any time within it."""
 
-from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     HEUN,
     NOT_FINITE,
@@ -13,18 +12,19 @@ from phasebalance.kernel.driver.block import (
     rounding,
 )
 from phasebalance.kernel.driver.history import reads_own_step, recall, remember_step
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.vectors.functions import rough_exp2, rough_log2
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     fma,
     maximum,
     minimum,
     where,
 )
-from phasebalance.kernel.powers import rough_exp2, rough_log2
 
 LARGE_STATE = 100.0
 """Errors are absolute for states from 1 up to this size, and relative for others."""
@@ -81,7 +81,7 @@ def _heun_step(block: Block, tables: Tables, memory: Memory, running: Mask, coun
         rows[at.point + row] = fma(step, rows[at.rate + row], rows[at.state + row])
     set_time(block, tables, memory, running, clock.later)
     call(block, block.code.rates)
-    change = size = everywhere(0.0)
+    change = size = broadcast(0.0)
     for row in range(at.states):
         early, late = rows[at.mean_rate + row], rows[at.rate + row]
         change, size = fma(late - early, late - early, change), fma(early, early, size)
@@ -113,7 +113,7 @@ def take_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> No
             block.clock.time = block.clock.later
             call(block, block.code.move)
         elif block.method.kind == HEUN:
-            _heun_step(block, tables, memory, running, everywhere(done + 1.0) >= passes)
+            _heun_step(block, tables, memory, running, broadcast(done + 1.0) >= passes)
         else:
             _rk4_step(block, tables, memory, running)
         copy_rows(block.rows, at.point, at.end, at.states)
@@ -157,7 +157,7 @@ def plan_series(block: Block, running: Mask) -> None:
             rough_log2(minimum(scale / before_last, 1e300)) * (1 / (order - 1)),
             rough_log2(minimum(scale / last, 1e300)) * (1 / order),
         )
-        length = rough_exp2(fma(rough_log2(everywhere(block.method.accuracy)), 1 / order, radius))
+        length = rough_exp2(fma(rough_log2(broadcast(block.method.accuracy)), 1 / order, radius))
         # A series that ends early may hide a higher power, as that of t^20 does at t = 0.
         cautious = maximum(clock.now, clock.duration * 2.0**-10)
         length = minimum(where(before_last + last > 0.0, length, cautious), clock.longest_step)
@@ -175,14 +175,14 @@ def plan_series(block: Block, running: Mask) -> None:
 def accept_step(block: Block, running: Mask) -> None:
     """Make the step's end the next one's start, and note a state that is no longer finite."""
     clock, rows, at = block.clock, block.rows, block.layout
-    step, total = clock.later - clock.now, everywhere(0.0)
+    step, total = clock.later - clock.now, broadcast(0.0)
     if block.method.kind == TAYLOR:
         is_used_up = clock.steps_left < 1.0
         for row in range(at.states):
             rows[at.state + row] = where(is_used_up, rows[at.end + row], rows[at.state + row])
         return
     # From one step to the next, the cubic's last term changes by h³ y⁗ / 6.
-    change = size = everywhere(0.0)
+    change = size = broadcast(0.0)
     for row in range(at.states):
         end, late = rows[at.end + row], rows[at.late + row]
         cubic = fma(-2.0, rows[at.mean_rate + row], rows[at.early + row] + late)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel.compiler import inline
 from phasebalance.kernel.driver.block import (
     FIRST_TIME,
     GUARD,
@@ -30,19 +29,20 @@ from phasebalance.kernel.driver.block import (
 )
 from phasebalance.kernel.driver.chance import EXTREME_LEVEL, SIGN_LEVEL, stream_of, uniform
 from phasebalance.kernel.driver.methods import locate
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.vectors.functions import logarithm
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     fma,
     maximum,
     minimum,
     square_root,
     where,
 )
-from phasebalance.kernel.powers import logarithm
 
 _KIND, _FIRST, _COUNT, _IS_ROUGH, _IS_NOISY, _OPENS, _CLOSES = range(len(Watch._fields))
 _BISECTIONS = 36
@@ -117,8 +117,8 @@ def _search_peak(
 ) -> tuple[Lanes, Lanes]:
     """Halve the step, and keep a half that has a peak. Only values that were met count."""
     rows, step = block.rows, block.clock.later - block.clock.now
-    low, width = everywhere(0.0), 1.0
-    best_at, best = low, everywhere(-np.inf)
+    low, width = broadcast(0.0), 1.0
+    best_at, best = low, broadcast(-np.inf)
     for _ in range(_BISECTIONS):
         width *= 0.5
         locate(block, tables, memory, running, low + width)
@@ -155,7 +155,7 @@ def _peak(
 ) -> tuple[Lanes, Lanes]:
     """Where within the step a row peaks, and how high. It is −∞ where that is below `level`."""
     watches, ends = tables.watches, _ends(block, row)
-    at, peak = everywhere(0.5), everywhere(-np.inf)
+    at, peak = broadcast(0.5), broadcast(-np.inf)
     if watches[watch, _IS_NOISY]:
         is_noisy = which & (block.rows[block.layout.variance + row] > 0.0)
         drawn = _peak_of_bridge(block, ends, row, row - watches[watch, _FIRST])
@@ -219,7 +219,7 @@ def begin_watches(block: Block, tables: Tables, which: Mask) -> None:
     for watch in range(len(watches)):
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
         counts = which & _in_window(block, tables, watch, clock.now)
-        empty = everywhere(-np.inf if kind == HIGHEST else 0.0 if kind == INTEGRAL else np.inf)
+        empty = broadcast(-np.inf if kind == HIGHEST else 0.0 if kind == INTEGRAL else np.inf)
         empty = rows[watches[watch, _OPENS]] if kind == LAST_TIME else empty
         for row in range(first, first + watches[watch, _COUNT]):
             value = rows[at.value + row]
@@ -247,7 +247,7 @@ def _find_variances(block: Block, which: Mask) -> None:
     for first in range(0, at.noises, at.agents):
         for group in range(at.probe_groups):
             for row in range(at.noises):
-                rows[at.probe + row] = everywhere(0.0)
+                rows[at.probe + row] = broadcast(0.0)
             for row in range(first + group, first + at.agents, at.probe_groups):
                 # With random signs, the products of two agents' parts cancel on average.
                 rows[at.probe + row] = where(uniform(stream, row) < 0.5, -1.0, 1.0)
@@ -318,7 +318,7 @@ def update_watches(
     Returns the shares of the step at which the member settles, and at which a link switches.
     """
     clock, rows, at, watches = block.clock, block.rows, block.layout, tables.watches
-    settles = switches = everywhere(np.inf)
+    settles = switches = broadcast(np.inf)
     for watch in range(len(watches)):
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
         counts = running & _in_window(block, tables, watch, clock.later)
@@ -338,7 +338,7 @@ def update_watches(
             if kind == GUARD:
                 clock.unseen = where(counts & _may_hide_a_crossing(ends), 1.0, clock.unseen)
                 continue
-            at_end, is_open, level = ends.end > 0.0, counts, everywhere(0.0)
+            at_end, is_open, level = ends.end > 0.0, counts, broadcast(0.0)
             if kind == HIGHEST:
                 level = record = where(counts, _higher(ends.end, record), record)
             elif kind == LAST_TIME:
@@ -352,7 +352,7 @@ def update_watches(
             from_end = ends.start > 0.0 if kind == LAST_TIME else at_end
             crosses = is_open & (from_end | (peak > 0.0))
             if bits(crosses):
-                outside = everywhere(1.0 if kind == LAST_TIME else 0.0)
+                outside = broadcast(1.0 if kind == LAST_TIME else 0.0)
                 is_drawn = from_end & (rows[at.variance + row] > 0.0)
                 inside = where((peak > 0.0) & ~is_drawn, peak_at, 1.0 - outside)
                 share = _crossing(block, tables, memory, running, watch, row, inside, outside)

@@ -5,7 +5,7 @@ from threading import Event
 
 import numpy as np
 
-from phasebalance.kernel.order import compare_order
+from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.system import System
 from phasebalance.model.columns import (
     Columns,
@@ -20,7 +20,11 @@ from phasebalance.model.graph import Graph
 from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings, graph_of
 from phasebalance.simulation import step_rule
-from phasebalance.simulation.general_law import closest_from_now_on, is_noisy, lasting_turn_rate
+from phasebalance.simulation.tuned.general_law import (
+    closest_from_now_on,
+    is_noisy,
+    lasting_turn_rate,
+)
 from phasebalance.simulation.written import chance, swarms
 from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.simulation.written.runner import Timing

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from phasebalance.compiler.links import Links
-from phasebalance.compiler.plan import Form, Plan
+from phasebalance.compiler.plan import CodeOptions, LoweredSystem
 from phasebalance.compiler.sums import Edges
 from phasebalance.compiler.tables import EdgeList
 from phasebalance.errors import InputError
@@ -46,12 +46,12 @@ def links_of(members: Columns, system: System, on_loss: str) -> Links:
 @lru_cache(maxsize=256)
 def form_of(
     system: System, links: Links, graph: Graph | None, agents: int, method: Method, is_fixed: bool
-) -> tuple[Form, EdgeList]:
+) -> tuple[CodeOptions, EdgeList]:
     """Each pair is visited once, if both of its ends hear and remember the same."""
     count = agents * (agents - 1) if graph is None else len(graph.senders)
     rows = {EDGE: max(count, agents), AGENT: agents, GROUP: 1}
     switches = next(level for level in rows if rows[level] <= _MOST_SWITCHES)
-    form = Form(
+    form = CodeOptions(
         Edges(agents, agents, is_listed=True, is_halved=False, is_weighted=True),
         links,
         method.order,
@@ -77,8 +77,8 @@ def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
 
 
 @lru_cache(maxsize=64)
-def _remembers_alike(system: System, form: Form) -> bool:
-    return not system.uses(*OVER_NEIGHBOURS) or Plan(system, form).edges_are_symmetric()
+def _remembers_alike(system: System, form: CodeOptions) -> bool:
+    return not system.uses(*OVER_NEIGHBOURS) or LoweredSystem(system, form).edges_are_symmetric()
 
 
 def _all_pairs(agents: int) -> EdgeList:

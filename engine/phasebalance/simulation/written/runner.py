@@ -12,8 +12,8 @@ from phasebalance.compiler.tables import queued_rows, tables_for
 from phasebalance.errors import InputError
 from phasebalance.kernel.driver import block, history
 from phasebalance.kernel.driver.loop import advance
-from phasebalance.kernel.lanes import WIDTH
-from phasebalance.kernel.records import memory_for
+from phasebalance.kernel.vectors.lanes import WIDTH
+from phasebalance.kernel.vectors.records import memory_for
 from phasebalance.language.system import System
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, Integers, size

@@ -11,11 +11,11 @@ an agent's θ̇ − ω. That is all that a method need know, for this law and fo
 
 from typing import NamedTuple
 
-from phasebalance.kernel import general_law
-from phasebalance.kernel.block import Agent, Block, agent_rows, group_sum
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import Lanes, everywhere, fma, maximum
-from phasebalance.kernel.trig import rotated, sincos
+from phasebalance.kernel.tuned import general_law
+from phasebalance.kernel.tuned.block import Agent, Block, agent_rows, group_sum
+from phasebalance.kernel.vectors.functions import rotated, sincos
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import Lanes, broadcast, fma, maximum
 
 
 class Field(NamedTuple):
@@ -65,7 +65,7 @@ def field_of(block: Block, sum_of_cos: Lanes, sum_of_sin: Lanes) -> Field:
 @inline
 def field_at_headings(block: Block, frame: Lanes) -> Field:
     """Set each agent's `cos` and `sin` from its heading, in a frame that has turned by `frame`."""
-    sum_of_cos = sum_of_sin = zero = everywhere(0.0)
+    sum_of_cos = sum_of_sin = zero = broadcast(0.0)
     frame_turn = sincos(frame) if block.form.turning else (zero, zero)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
@@ -82,13 +82,13 @@ def field_at_headings(block: Block, frame: Lanes) -> Field:
 @inline
 def _add_overtones(block: Block) -> Lanes:
     """Sum each agent's harmonics above the first, and return the largest of their |P_m|²."""
-    weights, imbalance = block.rules.weights, everywhere(0.0)
+    weights, imbalance = block.constants.weights, broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         agent.harmonic_cos, agent.harmonic_sin = agent.cos, agent.sin
-        agent.steering = everywhere(0.0)
+        agent.steering = broadcast(0.0)
     for m in range(1, len(weights)):
-        real = imaginary = everywhere(0.0)
+        real = imaginary = broadcast(0.0)
         for k in range(agent_rows(block)):
             agent = block.agents[k]
             cos, sin = rotated(agent.harmonic_cos, agent.harmonic_sin, (agent.cos, agent.sin))

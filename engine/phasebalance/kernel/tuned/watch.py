@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from phasebalance.kernel.block import Block, agent_rows, group_largest, group_sum
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.tuned.block import Block, agent_rows, group_largest, group_sum
+from phasebalance.kernel.tuned.law import Field, squared, steering
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     fma,
     maximum,
     minimum,
     where,
 )
-from phasebalance.kernel.law import Field, squared, steering
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _BELOW_SYNCHRONY = 0.6  # in |p|. Three agents have their saddles at 1/3.
@@ -24,7 +24,7 @@ _BELOW_SYNCHRONY = 0.6  # in |p|. Three agents have their saddles at 1/3.
 @inline
 def note_settling(block: Block, field: Field, time: Lanes) -> None:
     state = block.state
-    balanced = field.imbalance < block.rules.balanced
+    balanced = field.imbalance < block.constants.balanced
     state.settled_at = where(balanced, minimum(time, state.settled_at), state.settled_at)
 
 
@@ -37,7 +37,7 @@ def note_field(block: Block, field: Field) -> None:
 @inline
 def _is_slow(block: Block, field: Field) -> Mask:
     """A quick test that every member at rest passes."""
-    fastest = everywhere(0.0)
+    fastest = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         fastest = maximum(fastest, absolute(agent.gain * steering(block, agent, field)))
@@ -52,10 +52,10 @@ def note_rest(block: Block, field: Field, span: float) -> None:
     `span` is the time over which turns are summed before they are added to a heading. A member
     at rest loses its gains, or rounding errors would grow and take it off its equilibrium.
     """
-    state, agents = block.state, block.rules.agents
+    state, agents = block.state, block.constants.agents
     if not bits(_is_slow(block, field)):
         return
-    steers = everywhere(0.0)
+    steers = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         slope, gain = absolute(steering(block, agent, field)), absolute(agent.gain)
@@ -76,12 +76,12 @@ def note_border(block: Block, field: Field) -> None:
 
     There its outcome is decided, and there the errors of earlier steps can change it.
     """
-    slopes = everywhere(0.0)
+    slopes = broadcast(0.0)
     for k in range(agent_rows(block)):
         slope = steering(block, block.agents[k], field)
         slopes = fma(slope, slope, slopes)
     distance = group_sum(block, slopes) / field.imbalance
-    parted = field.imbalance < (_BELOW_SYNCHRONY * block.rules.agents) ** 2
+    parted = field.imbalance < (_BELOW_SYNCHRONY * block.constants.agents) ** 2
     state = block.state
     state.border = where(parted, minimum(distance, state.border), state.border)
 
@@ -90,7 +90,7 @@ def note_border(block: Block, field: Field) -> None:
 def note_mirror(block: Block, field: Field) -> None:
     """A start that is its own mirror image may lie right on a border. Its p does not turn."""
     state = block.state
-    turn = size = everywhere(0.0)
+    turn = size = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         along_p = fma(agent.cos, field.real, agent.sin * field.imaginary)

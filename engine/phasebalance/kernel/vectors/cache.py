@@ -31,7 +31,7 @@ def cache_folder() -> Path:
     """A folder for this text of the kernel, and these compilers."""
     versions = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
     digest = hashlib.sha256(repr(versions).encode())
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return _cache_root() / f"kernel-{digest.hexdigest()[:16]}"
 

@@ -8,33 +8,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel import general_law, heun, law, rk4
-from phasebalance.kernel.approach import note_closest
-from phasebalance.kernel.block import (
+from phasebalance.kernel.tuned import general_law, heun, law, rk4
+from phasebalance.kernel.tuned.approach import note_closest
+from phasebalance.kernel.tuned.block import (
     ENDED,
     Block,
+    Constants,
     Members,
     Memory,
-    Rules,
     agent_rows,
     as_agents,
     as_state,
 )
-from phasebalance.kernel.compiler import EntryPoint, inline
-from phasebalance.kernel.form import Fixed, constant_form
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.tuned.form import Specialised, constant_form
+from phasebalance.kernel.tuned.scheduler import START, Queue, Work, refill
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     fma,
     maximum,
     minimum,
     square_root,
     where,
 )
-from phasebalance.kernel.scheduler import START, Queue, Work, refill
 
 BURST = 16
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -48,7 +48,7 @@ class Options(NamedTuple):
 @inline
 def _rates(block: Block) -> tuple[Lanes, Lanes, Lanes]:
     """The lowest and the highest turn rate, and the spread of them that rounding explains."""
-    highest, lowest, largest_heading = everywhere(-np.inf), everywhere(np.inf), everywhere(1.0)
+    highest, lowest, largest_heading = broadcast(-np.inf), broadcast(np.inf), broadcast(1.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         rate = general_law.rate(block, agent)
@@ -61,7 +61,7 @@ def _rates(block: Block) -> tuple[Lanes, Lanes, Lanes]:
 @inline
 def survey(block: Block, which: Mask) -> None:
     """Note how far some members are from their goal, and whether they have locked short of it."""
-    state, agents = block.state, block.rules.agents
+    state, agents = block.state, block.constants.agents
     lowest, highest, rounding = _rates(block)
     middle, spread = 0.5 * (highest + lowest), highest - lowest
     shortfall = general_law.shortfall(block)
@@ -70,19 +70,19 @@ def survey(block: Block, which: Mask) -> None:
     imbalance = maximum(drift * drift, shortfall)
 
     # Rates also come together as the goal is neared, but then in proportion to the distance.
-    tolerance = block.rules.balanced**0.5 / agents
+    tolerance = block.constants.balanced**0.5 / agents
     short_of_goal = spread <= state.coupling * square_root(shortfall) * (1e-6 / agents)
     converged = (spread <= state.coupling * tolerance) & (spread <= state.spread)
-    locked = short_of_goal & (converged | (spread <= rounding)) & (state.kick_size <= 0.0)
+    locked = short_of_goal & (converged | (spread <= rounding)) & (state.increment_size <= 0.0)
 
-    state.most_left = where(which, maximum(highest, state.most_left), state.most_left)
-    state.most_right = where(which, minimum(lowest, state.most_right), state.most_right)
+    state.highest_rate = where(which, maximum(highest, state.highest_rate), state.highest_rate)
+    state.lowest_rate = where(which, minimum(lowest, state.lowest_rate), state.lowest_rate)
     state.imbalance = where(which, imbalance, state.imbalance)
     state.order = where(which, general_law.momentum(block), state.order)
     state.spread = where(which, spread, state.spread)
     state.common_rate = where(which, middle, state.common_rate)
     state.resting = where(which, where(locked, 1.0, 0.0), state.resting)
-    settling = which & (imbalance < block.rules.balanced)
+    settling = which & (imbalance < block.constants.balanced)
     state.settled_at = where(settling, minimum(state.time, state.settled_at), state.settled_at)
 
 
@@ -90,8 +90,8 @@ def survey(block: Block, which: Mask) -> None:
 def goes_on(block: Block) -> Mask:
     state = block.state
     going = (state.steps < state.step_limit) & (state.imbalance >= 0.0)  # so that NaN ends too
-    if block.rules.stop_early:
-        return going & (state.imbalance >= block.rules.balanced) & (state.resting < 1.0)
+    if block.constants.stop_early:
+        return going & (state.imbalance >= block.constants.balanced) & (state.resting < 1.0)
     return going
 
 
@@ -102,11 +102,11 @@ def _move(block: Block, sums: Any) -> None:
         agent, own = block.agents[k], sums[k]
         if not block.form.noisy:
             agent.heading = agent.heading + own.burst_turn
-            own.burst_turn = everywhere(0.0)
+            own.burst_turn = broadcast(0.0)
         if block.form.positions:
             stride = block.state.unit * agent.speed
             agent.x, agent.y = fma(stride, own.burst_x, agent.x), fma(stride, own.burst_y, agent.y)
-            own.burst_x = own.burst_y = everywhere(0.0)
+            own.burst_x = own.burst_y = broadcast(0.0)
 
 
 @inline
@@ -120,16 +120,23 @@ def _add_to_mean(block: Block, order_before: Lanes, moving: Mask) -> None:
 
 @EntryPoint
 def advance(
-    fixed: Fixed, members: Members, rules: Rules, queue: Queue, memory: Memory, options: Options
+    specialised: Specialised,
+    members: Members,
+    constants: Constants,
+    queue: Queue,
+    memory: Memory,
+    options: Options,
 ) -> Work:
-    """Integrate the members of a queue. Their gear is the number of terms that their turns need."""
+    """Integrate the members of a queue."""
     state = as_state(memory.state)
-    block = Block(constant_form(fixed), rules, state, as_agents(fixed, memory.agents))
-    sums = rk4.as_sums(fixed, memory.work)
+    block = Block(
+        constant_form(specialised), constants, state, as_agents(specialised, memory.agents)
+    )
+    sums = rk4.as_sums(specialised, memory.work)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)
-        if not progress.seated:
+        if not progress.occupied:
             return progress.taken, progress.bursts
         field = law.field_at_headings(block, state.spin * state.steps)
         if bits(state.steps < 1.0):
@@ -141,11 +148,11 @@ def advance(
             if block.form.noisy:
                 field = heun.step(block, sums, field, moving, options.halvings)
             else:
-                field = rk4.step(rk4.Burst(block, sums, queue.gear), field, moving)
+                field = rk4.step(rk4.Burst(block, sums, queue.terms), field, moving)
             if block.form.positions and options.closest_approach:
                 note_closest(block, sums, moving)
             _move(block, sums)
             state.time = state.steps = where(moving, state.steps + 1.0, state.steps)
             survey(block, moving)
             _add_to_mean(block, order_before, moving)
-        state.gear = where(goes_on(block), state.top_gear, ENDED)
+        state.next_terms = where(goes_on(block), state.most_terms, ENDED)

@@ -9,33 +9,22 @@ goes back to its method, to try again from nearer.
 
 from typing import Any, NamedTuple
 
-from phasebalance.kernel import law, watch
-from phasebalance.kernel.block import (
+from phasebalance.kernel.tuned import law, watch
+from phasebalance.kernel.tuned.block import (
     ENDED,
     Agent,
     Block,
+    Constants,
     Members,
     Memory,
-    Rules,
     agent_rows,
     as_agents,
     as_state,
     group_largest,
 )
-from phasebalance.kernel.compiler import EntryPoint, inline
-from phasebalance.kernel.form import Fixed, constant_form
-from phasebalance.kernel.lanes import (
-    Lanes,
-    Mask,
-    absolute,
-    everywhere,
-    fma,
-    maximum,
-    square_root,
-    where,
-)
-from phasebalance.kernel.law import Field
-from phasebalance.kernel.linearisation import (
+from phasebalance.kernel.tuned.form import Specialised, constant_form
+from phasebalance.kernel.tuned.law import Field
+from phasebalance.kernel.tuned.linearisation import (
     Matrix,
     Vector,
     decay_matrix,
@@ -45,10 +34,27 @@ from phasebalance.kernel.linearisation import (
     is_stable,
     normal,
 )
-from phasebalance.kernel.powers import exponential, logarithm
-from phasebalance.kernel.records import one_for_each_agent
-from phasebalance.kernel.scheduler import START, Queue, Work, refill
-from phasebalance.kernel.trig import SINCOS_RANGE, rotated, sincos, turned
+from phasebalance.kernel.tuned.scheduler import START, Queue, Work, refill
+from phasebalance.kernel.vectors.functions import (
+    SINCOS_RANGE,
+    exponential,
+    logarithm,
+    rotated,
+    sincos,
+    turned,
+)
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import (
+    Lanes,
+    Mask,
+    absolute,
+    broadcast,
+    fma,
+    maximum,
+    square_root,
+    where,
+)
+from phasebalance.kernel.vectors.records import one_for_each_agent
 
 LONGEST_REACH = 0.03  # radians
 _TERMS = 4  # of the series for a turn, which cover twice that
@@ -76,7 +82,7 @@ class _Mode(NamedTuple):
 @inline
 def _turn_by(block: Block, remainders: Any, field: Field, integral: Vector) -> Field:
     """Turn each agent as far as the law does while ∫P dt grows by `integral`."""
-    sum_of_cos = sum_of_sin = everywhere(0.0)
+    sum_of_cos = sum_of_sin = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         turn = -agent.gain * dot(normal(block, agent, field), integral)
@@ -166,7 +172,7 @@ def _travel(
 
 @inline
 def _is_linear(block: Block, remainders: Any, first: Matrix, last: Matrix) -> Mask:
-    furthest = everywhere(0.0)
+    furthest = broadcast(0.0)
     for k in range(agent_rows(block)):
         furthest = maximum(absolute(remainders[k].turn), furthest)
     furthest, reach = group_largest(block, furthest), block.state.tail_reach
@@ -178,17 +184,17 @@ def _is_linear(block: Block, remainders: Any, first: Matrix, last: Matrix) -> Ma
 @inline
 def _close(block: Block, remainders: Any) -> None:
     state = block.state
-    start = limit = law.field_at_headings(block, everywhere(0.0))
+    start = limit = law.field_at_headings(block, broadcast(0.0))
     first = matrix = decay_matrix(block, start)
     for k in range(agent_rows(block)):
-        remainders[k].turn = everywhere(0.0)
+        remainders[k].turn = broadcast(0.0)
     for _ in range(_NEWTON_STEPS):
         limit = _turn_by(block, remainders, limit, integral_of_field(matrix, limit))
         matrix = decay_matrix(block, limit)
     closed = _is_linear(block, remainders, first, matrix)
 
     fast, slow = _modes(matrix, start)
-    time = _time_to(_INSIDE * block.rules.balanced, fast, slow)
+    time = _time_to(_INSIDE * block.constants.balanced, fast, slow)
     if block.form.positions:
         _travel(block, remainders, limit, fast, slow, time)
     # The member stops short of the limit, by what the modes have left at that time.
@@ -197,7 +203,7 @@ def _close(block: Block, remainders: Any) -> None:
     back_y = fma(fast_left, fast.integral.y, slow_left * slow.integral.y)
     rest = integral_of_field(matrix, limit)  # Newton's last step
     end = _turn_by(block, remainders, limit, Vector(rest.x - back_x, rest.y - back_y))
-    closed = closed & (end.imbalance < block.rules.balanced) & (time > 0.0)
+    closed = closed & (end.imbalance < block.constants.balanced) & (time > 0.0)
     closed = closed & (absolute(state.spin * time) < 0.1 * SINCOS_RANGE)
     _keep(block, remainders, closed, end, time)
 
@@ -215,19 +221,24 @@ def _keep(block: Block, remainders: Any, closed: Mask, end: Field, time: Lanes) 
     state.time = where(closed, state.time + time, state.time)
     state.settled_at = where(closed, state.time, state.settled_at)
     state.tail_reach = state.tail_reach * 0.3
-    state.gear = where(closed, ENDED, state.top_gear)
+    state.next_terms = where(closed, ENDED, state.most_terms)
 
 
 @EntryPoint
-def close(fixed: Fixed, members: Members, rules: Rules, queue: Queue, memory: Memory) -> Work:
+def close(
+    specialised: Specialised, members: Members, constants: Constants, queue: Queue, memory: Memory
+) -> Work:
     """End the members of a queue, or send them back to their method."""
     block = Block(
-        constant_form(fixed), rules, as_state(memory.state), as_agents(fixed, memory.agents)
+        constant_form(specialised),
+        constants,
+        as_state(memory.state),
+        as_agents(specialised, memory.agents),
     )
-    remainders = _as_remainders(fixed, memory.work)
+    remainders = _as_remainders(specialised, memory.work)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)
-        if not progress.seated:
+        if not progress.occupied:
             return progress.taken, progress.bursts
         _close(block, remainders)

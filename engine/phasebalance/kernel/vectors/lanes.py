@@ -12,9 +12,13 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
 
 # For annotations: these exist only inside compiled code.
 Lanes = Any
@@ -157,7 +161,7 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def everywhere(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """One number in every lane."""
     return lanes(number), _lowered(lambda builder, v: v)
 

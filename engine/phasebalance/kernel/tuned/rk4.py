@@ -4,45 +4,45 @@ Each stage needs exp(iθ) at the step's start plus a small turn. So it turns the
 through a short series, and the step's end does the same for the next step. Every burst starts
 again from the headings themselves, so exp(iθ) is never off by more than a burst's TURN_ERRORs.
 
-A member's gear is the number of terms in that series. It drops as the member's turns shrink.
+A member's `next_terms` is the length of that series. It drops as the member's turns shrink.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel import law, watch
-from phasebalance.kernel.block import (
+from phasebalance.kernel.tuned import law, watch
+from phasebalance.kernel.tuned.block import (
     CLOSING,
     ENDED,
     Block,
+    Constants,
     Floats,
     Members,
     Memory,
-    Rules,
     agent_rows,
     as_agents,
     as_state,
     group_largest,
 )
-from phasebalance.kernel.compiler import EntryPoint, inline
-from phasebalance.kernel.form import Fixed, constant_form
-from phasebalance.kernel.lanes import (
+from phasebalance.kernel.tuned.form import Specialised, constant_form
+from phasebalance.kernel.tuned.law import Field
+from phasebalance.kernel.tuned.linearisation import tail_in_reach
+from phasebalance.kernel.tuned.scheduler import START, Queue, Work, refill
+from phasebalance.kernel.vectors.functions import TURN_RANGE, turned
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import (
     Lanes,
     Mask,
     absolute,
     bits,
-    everywhere,
+    broadcast,
     fma,
     maximum,
     minimum,
     where,
 )
-from phasebalance.kernel.law import Field
-from phasebalance.kernel.linearisation import tail_in_reach
-from phasebalance.kernel.records import one_for_each_agent
-from phasebalance.kernel.scheduler import START, Queue, Work, refill
-from phasebalance.kernel.trig import TURN_RANGE, turned
+from phasebalance.kernel.vectors.records import one_for_each_agent
 
 
 class Sums:
@@ -54,7 +54,7 @@ class Sums:
     burst_turn: Lanes
     burst_x: Lanes  # the way travelled in the burst, in steps
     burst_y: Lanes
-    kick: Lanes  # the noise over a step, for `heun`
+    increment: Lanes  # the noise over a step, for `heun`
 
 
 as_sums = one_for_each_agent(Sums)
@@ -87,8 +87,8 @@ def _stage(
     next_share = where(moving, 1 / 2 - weight, 0.0)  # after stages 1 and 3
     frame_turn = state.spin * reach
     samples_rate = number == 1 or (number == 3 and terms > 2)  # mid-step, while turns are large
-    left, right = state.most_left, state.most_right
-    sum_of_cos = sum_of_sin = everywhere(-0.0)  # unlike 0.0, adding it compiles to nothing
+    left, right = state.highest_rate, state.lowest_rate
+    sum_of_cos = sum_of_sin = broadcast(-0.0)  # unlike 0.0, adding it compiles to nothing
     for k in range(agent_rows(block)):
         agent, sums = block.agents[k], burst.sums[k]
         rate = law.rate(block, agent, field)
@@ -111,21 +111,21 @@ def _stage(
         agent.cos, agent.sin = cos, sin
         sum_of_cos, sum_of_sin = sum_of_cos + cos, sum_of_sin + sin
     if samples_rate:
-        state.most_left, state.most_right = left, right
+        state.highest_rate, state.lowest_rate = left, right
     return law.field_of(block, sum_of_cos, sum_of_sin)
 
 
 @inline
 def _steps(burst: Burst, field: Field, count: int) -> Field:
     """Take up to `count` steps. A member that ends, or outgrows the series, waits out the rest."""
-    block, state, rules = burst.block, burst.block.state, burst.block.rules
+    block, state, constants = burst.block, burst.block.state, burst.block.constants
     limit, floor = state.step_limit, 0.0
-    if rules.stop_early:
-        limit, floor = where(state.resting > 0.0, 0.0, limit), rules.balanced
+    if constants.stop_early:
+        limit, floor = where(state.resting > 0.0, 0.0, limit), constants.balanced
     ceiling = _ceiling(block, burst.terms)
     for _ in range(count):
         watch.note_settling(block, field, state.steps)
-        if block.form.agents == 3 and rules.watch_borders:
+        if block.form.agents == 3 and constants.watch_borders:
             watch.note_border(block, field)
         moving = (state.steps < limit) & (floor <= field.imbalance) & (field.imbalance <= ceiling)
         field = step(burst, field, moving)
@@ -138,7 +138,7 @@ def _ceiling(block: Block, terms: int) -> Lanes:
     """The largest imbalance for which `terms` terms are enough; negative if there is none."""
     state = block.state
     room = (TURN_RANGE[terms] - absolute(state.spin)) * state.series_reach
-    return where(state.top_gear <= terms, np.inf, room * absolute(room))
+    return where(state.most_terms <= terms, np.inf, room * absolute(room))
 
 
 @inline
@@ -146,10 +146,10 @@ def _begin_burst(block: Block, sums: Any, steps: int) -> Field:
     state = block.state
     field = law.field_at_headings(block, state.spin * state.steps)
     watch.note_rest(block, field, steps)
-    if block.rules.watch_borders and bits(state.steps < 1.0):
+    if block.constants.watch_borders and bits(state.steps < 1.0):
         watch.note_mirror(block, field)
     for k in range(agent_rows(block)):
-        sums[k].burst_turn = sums[k].burst_x = sums[k].burst_y = everywhere(0.0)
+        sums[k].burst_turn = sums[k].burst_x = sums[k].burst_y = broadcast(0.0)
     return field
 
 
@@ -159,8 +159,8 @@ def _end_burst(block: Block, sums: Any, field: Field) -> None:
     state.time = state.steps
     watch.note_settling(block, field, state.time)
     watch.note_field(block, field)
-    state.most_left = group_largest(block, state.most_left)
-    state.most_right = -group_largest(block, -state.most_right)
+    state.highest_rate = group_largest(block, state.highest_rate)
+    state.lowest_rate = -group_largest(block, -state.lowest_rate)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         agent.heading = agent.heading + sums[k].burst_turn
@@ -170,49 +170,59 @@ def _end_burst(block: Block, sums: Any, field: Field) -> None:
 
 
 @inline
-def _change_gear(block: Block, field: Field, terms: int) -> None:
-    state, gear = block.state, everywhere(terms)
+def _choose_terms(block: Block, field: Field, terms: int) -> None:
+    state, next_terms = block.state, broadcast(terms)
     for fewer in (2, 1):  # the factor keeps a member from changing back and forth
         enough = field.imbalance < 0.9 * _ceiling(block, fewer)
-        gear = where(enough, min(fewer, terms), gear)
-    gear = where(field.imbalance <= _ceiling(block, terms), gear, state.top_gear)
-    if block.rules.stop_early:
-        gear = where(tail_in_reach(block, field), CLOSING, gear)
-        gear = where((state.settled_at <= state.time) | (state.resting > 0.0), ENDED, gear)
+        next_terms = where(enough, min(fewer, terms), next_terms)
+    next_terms = where(field.imbalance <= _ceiling(block, terms), next_terms, state.most_terms)
+    if block.constants.stop_early:
+        next_terms = where(tail_in_reach(block, field), CLOSING, next_terms)
+        next_terms = where(
+            (state.settled_at <= state.time) | (state.resting > 0.0), ENDED, next_terms
+        )
     going = (state.steps < state.step_limit) & (field.imbalance >= 0.0)  # so that NaN ends too
-    state.gear = where(going, gear, ENDED)
+    state.next_terms = where(going, next_terms, ENDED)
 
 
 @EntryPoint
 def advance(
-    fixed: Fixed, members: Members, rules: Rules, queue: Queue, memory: Memory, burst_steps: int
+    specialised: Specialised,
+    members: Members,
+    constants: Constants,
+    queue: Queue,
+    memory: Memory,
+    burst_steps: int,
 ) -> Work:
-    """Integrate the members of a queue until they leave its gear."""
+    """Integrate the members of a queue until they need another number of terms."""
     block = Block(
-        constant_form(fixed), rules, as_state(memory.state), as_agents(fixed, memory.agents)
+        constant_form(specialised),
+        constants,
+        as_state(memory.state),
+        as_agents(specialised, memory.agents),
     )
-    sums = as_sums(fixed, memory.work)
+    sums = as_sums(specialised, memory.work)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)
-        if not progress.seated:
+        if not progress.occupied:
             return progress.taken, progress.bursts
         field = _begin_burst(block, sums, burst_steps)
         # The common lengths get copies of their own, with the series unrolled.
-        if queue.gear == 1:
+        if queue.terms == 1:
             field = _steps(Burst(block, sums, 1), field, burst_steps)
-        elif queue.gear == 2:
+        elif queue.terms == 2:
             field = _steps(Burst(block, sums, 2), field, burst_steps)
-        elif queue.gear == 6:
+        elif queue.terms == 6:
             field = _steps(Burst(block, sums, 6), field, burst_steps)
         else:
-            field = _steps(Burst(block, sums, queue.gear), field, burst_steps)
+            field = _steps(Burst(block, sums, queue.terms), field, burst_steps)
         _end_burst(block, sums, field)
-        _change_gear(block, field, queue.gear)
+        _choose_terms(block, field, queue.terms)
 
 
 def series_needed(stride: Floats, spin: Floats, weights: Floats, agents: int) -> tuple[Any, Floats]:
-    """Members' `top_gear` and `series_reach`. `stride` is h·max|K|, and `spin` is h·ω."""
+    """Members' `most_terms` and `series_reach`. `stride` is h·max|K|, and `spin` is h·ω."""
     total_weight = np.abs(weights).sum()
     # Each of the other agents pulls by at most the peak of Σ w_m sin mx.
     sines = np.fft.rfft([0, *weights], 64 * len(weights)).imag

@@ -10,10 +10,10 @@ has −(K_k/N) n_k·M⁻¹P left to turn.
 
 from typing import NamedTuple
 
-from phasebalance.kernel.block import Agent, Block, agent_rows, group_largest, group_sum
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import Lanes, Mask, absolute, bits, everywhere, fma, maximum
-from phasebalance.kernel.law import Field
+from phasebalance.kernel.tuned.block import Agent, Block, agent_rows, group_largest, group_sum
+from phasebalance.kernel.tuned.law import Field
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import Lanes, Mask, absolute, bits, broadcast, fma, maximum
 
 
 class Vector(NamedTuple):
@@ -41,13 +41,13 @@ def determinant(matrix: Matrix) -> Lanes:
 
 @inline
 def normal(block: Block, agent: Agent, field: Field) -> Vector:
-    share = 1 / block.rules.agents
+    share = 1 / block.constants.agents
     return Vector(fma(field.imaginary, share, -agent.sin), fma(field.real, -share, agent.cos))
 
 
 @inline
 def decay_matrix(block: Block, field: Field) -> Matrix:
-    xx = xy = yy = everywhere(0.0)
+    xx = xy = yy = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         x, y = normal(block, agent, field)
@@ -55,8 +55,10 @@ def decay_matrix(block: Block, field: Field) -> Matrix:
         xy = fma(agent.gain * x, y, xy)
         yy = fma(agent.gain * y, y, yy)
     xx, xy, yy = group_sum(block, xx), group_sum(block, xy), group_sum(block, yy)
-    if block.rules.agents == 2:  # a pair's M is singular, but P lies along its other eigenvector
-        return Matrix(xx + yy, everywhere(0.0), xx + yy)
+    if (
+        block.constants.agents == 2
+    ):  # a pair's M is singular, but P lies along its other eigenvector
+        return Matrix(xx + yy, broadcast(0.0), xx + yy)
     return Matrix(xx, xy, yy)
 
 
@@ -78,13 +80,13 @@ def is_stable(matrix: Matrix) -> Mask:
 def tail_in_reach(block: Block, field: Field) -> Mask:
     """Whether no agent has more than `tail_reach` left to turn."""
     reach = block.state.tail_reach
-    longest_field = reach * block.rules.agents  # that such turns can take to zero
+    longest_field = reach * block.constants.agents  # that such turns can take to zero
     near = field.imbalance < longest_field * longest_field
     if block.form.overtones or not bits(near):
         return near & (reach < 0.0)
     matrix = decay_matrix(block, field)
     integral = integral_of_field(matrix, field)
-    furthest = everywhere(0.0)
+    furthest = broadcast(0.0)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         left_to_turn = agent.gain * dot(normal(block, agent, field), integral)

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from phasebalance.kernel.integrator import Integrator
-from phasebalance.kernel.order import compare_order
+from phasebalance.kernel.tuned.integrator import Integrator
+from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.columns import (
     Columns,
     Flags,
@@ -22,9 +22,9 @@ from phasebalance.model.columns import (
 )
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.general_law import is_noisy
-from phasebalance.simulation.scheme import PLAIN_FROM, Scheme, outcomes_of
 from phasebalance.simulation.step_rule import REFINING_ACCURACIES
+from phasebalance.simulation.tuned.general_law import is_noisy
+from phasebalance.simulation.tuned.scheme import PLAIN_FROM, Scheme, outcomes_of
 
 NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
 """Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value

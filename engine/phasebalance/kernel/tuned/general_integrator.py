@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel import general, general_taylor, rk4
-from phasebalance.kernel.block import STATE_FIELDS, Floats, Memory, Network
-from phasebalance.kernel.form import Fixed
-from phasebalance.kernel.integrator import Goal, Groups, Integrator, Taylor
-from phasebalance.kernel.records import field_names
-from phasebalance.kernel.scheduler import Queue, Work
-from phasebalance.kernel.trig import ANY_TURN, TURN_RANGE
+from phasebalance.kernel.tuned import general, general_taylor, rk4
+from phasebalance.kernel.tuned.block import STATE_FIELDS, Adjacency, Floats, Memory
+from phasebalance.kernel.tuned.form import Specialised
+from phasebalance.kernel.tuned.integrator import Groups, Integrator, Stopping, Taylor
+from phasebalance.kernel.tuned.scheduler import Queue, Work
+from phasebalance.kernel.vectors.functions import ANY_TURN, TURN_RANGE
+from phasebalance.kernel.vectors.records import field_names
 
 _MOST_TERMS = 9  # beyond which a whole sine and cosine is quicker than the series
 
@@ -20,7 +20,7 @@ _MOST_TERMS = 9  # beyond which a whole sine and cosine is quicker than the seri
 class Vehicles(NamedTuple):
     """What the general law adds to `Groups`, whose gains must be K·N/d."""
 
-    network: Network
+    network: Adjacency
     speeds: Floats  # (member, agent)
     detuning: Floats
     max_turn_rate: Floats  # (member,); infinite for no limit
@@ -47,35 +47,35 @@ class GeneralLaw(Integrator):
     def _take(self, vehicles: Vehicles, omega: Floats) -> None:
         state, limit = self.state, vehicles.max_turn_rate
         self._form = self._form._replace(turning=self._form.positions, general=True)
-        self._rules = self._rules._replace(network=vehicles.network)
+        self._constants = self._constants._replace(network=vehicles.network)
         self._members = self._members._replace(
             speed=np.array(vehicles.speeds, order="C"),
             detuning=np.ascontiguousarray(vehicles.detuning * state["unit"][:, None]),
         )
         state["coupling"][:] = vehicles.coupling * state["unit"]
         with np.errstate(invalid="ignore"):  # no limit, and a step of no length
-            state["lowest_rate"][:] = np.nan_to_num((-limit - omega) * state["unit"])
-            state["highest_rate"][:] = np.nan_to_num((limit - omega) * state["unit"])
-        state["most_left"][:], state["most_right"][:] = -np.inf, np.inf
+            state["lower_limit"][:] = np.nan_to_num((-limit - omega) * state["unit"])
+            state["upper_limit"][:] = np.nan_to_num((limit - omega) * state["unit"])
+        state["highest_rate"][:], state["lowest_rate"][:] = -np.inf, np.inf
         state["closest"][:] = np.inf
 
     def _work_per_burst(self) -> int:
-        edges = len(self._rules.network.senders)
-        return (2 * self._rows + edges // 8) * len(self._rules.weights)
+        edges = len(self._constants.network.senders)
+        return (2 * self._rows + edges // 8) * len(self._constants.weights)
 
     def common_rate(self) -> Floats:
         """θ̇ − ω, for a member that has settled or locked."""
         return self.state["common_rate"] / self.state["unit"]
 
     def lasting_heading(self) -> Floats:
-        if not self._rules.stop_early:
+        if not self._constants.stop_early:
             return self.heading
         return self.heading - (self.common_rate() * self.stopping_time())[:, None]
 
     def mean_order_parameter(self) -> Floats:
         """Over the second half of the time until `end_at`; NaN for a member that was cut short."""
         state = self.state
-        mean = state["order_area"] / (0.5 * state["end"] * self._rules.agents)
+        mean = state["order_area"] / (0.5 * state["end"] * self._constants.agents)
         return np.where(state["time"] > state["end"] * (1 - 1e-10), mean, np.nan)
 
 
@@ -85,7 +85,7 @@ class GeneralTaylor(GeneralLaw, Taylor):
     def __init__(
         self,
         groups: Groups,
-        goal: Goal,
+        goal: Stopping,
         unit: Floats,
         accuracy: float,
         vehicles: Vehicles,
@@ -96,9 +96,9 @@ class GeneralTaylor(GeneralLaw, Taylor):
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
         return general_taylor.advance(
-            Fixed(self._form),
+            Specialised(self._form),
             self._members,
-            self._rules,
+            self._constants,
             queue,
             memory,
             self._accuracy,
@@ -112,7 +112,7 @@ class General(GeneralLaw):
     def __init__(
         self,
         groups: Groups,
-        goal: Goal,
+        goal: Stopping,
         step: Floats,
         vehicles: Vehicles,
         noise: Noise | None,
@@ -123,16 +123,16 @@ class General(GeneralLaw):
         self._form = self._form._replace(overtones=False, noisy=noise is not None)
         self._options = general.Options(False, noise.halvings if noise else 0)
         state = self.state
-        state["top_gear"][:] = 1 if noise else self._terms_needed()
+        state["most_terms"][:] = 1 if noise else self._terms_needed()
         if noise:
-            state["noise_key"][:], state["kick_size"][:] = noise.key, noise.size
+            state["noise_key"][:], state["increment_size"][:] = noise.key, noise.size
             state["first_step"][:], state["step_part"][:] = noise.first_step, noise.step_part
 
     def _terms_needed(self) -> Floats:
         state = self.state
         fastest = state["coupling"] + np.abs(self._members.detuning).max(axis=1)
         # If ω is beyond the limit, every agent is held back from it.
-        held_back = np.maximum(state["lowest_rate"], -state["highest_rate"])
+        held_back = np.maximum(state["lower_limit"], -state["upper_limit"])
         largest_turn = np.maximum(fastest, held_back) + np.abs(state["spin"])
         terms = np.maximum(2, 1 + np.searchsorted(TURN_RANGE[1:], largest_turn))
         return np.where(terms > _MOST_TERMS, ANY_TURN, terms)
@@ -148,5 +148,7 @@ class General(GeneralLaw):
         return super()._work_per_burst() + pairs // 32
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
-        fixed = Fixed(self._form)
-        return general.advance(fixed, self._members, self._rules, queue, memory, self._options)
+        specialised = Specialised(self._form)
+        return general.advance(
+            specialised, self._members, self._constants, queue, memory, self._options
+        )

@@ -21,28 +21,28 @@ class Form(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fixed:
+class Specialised:
     """A form as an entry point's argument. numba sees each as a type of its own."""
 
     form: Form
 
 
-class _FixedType(types.Type):
+class _SpecialisedType(types.Type):
     def __init__(self, form: Form) -> None:
         self.form = form
         super().__init__(repr(form))
 
 
-register_model(_FixedType)(models.OpaqueModel)
-typeof_impl.register(Fixed)(lambda fixed, _: _FixedType(fixed.form))
-unbox(_FixedType)(lambda kind, _, c: NativeValue(c.context.get_dummy_value()))
+register_model(_SpecialisedType)(models.OpaqueModel)
+typeof_impl.register(Specialised)(lambda specialised, _: _SpecialisedType(specialised.form))
+unbox(_SpecialisedType)(lambda kind, _, c: NativeValue(c.context.get_dummy_value()))
 
 
 @intrinsic
-def constant_form(_: Any, fixed: Any) -> Any:
-    kind = numba.typeof(fixed.form)
+def constant_form(_: Any, specialised: Any) -> Any:
+    kind = numba.typeof(specialised.form)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_constant_generic(builder, kind, fixed.form)
+        return context.get_constant_generic(builder, kind, specialised.form)
 
-    return kind(fixed), lower
+    return kind(specialised), lower

@@ -24,7 +24,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from phasebalance.kernel.lanes import DOUBLES, WIDTH, lanes
+from phasebalance.kernel.vectors.lanes import DOUBLES, WIDTH, lanes
 
 _CACHE_LINE = 64  # bytes
 
@@ -72,18 +72,18 @@ def view_as(record: type) -> Any:
 
 
 def one_for_each_agent(record: type) -> Any:
-    """As `view_as`, with a `Fixed` form first. Where that knows the agents, the records are on the
-    stack, which lets LLVM keep them in registers. So only an entry point may call the function.
+    """As `view_as`, with a `Specialised` form first. Where that knows the agents, the records are
+    on the stack, which lets LLVM keep them in registers. So only an entry point may call it.
     """
 
     @intrinsic
-    def view(_: Any, fixed: Any, memory: Any) -> Any:
+    def view(_: Any, specialised: Any, memory: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            if fixed.form.agents:
-                return _stack_rows(builder, fixed.form.agents * len(field_names(record)))
+            if specialised.form.agents:
+                return _stack_rows(builder, specialised.form.agents * len(field_names(record)))
             return _first_row(context, builder, memory, values[1])
 
-        return _RecordType(record)(fixed, memory), lower
+        return _RecordType(record)(specialised, memory), lower
 
     return view
 

@@ -2,10 +2,19 @@
 
 from typing import Any
 
-from phasebalance.kernel.block import Block, agent_rows
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import Lanes, Mask, bits, fma, maximum, minimum, square_root, where
-from phasebalance.kernel.linearisation import Vector, dot
+from phasebalance.kernel.tuned.block import Block, agent_rows
+from phasebalance.kernel.tuned.linearisation import Vector, dot
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
+    Lanes,
+    Mask,
+    bits,
+    fma,
+    maximum,
+    minimum,
+    square_root,
+    where,
+)
 
 _NEWTON_STEPS = 3
 

@@ -1,6 +1,6 @@
 """The Taylor method: each lane expands its member's `series`, and steps as far as that is good.
 
-A member's gear is the order of its series.
+A member's `next_terms` is the order of its series.
 """
 
 from math import log2, sqrt
@@ -10,39 +10,25 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from phasebalance.kernel import law, watch
-from phasebalance.kernel.block import (
+from phasebalance.kernel.tuned import law, watch
+from phasebalance.kernel.tuned.block import (
     CLOSING,
     ENDED,
     Block,
+    Constants,
     Floats,
     Members,
     Memory,
-    Rules,
     agent_rows,
     as_agents,
     as_state,
     group_largest,
 )
-from phasebalance.kernel.compiler import EntryPoint, inline
-from phasebalance.kernel.form import Fixed, constant_form
-from phasebalance.kernel.lanes import (
-    Lanes,
-    Mask,
-    absolute,
-    bits,
-    everywhere,
-    fma,
-    in_lane,
-    maximum,
-    minimum,
-    where,
-)
-from phasebalance.kernel.law import Field
-from phasebalance.kernel.linearisation import tail_in_reach
-from phasebalance.kernel.powers import rough_exp2, rough_log2
-from phasebalance.kernel.scheduler import START, Queue, Work, agent_count, place_of, refill
-from phasebalance.kernel.series import (
+from phasebalance.kernel.tuned.form import Specialised, constant_form
+from phasebalance.kernel.tuned.law import Field
+from phasebalance.kernel.tuned.linearisation import tail_in_reach
+from phasebalance.kernel.tuned.scheduler import START, Queue, Work, agent_count, place_of, refill
+from phasebalance.kernel.tuned.series import (
     HIGHEST_ORDER,
     Series,
     agent_terms,
@@ -53,6 +39,20 @@ from phasebalance.kernel.series import (
     harmonics,
     integrals_after,
     rates_after,
+)
+from phasebalance.kernel.vectors.functions import rough_exp2, rough_log2
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import (
+    Lanes,
+    Mask,
+    absolute,
+    bits,
+    broadcast,
+    fma,
+    in_lane,
+    maximum,
+    minimum,
+    where,
 )
 
 _LOW_ORDER = 4
@@ -86,8 +86,8 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
     balance the error stays below √accuracy of the rate, so that the decay is followed to its end.
     """
     order = series.order
-    speed = everywhere(1e-20)
-    last = before = last_velocity = everywhere(0.0)
+    speed = broadcast(1e-20)
+    last = before = last_velocity = broadcast(0.0)
     for k in range(agent_rows(block)):
         terms = agent_terms(block, series, 0, k)
         speed = maximum(speed, absolute(terms[0].rate))
@@ -101,7 +101,7 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
         speed = rough_log2(maximum(block.state.spread, 1e-15))
     last = rough_log2(group_largest(block, last))
     before = rough_log2(group_largest(block, before))
-    imbalance = block.state.imbalance * (1 / block.rules.agents**2)
+    imbalance = block.state.imbalance * (1 / block.constants.agents**2)
     order_parameter = 0.5 * rough_log2(maximum(imbalance, accuracy))
     allowed = log2(accuracy * order)  # as integrating divides the last term by the order
     allowed_turn = allowed + minimum(speed - order_parameter, 0.0)
@@ -143,7 +143,7 @@ def _time_to(block: Block, series: Series, aim: float, step: Lanes) -> Lanes:
 def move(block: Block, series: Series, step: Lanes) -> None:
     """Take the step. Turn rates are sampled at its start and its thirds."""
     state, order = block.state, series.order
-    left, right = state.most_left, state.most_right
+    left, right = state.highest_rate, state.lowest_rate
     for k in range(agent_rows(block)):
         agent, terms = block.agents[k], agent_terms(block, series, 0, k)
         early, late = rates_after(terms, order, step * (1 / 3), step * (2 / 3))
@@ -153,57 +153,57 @@ def move(block: Block, series: Series, step: Lanes) -> None:
         agent.heading = agent.heading + turn
         if block.form.positions:
             agent.x, agent.y = fma(state.unit, x, agent.x), fma(state.unit, y, agent.y)
-    state.most_left = group_largest(block, left)
-    state.most_right = -group_largest(block, -right)
+    state.highest_rate = group_largest(block, left)
+    state.lowest_rate = -group_largest(block, -right)
 
 
 @inline
 def record(
-    block: Block, series: Series, paths: Paths, memory: Memory, seated: int, until: Lanes
+    block: Block, series: Series, paths: Paths, memory: Memory, occupied: int, until: Lanes
 ) -> None:
-    recording = seated if len(paths.times) else 0
+    recording = occupied if len(paths.times) else 0
     while recording:
-        seat = trailing_zeros(recording)
-        _record_member(block, series, paths, memory.seats[seat], seat, until)
+        lane = trailing_zeros(recording)
+        _record_member(block, series, paths, memory.member_in_lane[lane], lane, until)
         recording &= recording - 1
 
 
 @inline
 def _record_member(
-    block: Block, series: Series, paths: Paths, member: int, seat: int, until: Lanes
+    block: Block, series: Series, paths: Paths, member: int, lane: int, until: Lanes
 ) -> None:
     """Record one member, from this step's series, at its times up to `until`."""
     state = block.state
-    unit, now = in_lane(state.unit, seat), in_lane(state.time, seat)
+    unit, now = in_lane(state.unit, lane), in_lane(state.time, lane)
     for i in range(paths.recorded[member], len(paths.times)):
-        if paths.times[i] / unit > in_lane(until, seat):
+        if paths.times[i] / unit > in_lane(until, lane):
             return
-        since = everywhere(paths.times[i] / unit - now)
+        since = broadcast(paths.times[i] / unit - now)
         for k in range(agent_count(block)):
-            row, lane = place_of(block, k, seat)
+            row, its_lane = place_of(block, k, lane)
             agent = block.agents[row]
             turn, x, y = integrals_after(agent_terms(block, series, 0, row), series.order, since)
-            paths.heading[member, i, k] = in_lane(agent.heading + turn, lane)
+            paths.heading[member, i, k] = in_lane(agent.heading + turn, its_lane)
             if block.form.positions:
-                paths.x[member, i, k] = in_lane(fma(state.unit, x, agent.x), lane)
-                paths.y[member, i, k] = in_lane(fma(state.unit, y, agent.y), lane)
+                paths.x[member, i, k] = in_lane(fma(state.unit, x, agent.x), its_lane)
+                paths.y[member, i, k] = in_lane(fma(state.unit, y, agent.y), its_lane)
         paths.recorded[member] = i + 1
 
 
 @inline
 def _goes_on(block: Block, field: Field) -> Mask:
     """Note where each member stands, and say whether it takes another step."""
-    state, rules = block.state, block.rules
+    state, constants = block.state, block.constants
     watch.note_field(block, field)
     watch.note_settling(block, field, state.time)
     watch.note_rest(block, field, 1.0)
-    if rules.watch_borders and bits(state.steps < 1.0):
+    if constants.watch_borders and bits(state.steps < 1.0):
         watch.note_mirror(block, field)
-    if rules.watch_borders and rules.agents == 3:
+    if constants.watch_borders and constants.agents == 3:
         watch.note_border(block, field)
     going = (state.steps < state.step_limit) & (field.imbalance >= 0.0)  # so that NaN ends too
-    if rules.stop_early:
-        going = going & (field.imbalance >= rules.balanced) & (state.resting < 1.0)
+    if constants.stop_early:
+        going = going & (field.imbalance >= constants.balanced) & (state.resting < 1.0)
     return going
 
 
@@ -211,12 +211,12 @@ def _goes_on(block: Block, field: Field) -> Mask:
 def _note_crossing(block: Block, series: Series, step: Lanes, after: Field) -> Lanes:
     """Note when the tolerance is met within the step. A member that stops there ends its step."""
     state = block.state
-    aim = 0.9998 * block.rules.balanced  # so that the headings themselves will meet it
-    crossing = (after.imbalance < aim) & (state.imbalance >= block.rules.balanced)
+    aim = 0.9998 * block.constants.balanced  # so that the headings themselves will meet it
+    crossing = (after.imbalance < aim) & (state.imbalance >= block.constants.balanced)
     if not bits(crossing):
         return step
     time = _time_to(block, series, aim, step)
-    if block.rules.stop_early:
+    if block.constants.stop_early:
         return where(crossing, time, step)
     state.settled_at = where(
         crossing, minimum(state.time + time, state.settled_at), state.settled_at
@@ -227,22 +227,22 @@ def _note_crossing(block: Block, series: Series, step: Lanes, after: Field) -> L
 @inline
 def _next_order(block: Block, before: Field, after: Field, order: int, accuracy: float) -> Lanes:
     """Where |p| only creeps down, stability limits the step, and a low order is the cheapest."""
-    usual = block.state.top_gear
+    usual = block.state.most_terms
     if block.form.positions or block.form.overtones:
         return usual
     creeping = sqrt(sqrt(accuracy))  # a relative change that the low order can follow
     if order != _LOW_ORDER:
         creeping *= 0.25  # keeps a member from changing back and forth
     slow = absolute(after.imbalance - before.imbalance) < creeping * before.imbalance
-    near = before.imbalance < (_NEARLY_BALANCED * block.rules.agents) ** 2
+    near = before.imbalance < (_NEARLY_BALANCED * block.constants.agents) ** 2
     return where(slow & near, _LOW_ORDER, usual)
 
 
 @EntryPoint
 def advance(
-    fixed: Fixed,
+    specialised: Specialised,
     members: Members,
-    rules: Rules,
+    constants: Constants,
     queue: Queue,
     memory: Memory,
     accuracy: float,
@@ -250,12 +250,14 @@ def advance(
 ) -> Work:
     """Integrate the members of a queue until they end, or their tails can be closed."""
     state = as_state(memory.state)
-    block = Block(constant_form(fixed), rules, state, as_agents(fixed, memory.agents))
-    series = Series(as_terms(memory.work), queue.gear)
+    block = Block(
+        constant_form(specialised), constants, state, as_agents(specialised, memory.agents)
+    )
+    series = Series(as_terms(memory.work), queue.terms)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)
-        if not progress.seated:
+        if not progress.occupied:
             return progress.taken, progress.bursts
         field = law.field_at_headings(block, state.spin * state.time)
         going = _goes_on(block, field)
@@ -268,12 +270,14 @@ def advance(
         after = _field_after(block, series, step)
         step = _note_crossing(block, series, step, after)
         until = where(arrives, state.end, state.time + step)
-        record(block, series, paths, memory, progress.seated, until)
+        record(block, series, paths, memory, progress.occupied, until)
         move(block, series, step)
 
         state.time = until
         state.steps = where(going, state.steps + 1.0, state.steps)
         state.order = where(arrives, law.squared(after.real, after.imaginary), state.order)
         state.imbalance = where(arrives, after.imbalance, state.imbalance)
-        gear = where(closing, CLOSING, _next_order(block, field, after, series.order, accuracy))
-        state.gear = where(going & ~arrives, gear, ENDED)
+        next_terms = where(
+            closing, CLOSING, _next_order(block, field, after, series.order, accuracy)
+        )
+        state.next_terms = where(going & ~arrives, next_terms, ENDED)

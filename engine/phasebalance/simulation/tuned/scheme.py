@@ -6,20 +6,20 @@ from threading import Event
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.kernel.general_integrator import General, GeneralLaw, GeneralTaylor, Noise
-from phasebalance.kernel.integrator import RK4, Goal, Groups, Integrator, Taylor
-from phasebalance.kernel.order import compare_order
-from phasebalance.model.columns import Columns, Floats, Status, over_agents, size
+from phasebalance.kernel.tuned.general_integrator import General, GeneralLaw, GeneralTaylor, Noise
+from phasebalance.kernel.tuned.integrator import RK4, Groups, Integrator, Stopping, Taylor
+from phasebalance.kernel.tuned.order import compare_order
+from phasebalance.model.columns import Columns, Floats, Status, concatenate, over_agents, select
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import FINEST_ACCURACY, Settings, largest_gain
 from phasebalance.simulation import step_rule
-from phasebalance.simulation.general_law import (
+from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
+from phasebalance.simulation.tuned.general_law import (
     further_outcomes,
     is_noisy,
     scaled_gains,
     vehicles_of,
 )
-from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
 
 # The tail is closed once no agent has more than this left to turn. That errs by about its square
 # in positions, and in the headings of four or more agents. Two or three agents end at one point
@@ -65,7 +65,7 @@ class Scheme:
     def finished(self, members: Columns) -> Integrator:
         """The kernel's integrator, once all members have ended."""
         settings = self.settings
-        goal = Goal(
+        goal = Stopping(
             settings.tolerance,
             stop_early=settings.duration is None,
             tail_reach=self._tail_reach(members),
@@ -96,7 +96,7 @@ class Scheme:
         return Groups(members["initial_heading"], gain, positions, members["omega"], weights)
 
     def _stepper(
-        self, members: Columns, groups: Groups, goal: Goal, step: Floats, noise: Noise | None
+        self, members: Columns, groups: Groups, goal: Stopping, step: Floats, noise: Noise | None
     ) -> Integrator:
         """A method with fixed steps."""
         if not self.settings.is_general(members):
@@ -108,8 +108,8 @@ class Scheme:
         """It is drawn on the step as it was before refining, so that finer runs share it."""
         if not is_noisy(members):
             return None
-        kick_size = np.sqrt(2 * members["noise"] * step * self.refine)
-        return Noise(members["noise_key"], kick_size, halvings=round(np.log2(self.refine)))
+        increment_size = np.sqrt(2 * members["noise"] * step * self.refine)
+        return Noise(members["noise_key"], increment_size, halvings=round(np.log2(self.refine)))
 
     def _steps(self, members: Columns) -> tuple[Floats, Floats]:
         step, limit = step_rule.steps(members, self.settings)
@@ -120,7 +120,7 @@ class Scheme:
         count = np.ceil(np.rint(self.settings.duration / step) * self.refine)
         return self.settings.duration / count, np.minimum(count, np.ceil(limit * self.refine))
 
-    def _taylor(self, members: Columns, goal: Goal) -> Taylor:
+    def _taylor(self, members: Columns, goal: Stopping) -> Taylor:
         unit = step_rule.time_scale(members, self.settings)
         step_rule.require_reachable_end(STRIDE_PATH * unit.min(), self.settings)
         groups, accuracy = self._groups(members), self._step_error()
@@ -145,7 +145,7 @@ class Scheme:
 
     def paths(self, members: Columns, times: Floats) -> Columns:
         """A run of its own, with no tail closed and no early stop, so it changes no outcome."""
-        goal = Goal(self.settings.tolerance, stop_early=False)
+        goal = Stopping(self.settings.tolerance, stop_early=False)
         if self.accuracy is None:
             paths = self._rk4_paths(members, times, goal)
         else:
@@ -159,30 +159,42 @@ class Scheme:
         paths["heading"] += np.outer(members["omega"], times)[..., None]
         return paths
 
-    def _rk4_paths(self, members: Columns, times: Floats, goal: Goal) -> Columns:
+    def _rk4_paths(self, members: Columns, times: Floats, goal: Stopping) -> Columns:
         """Each time is one short step off the member's own grid, so recording changes no result."""
-        groups, (step, _) = self._groups(members), self._steps(members)
-        names = ("heading", "x", "y") if groups.positions else ("heading",)
-        shape = (size(members), len(times), members["gain"].shape[1])
-        paths = {name: np.empty(shape) for name in names}
-        noise = self._noise(members, step)
-        on_grid = self._stepper(members, groups, goal, step, noise)
-        for i, time in enumerate(times):
-            whole_steps = np.floor(time / step * (1 + 1e-12))
-            on_grid.run(whole_steps)
-            frame = (groups.omega * whole_steps * step)[:, None]
-            there = groups._replace(
-                heading=on_grid.heading + frame,
-                positions=groups.positions and (on_grid.x, on_grid.y),
+        step, _ = self._steps(members)
+        on_grid = self._stepper(
+            members, self._groups(members), goal, step, self._noise(members, step)
+        )
+        found = []
+        for some in np.array_split(times, min(1 + len(times) * len(step) // 2**12, len(times))):
+            whole_steps, states = np.floor(some[:, None] / step * (1 + 1e-12)), []
+            for count in whole_steps:
+                on_grid.run(count)
+                states.append([on_grid.heading.copy(), on_grid.x.copy(), on_grid.y.copy()])
+            copies = select(members, np.tile(np.arange(len(step)), len(some)))
+            starts = [np.concatenate(own) for own in zip(*states, strict=True)]
+            rest = np.maximum(some[:, None] - whole_steps * step, 0)
+            found.append(
+                self._off_the_grid(copies, starts, whole_steps.ravel(), rest.ravel(), goal)
             )
-            rest = np.maximum(time - whole_steps * step, 0)
-            part = noise and noise._replace(first_step=whole_steps, step_part=rest / step)
-            off_grid = self._stepper(members, there, goal, rest, part)
-            off_grid.run(1.0)
-            paths["heading"][:, i] = off_grid.heading - frame
-            if groups.positions:
-                paths["x"][:, i], paths["y"][:, i] = off_grid.x, off_grid.y
-        return paths
+        return {
+            name: path.reshape(len(times), len(step), -1).swapaxes(0, 1).copy()
+            for name, path in concatenate(found).items()
+        }
+
+    def _off_the_grid(
+        self, members: Columns, starts: list[Floats], steps: Floats, rest: Floats, goal: Stopping
+    ) -> Columns:
+        """The states `rest` seconds after those that so many whole steps have led to."""
+        groups, (heading, x, y) = self._groups(members), starts
+        step, _ = self._steps(members)
+        frame, noise = (groups.omega * steps * step)[:, None], self._noise(members, step)
+        there = groups._replace(heading=heading + frame, positions=groups.positions and (x, y))
+        part = noise and noise._replace(first_step=steps, step_part=rest / step)
+        integrator = self._stepper(members, there, goal, rest, part)
+        integrator.run(1.0)
+        places = {"x": integrator.x, "y": integrator.y} if groups.positions else {}
+        return {"heading": integrator.heading - frame, **places}
 
     def coarser(self) -> "Scheme":
         return replace(self, refine=self.refine / 2)

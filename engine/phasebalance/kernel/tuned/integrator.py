@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phasebalance.kernel import rk4, series, tail, taylor
-from phasebalance.kernel.block import (
+from phasebalance.kernel.tuned import rk4, series, tail, taylor
+from phasebalance.kernel.tuned.block import (
     CLOSING,
     FIRST_GENERAL_FIELD,
     STATE_FIELDS,
+    Adjacency,
     Agent,
+    Constants,
     Floats,
     Members,
     Memory,
-    Network,
-    Rules,
     State,
     rows_for,
 )
-from phasebalance.kernel.form import Fixed, Form
-from phasebalance.kernel.lanes import WIDTH
-from phasebalance.kernel.records import field_names, memory_for
-from phasebalance.kernel.scheduler import Queue, Work
+from phasebalance.kernel.tuned.form import Form, Specialised
+from phasebalance.kernel.tuned.scheduler import Queue, Work
+from phasebalance.kernel.vectors.lanes import WIDTH
+from phasebalance.kernel.vectors.records import field_names, memory_for
 
 # Bursts × rows × harmonics in one call: about ten milliseconds. Between calls Python hears
 # Ctrl-C, and slow members go to the back of the queue, so that they end side by side.
@@ -32,7 +32,7 @@ _WORK_PER_CALL = 20_000
 _SKEW = 8  # keeps the fields of a member off each other's cache sets
 
 _NOTHING = np.empty((0, 0))
-EVERYONE = Network(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+EVERYONE = Adjacency(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 class Groups(NamedTuple):
@@ -45,7 +45,7 @@ class Groups(NamedTuple):
     weights: Floats  # of the law's harmonics
 
 
-class Goal(NamedTuple):
+class Stopping(NamedTuple):
     """When members stop, and what is watched on the way."""
 
     tolerance: float
@@ -61,7 +61,7 @@ class Integrator:
     fewest_wide: int  # from so many agents on, one member fills the lanes
     state_fields = FIRST_GENERAL_FIELD
 
-    def __init__(self, groups: Groups, goal: Goal, unit: Floats, cancel: Event | None) -> None:
+    def __init__(self, groups: Groups, goal: Stopping, unit: Floats, cancel: Event | None) -> None:
         count, agents = groups.heading.shape
         x, y = groups.positions or np.empty((2, 0, agents))
         self.heading = np.array(groups.heading, order="C")
@@ -79,7 +79,7 @@ class Integrator:
             self.state["spin"][:] = groups.omega * unit
 
         self._members = Members(self.heading, gain, self.x, self.y, table, _NOTHING, _NOTHING)
-        self._rules = Rules(
+        self._constants = Constants(
             agents=agents,
             weights=np.array(groups.weights),
             balanced=(goal.tolerance * agents) ** 2,
@@ -102,7 +102,7 @@ class Integrator:
         raise NotImplementedError
 
     def _work_per_burst(self) -> int:
-        return self._rows * len(self._rules.weights)
+        return self._rows * len(self._constants.weights)
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
         raise NotImplementedError
@@ -112,42 +112,44 @@ class Integrator:
 
     def run(self, step_limit: Floats | float) -> None:
         """Go on until each member has ended, or has taken `step_limit` steps in all."""
-        gears = self.state["gear"]
-        gears[:] = self.state["top_gear"]
+        needed = self.state["next_terms"]
+        needed[:] = self.state["most_terms"]
         self.state["step_limit"][:] = step_limit
         memory = Memory(
             state=memory_for(STATE_FIELDS),
             agents=memory_for(self._rows, len(field_names(Agent))),
             work=memory_for(self._work_rows()),
-            seats=np.zeros(WIDTH, np.int64),
+            member_in_lane=np.zeros(WIDTH, np.int64),
         )
-        while gears.any():  # until all have ENDED
-            highest = int(gears.max())
-            gear = highest if highest > 0 else int(CLOSING)
-            self._serve(np.flatnonzero(gears == gear), gear, memory)
+        while needed.any():  # until all have ENDED
+            highest = int(needed.max())
+            terms = highest if highest > 0 else int(CLOSING)
+            self._serve(np.flatnonzero(needed == terms), terms, memory)
 
-    def _serve(self, waiting: NDArray[np.int64], gear: int, memory: Memory) -> None:
+    def _serve(self, waiting: NDArray[np.int64], terms: int, memory: Memory) -> None:
         bursts = max(1, _WORK_PER_CALL // self._work_per_burst())
         while len(waiting):
             if self._cancel and self._cancel.is_set():
                 raise KeyboardInterrupt
-            queue = Queue(waiting, gear, bursts)
-            if gear == CLOSING:
-                taken, _ = tail.close(self._tail_form(), self._members, self._rules, queue, memory)
+            queue = Queue(waiting, terms, bursts)
+            if terms == CLOSING:
+                taken, _ = tail.close(
+                    self._tail_form(), self._members, self._constants, queue, memory
+                )
             else:
                 taken, bursts_done = self._advance(queue, memory)
                 self.bursts += bursts_done
             waiting = waiting[taken:]
 
-    def _tail_form(self) -> Fixed:
+    def _tail_form(self) -> Specialised:
         """Closing is little of the work, so few forms serve. It needs no turning frame."""
-        return Fixed(self._form._replace(agents=0, turning=False))
+        return Specialised(self._form._replace(agents=0, turning=False))
 
     def order_parameter(self) -> Floats:
-        return np.sqrt(self.state["order"]) / self._rules.agents
+        return np.sqrt(self.state["order"]) / self._constants.agents
 
     def balanced(self) -> NDArray[np.bool_]:
-        return self.state["imbalance"] < self._rules.balanced
+        return self.state["imbalance"] < self._constants.balanced
 
     def resting(self) -> NDArray[np.bool_]:
         return self.state["resting"] > 0
@@ -167,8 +169,8 @@ class Integrator:
         return np.sqrt(self.state["border"])
 
     def peak_turn_rate(self, omega: Floats) -> Floats:
-        left = omega + self.state["most_left"] / self.state["unit"]
-        right = omega + self.state["most_right"] / self.state["unit"]
+        left = omega + self.state["highest_rate"] / self.state["unit"]
+        right = omega + self.state["lowest_rate"] / self.state["unit"]
         return np.maximum(left, -right)
 
 
@@ -181,16 +183,16 @@ class RK4(Integrator):
     def __init__(
         self,
         groups: Groups,
-        goal: Goal,
+        goal: Stopping,
         step: Floats,
         largest_gain: Floats,
         cancel: Event | None = None,
     ) -> None:
         super().__init__(groups, goal, step, cancel)
-        top_gear, series_reach = rk4.series_needed(
-            step * largest_gain, self.state["spin"], groups.weights, self._rules.agents
+        most_terms, series_reach = rk4.series_needed(
+            step * largest_gain, self.state["spin"], groups.weights, self._constants.agents
         )
-        self.state["top_gear"][:] = top_gear
+        self.state["most_terms"][:] = most_terms
         self.state["series_reach"][:] = series_reach
         # A tail can be closed only between bursts, so shorter ones waste fewer steps.
         self.burst_steps = 8 if goal.tail_reach else 16
@@ -200,7 +202,7 @@ class RK4(Integrator):
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
         return rk4.advance(
-            Fixed(self._form), self._members, self._rules, queue, memory, self.burst_steps
+            Specialised(self._form), self._members, self._constants, queue, memory, self.burst_steps
         )
 
 
@@ -211,11 +213,16 @@ class Taylor(Integrator):
     fewest_wide = 48
 
     def __init__(
-        self, groups: Groups, goal: Goal, unit: Floats, accuracy: float, cancel: Event | None = None
+        self,
+        groups: Groups,
+        goal: Stopping,
+        unit: Floats,
+        accuracy: float,
+        cancel: Event | None = None,
     ) -> None:
         super().__init__(groups, goal, unit, cancel)
         self.order, self._accuracy = taylor.order_for(accuracy), accuracy
-        self.state["top_gear"][:] = self.order
+        self.state["most_terms"][:] = self.order
         self._paths = self._empty_paths(np.empty(0))
 
     @classmethod
@@ -233,21 +240,21 @@ class Taylor(Integrator):
 
     def _empty_paths(self, times: Floats) -> taylor.Paths:
         def path(start: Floats) -> Any:
-            return np.full((len(start), len(times), self._rules.agents), np.nan)
+            return np.full((len(start), len(times), self._constants.agents), np.nan)
 
         recorded = np.zeros(len(self.heading) if len(times) else 0, np.int64)
         return taylor.Paths(times, recorded, path(self.heading), path(self.x), path(self.y))
 
     def _work_rows(self) -> int:
-        on_graph = len(self._rules.network.first_edges) > 0
-        terms = series.terms_needed(self._rows, len(self._rules.weights), self.order, on_graph)
+        on_graph = len(self._constants.network.first_edges) > 0
+        terms = series.terms_needed(self._rows, len(self._constants.weights), self.order, on_graph)
         return terms * len(field_names(series.Term))
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
         return taylor.advance(
-            Fixed(self._form),
+            Specialised(self._form),
             self._members,
-            self._rules,
+            self._constants,
             queue,
             memory,
             self._accuracy,

@@ -4,14 +4,22 @@ from math import sqrt
 
 import numpy as np
 
-from phasebalance.kernel import general, law, taylor
-from phasebalance.kernel.block import ENDED, Block, Members, Memory, Rules, as_agents, as_state
-from phasebalance.kernel.compiler import EntryPoint, inline
-from phasebalance.kernel.form import Fixed, constant_form
-from phasebalance.kernel.lanes import Lanes, bits, fma, maximum, minimum, square_root, where
-from phasebalance.kernel.powers import logarithm
-from phasebalance.kernel.scheduler import START, Queue, Work, refill
-from phasebalance.kernel.series import Series, as_terms, expand, field_after, field_terms
+from phasebalance.kernel.tuned import general, law, taylor
+from phasebalance.kernel.tuned.block import (
+    ENDED,
+    Block,
+    Constants,
+    Members,
+    Memory,
+    as_agents,
+    as_state,
+)
+from phasebalance.kernel.tuned.form import Specialised, constant_form
+from phasebalance.kernel.tuned.scheduler import START, Queue, Work, refill
+from phasebalance.kernel.tuned.series import Series, as_terms, expand, field_after, field_terms
+from phasebalance.kernel.vectors.functions import logarithm
+from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import Lanes, bits, fma, maximum, minimum, square_root, where
 
 # Gauss and Legendre's rule on [0, 1].
 _NODES = np.array([0.5 - sqrt(0.15), 0.5, 0.5 + sqrt(0.15)])
@@ -21,7 +29,7 @@ _NODE_WEIGHTS = np.array([5, 8, 5]) / 18
 @inline
 def _time_to_goal(block: Block, imbalance_before: Lanes) -> Lanes:
     """A little more than the last step's decay needs to meet the tolerance; or infinite."""
-    state, balanced = block.state, block.rules.balanced
+    state, balanced = block.state, block.constants.balanced
     fall = logarithm(imbalance_before / state.imbalance)
     left = logarithm(state.imbalance * (1.01 / balanced))
     decaying = (state.imbalance >= balanced) & (state.imbalance < 0.9 * imbalance_before)
@@ -45,28 +53,30 @@ def _add_to_mean(block: Block, series: Series, step: Lanes) -> None:
 
 @EntryPoint
 def advance(
-    fixed: Fixed,
+    specialised: Specialised,
     members: Members,
-    rules: Rules,
+    constants: Constants,
     queue: Queue,
     memory: Memory,
     accuracy: float,
     paths: taylor.Paths,
 ) -> Work:
-    """Integrate the members of a queue. Their gear is the order of the series."""
+    """Integrate the members of a queue."""
     state = as_state(memory.state)
-    block = Block(constant_form(fixed), rules, state, as_agents(fixed, memory.agents))
-    series = Series(as_terms(memory.work), queue.gear)
+    block = Block(
+        constant_form(specialised), constants, state, as_agents(specialised, memory.agents)
+    )
+    series = Series(as_terms(memory.work), queue.terms)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)
-        if not progress.seated:
+        if not progress.occupied:
             return progress.taken, progress.bursts
         law.field_at_headings(block, state.spin * state.time)
         imbalance_before = state.imbalance
         general.survey(block, state.step_limit > 0.0)
         going = general.goes_on(block) & ((state.time < state.end) | (state.steps < 1.0))
-        state.gear = where(going, state.top_gear, ENDED)
+        state.next_terms = where(going, state.most_terms, ENDED)
         if not bits(going):
             continue
 
@@ -76,7 +86,7 @@ def advance(
         arrives = going & (state.time + step >= state.end)
         step = where(arrives, state.end - state.time, step)
         until = where(arrives, state.end, state.time + step)
-        taylor.record(block, series, paths, memory, progress.seated, until)
+        taylor.record(block, series, paths, memory, progress.occupied, until)
         _add_to_mean(block, series, step)
         taylor.move(block, series, step)
         state.time, state.last_step = until, step

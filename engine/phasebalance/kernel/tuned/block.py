@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.form import Form
-from phasebalance.kernel.lanes import WIDTH, Lanes, largest_of_lanes, sum_of_lanes
-from phasebalance.kernel.records import field_names, one_for_each_agent, view_as
+from phasebalance.kernel.tuned.form import Form
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import WIDTH, Lanes, largest_of_lanes, sum_of_lanes
+from phasebalance.kernel.vectors.records import field_names, one_for_each_agent, view_as
 
 Floats = NDArray[np.float64]
 
-# A member's gear says what it needs next. A positive gear is the method's own.
+# Two values of `next_terms` that are no number of terms.
 ENDED = 0.0
 CLOSING = -1.0  # its tail can be closed
 
@@ -27,31 +27,31 @@ class State:
     spin: Lanes  # ω × unit
     step_limit: Lanes
     end: Lanes  # the duration; the Taylor method stops there
-    top_gear: Lanes  # the gear that is right in any state
+    most_terms: Lanes  # as many as are enough in any state
     series_reach: Lanes  # RK4 only: no stage turns an agent by over |spin| + √imbalance / this
 
-    gear: Lanes  # this field and those below change
+    next_terms: Lanes  # of the member's next series. This field and those below change
     tail_reach: Lanes  # close the tail once no agent has further than this to turn; 0 for never
     steps: Lanes
     time: Lanes
     settled_at: Lanes  # the time at which the tolerance was first met; infinite until then
-    most_left: Lanes  # the extremes of any agent's θ̇ − ω
-    most_right: Lanes
+    highest_rate: Lanes  # the extremes of any agent's θ̇ − ω
+    lowest_rate: Lanes
     order: Lanes  # |Σ exp(iθ)|²
     imbalance: Lanes  # the same, for the largest of the law's harmonics
     resting: Lanes  # 1 at an equilibrium that is not balanced
     border: Lanes  # the least square of the distance from a border: see `watch.note_border`
 
     coupling: Lanes  # this field and those below are for the general law: its fastest rate
-    lowest_rate: Lanes  # the limits on θ̇ − ω
-    highest_rate: Lanes
+    lower_limit: Lanes  # the limits on θ̇ − ω
+    upper_limit: Lanes
     spread: Lanes  # of the agents' turn rates
     common_rate: Lanes  # the middle of them
     closest: Lanes  # the least distance between two agents so far
     order_area: Lanes  # ∫ N|p| dt, over the second half of the time until `end`
     last_step: Lanes  # its length, under the Taylor method
     noise_key: Lanes
-    kick_size: Lanes  # √(2Dh), for the step on which the noise is drawn
+    increment_size: Lanes  # √(2Dh), for the step on which the noise is drawn
     first_step: Lanes  # the number of the member's first step, in its noise
     step_part: Lanes  # the share of that step that is taken
 
@@ -75,7 +75,7 @@ class Agent:
 
 
 STATE_FIELDS = len(field_names(State))
-FIRST_CHANGING_FIELD = field_names(State).index("gear")
+FIRST_CHANGING_FIELD = field_names(State).index("next_terms")
 FIRST_GENERAL_FIELD = field_names(State).index("coupling")
 as_state = view_as(State)
 as_agents = one_for_each_agent(Agent)
@@ -93,7 +93,7 @@ class Members(NamedTuple):
     detuning: Floats
 
 
-class Network(NamedTuple):
+class Adjacency(NamedTuple):
     """Edges in order of their listeners. With none of these arrays, everyone hears everyone."""
 
     first_edges: NDArray[np.int64]  # of each listener, and last the number of edges
@@ -101,7 +101,7 @@ class Network(NamedTuple):
     weights: Floats
 
 
-class Rules(NamedTuple):
+class Constants(NamedTuple):
     """What is the same for all members."""
 
     agents: int
@@ -109,7 +109,7 @@ class Rules(NamedTuple):
     balanced: float  # an imbalance below this meets the tolerance
     stop_early: bool  # once a member is balanced or at rest
     watch_borders: bool
-    network: Network
+    network: Adjacency
 
 
 class Memory(NamedTuple):
@@ -118,14 +118,14 @@ class Memory(NamedTuple):
     state: Floats
     agents: Floats
     work: Floats  # the method's own
-    seats: NDArray[np.int64]  # the member in each lane
+    member_in_lane: NDArray[np.int64]  # the member in each lane
 
 
 class Block(NamedTuple):
     """The members in the lanes."""
 
     form: Form
-    rules: Rules
+    constants: Constants
     state: State
     agents: Any  # `Agent` records
 
@@ -139,8 +139,8 @@ def rows_for(agents: int, wide: bool) -> int:
 def agent_rows(block: Block) -> int:
     """`rows_for`, and a constant where the form knows it."""
     if block.form.wide:
-        return (block.rules.agents + WIDTH - 1) // WIDTH
-    return block.form.agents or block.rules.agents
+        return (block.constants.agents + WIDTH - 1) // WIDTH
+    return block.form.agents or block.constants.agents
 
 
 @inline

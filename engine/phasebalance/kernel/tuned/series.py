@@ -21,11 +21,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel.block import Block, agent_rows, group_sum
-from phasebalance.kernel.compiler import inline
-from phasebalance.kernel.lanes import REGISTERS, Lanes, everywhere, fma
-from phasebalance.kernel.records import view_as
-from phasebalance.kernel.trig import rotated
+from phasebalance.kernel.tuned.block import Block, agent_rows, group_sum
+from phasebalance.kernel.vectors.functions import rotated
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import REGISTERS, Lanes, broadcast, fma
+from phasebalance.kernel.vectors.records import view_as
 
 HIGHEST_ORDER = 17
 _TOGETHER = 3 if REGISTERS == 32 else 2  # agents, whose sums take six registers each
@@ -70,12 +70,12 @@ def terms_needed(rows: int, harmonics: int, order: int, on_graph: bool) -> int:
 
 @inline
 def _on_graph(block: Block) -> bool:
-    return block.form.general and len(block.rules.network.first_edges) > 0
+    return block.form.general and len(block.constants.network.first_edges) > 0
 
 
 @inline
 def harmonics(block: Block) -> int:
-    return len(block.rules.weights) if block.form.overtones else 1
+    return len(block.constants.weights) if block.form.overtones else 1
 
 
 @inline
@@ -126,7 +126,7 @@ def _first_terms(block: Block, series: Series) -> None:
 def _next_terms(block: Block, series: Series, n: int) -> None:
     """Each agent's v[n], and from it c[n + 1] and s[n + 1], and their sums."""
     field, rows = field_terms(block, series, 0), agent_rows(block)
-    total = _Velocity(everywhere(-0.0), everywhere(-0.0))
+    total = _Velocity(broadcast(-0.0), broadcast(-0.0))
     # Agents that go together share their loads of P, and loads are what limits the speed.
     alone = rows - rows % _TOGETHER
     for k in range(0, alone, _TOGETHER):
@@ -153,7 +153,7 @@ def _next_terms(block: Block, series: Series, n: int) -> None:
 
 @inline
 def _no_products() -> _Products:
-    zero = everywhere(-0.0)
+    zero = broadcast(-0.0)
     return _Products(zero, zero, zero)
 
 
@@ -192,7 +192,7 @@ def _finish_agent(
     own = agent_terms(block, series, 0, k)
     steering = _with_steering(sums.steering, _heard_terms(block, series, 0, k)[n], own[0])
     if block.form.general:
-        steering = block.rules.weights[0] * steering
+        steering = block.constants.weights[0] * steering
     if block.form.overtones:
         steering = steering + _overtones_steering(block, series, k, n)
     rate = block.agents[k].gain * steering
@@ -222,11 +222,11 @@ def _next_velocity(
 
 @inline
 def _overtones_steering(block: Block, series: Series, k: int, n: int) -> Lanes:
-    steering = everywhere(0.0)
+    steering = broadcast(0.0)
     for m in range(1, harmonics(block)):
         own, sums = agent_terms(block, series, m, k), _products(block, series, m, k, n)
         pull = _with_steering(sums.steering, _heard_terms(block, series, m, k)[n], own[0])
-        steering = fma(block.rules.weights[m], pull, steering)
+        steering = fma(block.constants.weights[m], pull, steering)
         if n + 1 < series.order:
             own[n + 1].cos, own[n + 1].sin = sums.rate_cos, sums.rate_sin  # until v[n] is known
     return steering
@@ -243,7 +243,7 @@ def _next_overtones(block: Block, series: Series, n: int) -> None:
 
 @inline
 def _sum_field(block: Block, series: Series, m: int, n: int) -> None:
-    real = imaginary = everywhere(-0.0)
+    real = imaginary = broadcast(-0.0)
     for k in range(agent_rows(block)):
         term = agent_terms(block, series, m, k)[n]
         real, imaginary = real + term.cos, imaginary + term.sin
@@ -255,9 +255,9 @@ def _sum_field(block: Block, series: Series, m: int, n: int) -> None:
 
 @inline
 def _sum_heard(block: Block, series: Series, m: int, n: int) -> None:
-    network = block.rules.network
+    network = block.constants.network
     for k in range(agent_rows(block)):
-        real = imaginary = everywhere(0.0)
+        real = imaginary = broadcast(0.0)
         for edge in range(network.first_edges[k], network.first_edges[k + 1]):
             sent = agent_terms(block, series, m, network.senders[edge])[n]
             real = fma(network.weights[edge], sent.cos, real)

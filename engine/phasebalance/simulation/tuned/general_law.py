@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from phasebalance.kernel.block import Network
-from phasebalance.kernel.general_integrator import GeneralLaw, Vehicles
-from phasebalance.kernel.integrator import EVERYONE
+from phasebalance.kernel.tuned.block import Adjacency
+from phasebalance.kernel.tuned.general_integrator import GeneralLaw, Vehicles
+from phasebalance.kernel.tuned.integrator import EVERYONE
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, size
 from phasebalance.model.laws import inverse_divisors
 from phasebalance.model.settings import Settings, graph_of, strongest_pull
@@ -29,7 +29,7 @@ def vehicles_of(members: Columns, settings: Settings) -> Vehicles:
     network = EVERYONE
     if graph is not None:
         first_edges = np.searchsorted(graph.listeners, np.arange(graph.nodes + 1))
-        network = Network(first_edges, np.array(graph.senders), np.array(graph.weights))
+        network = Adjacency(first_edges, np.array(graph.senders), np.array(graph.weights))
     total_weight = np.abs(settings.weights(shape[1])).sum()
     return Vehicles(
         network,

@@ -18,7 +18,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from phasebalance.errors import InputError
-from phasebalance.kernel.cache import CachedCode
+from phasebalance.kernel.vectors.cache import CachedCode
 
 F = TypeVar("F", bound=Callable[..., Any])
 

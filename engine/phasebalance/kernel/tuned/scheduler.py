@@ -1,0 +1,132 @@
+"""Keeps the lanes full: between bursts of work, a member that is done makes room for the next.
+
+All members in the lanes need series of one length. One that needs another leaves, and goes on later
+among its like. Only its own state decides that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from phasebalance.kernel.tuned.block import (
+    FIRST_CHANGING_FIELD,
+    Block,
+    Members,
+    Memory,
+    agent_rows,
+    state_fields,
+)
+from phasebalance.kernel.vectors.jit import inline
+from phasebalance.kernel.vectors.lanes import (
+    WIDTH,
+    Mask,
+    absolute,
+    bits,
+    in_lane,
+    lane_numbers,
+    where,
+)
+
+
+class Queue(NamedTuple):
+    """The members that wait for series of one length."""
+
+    members: NDArray[np.int64]
+    terms: int
+    bursts: int  # after so many, all leave the lanes, so that Python can hear Ctrl-C
+
+
+class Progress(NamedTuple):
+    taken: int  # from the queue
+    occupied: int  # one bit for each lane that holds a member
+    bursts: int
+
+
+START = Progress(0, 0, 0)
+
+Work = tuple[int, int]
+"""What an entry point returns: the members taken, and the bursts. numba would make a named tuple
+by calling Python, and crash if Ctrl-C were pending."""
+
+
+@inline
+def refill(
+    block: Block, members: Members, queue: Queue, memory: Memory, progress: Progress
+) -> Progress:
+    """Before a burst, save the members that leave, and load others. The work ends with none."""
+    taken, occupied, bursts = progress
+    time_is_up = bursts >= queue.bursts
+    leaving = occupied if time_is_up else occupied & bits(block.state.next_terms != queue.terms)
+    occupied ^= leaving
+    while leaving:
+        _save(block, members, memory, trailing_zeros(leaving))
+        leaving &= leaving - 1
+    all_lanes = 1 if block.form.wide else (1 << WIDTH) - 1
+    while occupied != all_lanes and taken < len(queue.members) and not time_is_up:
+        lane = trailing_zeros(~occupied)
+        memory.member_in_lane[lane] = queue.members[taken]
+        _load(block, members, memory, lane)
+        occupied |= 1 << lane
+        taken += 1
+    return Progress(taken, occupied, bursts + 1 if occupied else bursts)
+
+
+@inline
+def _only(lane: int) -> Mask:
+    return absolute(lane_numbers() - lane) < 0.5
+
+
+@inline
+def place_of(block: Block, agent: int, lane: int) -> tuple[int, int]:
+    """The row and the lane that hold an agent of the member that was loaded into `lane`."""
+    if block.form.wide:
+        return agent // WIDTH, agent % WIDTH
+    return agent, lane
+
+
+@inline
+def agent_count(block: Block) -> int:
+    return block.constants.agents if block.form.wide else agent_rows(block)
+
+
+@inline
+def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
+    member = memory.member_in_lane[lane]
+    for field in range(state_fields(block)):
+        if block.form.wide:
+            for each in range(WIDTH):
+                memory.state[field, each] = members.state[field, member]
+        else:
+            memory.state[field, lane] = members.state[field, member]
+    gain_scale = in_lane(block.state.unit, lane) / block.constants.agents
+    for k in range(agent_count(block)):
+        row, its_lane = place_of(block, k, lane)
+        agent, here = block.agents[row], _only(its_lane)
+        agent.heading = where(here, members.heading[member, k], agent.heading)
+        agent.gain = where(here, members.gain[member, k] * gain_scale, agent.gain)
+        if block.form.general:
+            agent.speed = where(here, members.speed[member, k], agent.speed)
+            agent.detuning = where(here, members.detuning[member, k], agent.detuning)
+        if block.form.wide:
+            agent.present = where(here, 1.0, agent.present)
+        if block.form.positions:
+            agent.x = where(here, members.x[member, k], agent.x)
+            agent.y = where(here, members.y[member, k], agent.y)
+
+
+@inline
+def _save(block: Block, members: Members, memory: Memory, lane: int) -> None:
+    member = memory.member_in_lane[lane]
+    for field in range(FIRST_CHANGING_FIELD, state_fields(block)):
+        members.state[field, member] = memory.state[field, lane]
+    for k in range(agent_count(block)):
+        row, its_lane = place_of(block, k, lane)
+        agent = block.agents[row]
+        members.heading[member, k] = in_lane(agent.heading, its_lane)
+        if block.form.positions:
+            members.x[member, k] = in_lane(agent.x, its_lane)
+            members.y[member, k] = in_lane(agent.y, its_lane)
+    # An empty lane stands still.
+    block.state.step_limit = where(_only(lane), 0.0, block.state.step_limit)
