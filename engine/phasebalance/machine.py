@@ -1,13 +1,19 @@
 """The processors and the memory that this process may use, also within a container's limits."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from math import ceil
 from pathlib import Path
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _ALL_GROUPS = Path("/sys/fs/cgroup")
 _BYTES_A_WORKER = 3 * 10**8  # its libraries, and a chunk
+
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def cores() -> int:
@@ -64,3 +70,12 @@ def _text(path: Path) -> str:
         return path.read_text(encoding="utf-8", errors="replace")
     except OSError:
         return ""
+
+
+def keep_freed_memory() -> None:
+    """Or glibc hands each chunk's memory back, and the next one pays for its pages again."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 2**25)
+            mallopt(_M_TRIM_THRESHOLD, 2**27)

@@ -13,6 +13,10 @@ _SILENT_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # or it would start a thread, which rules out forks
+
+
 class _Lines:
     """Turns each redraw of a bar into a line of its own."""
 
@@ -26,7 +30,7 @@ class _Lines:
 
 def progress_bar(total: int, done: int, shown: bool) -> Any:
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return tqdm(
+    return _Bar(
         total=total,
         initial=done,
         disable=not shown,
@@ -65,7 +69,7 @@ def time_shown(purpose: str) -> Iterator[None]:
 
 def reading_bar(total: int, purpose: str) -> Any:
     """Only on a terminal and only if the work takes a while. It leaves nothing behind."""
-    return tqdm(
+    return _Bar(
         total=total,
         desc=purpose,
         disable=None,

@@ -1,19 +1,16 @@
 """The claims that a study is judged by, and the counting of its members under them."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import islice
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from phasebalance.errors import InputError
-from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Integers, Status
 from phasebalance.model.settings import Settings
+from phasebalance.parallel import map_on_all_cores
+from phasebalance.progress import reading_bar
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.schema import parse
@@ -28,7 +25,6 @@ from phasebalance.verdicts.tally import Cells, Tallies, merge, tally
 UNNAMED = "requirement"  # the id of a claim that is given by its text alone
 
 _VALUES_AT_ONCE = 2**17
-_SILENT_SECONDS = 3  # before progress is shown
 
 
 def claims_of(study: Study) -> dict[str, Claim]:
@@ -127,17 +123,8 @@ def recount(claims: list[Claim], study: Study, settings: Settings | None = None)
         return tally(claims, members, settings, accuracy, cells)
 
     total: Tallies = {}
-    starts = iter(range(0, study.count, length))
-    bar = tqdm(
-        desc="making the summary's members again",
-        total=study.count,
-        unit=" members",
-        unit_scale=True,
-        delay=_SILENT_SECONDS,
-        disable=None,
-    )
-    with bar, ThreadPoolExecutor(cores()) as pool:
-        while some := list(islice(starts, 4 * cores())):
-            total = reduce(merge, pool.map(count_from, some), total)
-            bar.update(min(length * len(some), study.count - bar.n))
+    with reading_bar(study.count, "making the summary's members again") as bar:
+        for tallies in map_on_all_cores(count_from, range(0, study.count, length)):
+            total = merge(total, tallies)
+            bar.update(min(length, study.count - bar.n))
     return total

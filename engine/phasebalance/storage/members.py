@@ -1,9 +1,7 @@
 """Reads members out of a dataset, a block at a time, whatever its dimensions."""
 
 import json
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import product
 from math import prod
 from typing import Any, TypeVar
@@ -12,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.machine import cores
 from phasebalance.model.columns import COMMON_PARAMETERS, Columns, Status, select, size
 from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import CONTROL_PARAMETERS
@@ -27,6 +24,7 @@ from phasebalance.model.variables import (
     settings_of,
     variables_of,
 )
+from phasebalance.parallel import map_on_all_cores
 from phasebalance.progress import reading_bar
 from phasebalance.storage import old_formats
 from phasebalance.storage.standard_form import restored
@@ -92,20 +90,11 @@ class Reader:
             block = self._read(indexers)
             return size(block), function(block)
 
-        def next_value() -> Value:
-            members, value = pending.popleft().result()
-            bar.update(members)
-            return value
-
-        threads = cores()
-        pending: deque[Future[tuple[int, Value]]] = deque()
-        with ThreadPoolExecutor(threads) as pool, reading_bar(self.count, purpose) as bar:
-            for indexers in block_indexers(self.dataset, block_shape(self.dataset)):
-                pending.append(pool.submit(apply, indexers))
-                if len(pending) > threads:
-                    yield next_value()
-            while pending:
-                yield next_value()
+        blocks = list(block_indexers(self.dataset, block_shape(self.dataset)))
+        with reading_bar(self.count, purpose) as bar:
+            for members, value in map_on_all_cores(apply, blocks):
+                bar.update(members)
+                yield value
 
     def member(self, index: int) -> Columns:
         """One member, as an ensemble of one."""

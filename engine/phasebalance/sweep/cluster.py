@@ -5,13 +5,13 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from phasebalance import machine
 from phasebalance.errors import InputError
+from phasebalance.parallel import can_fork
 from phasebalance.sweep import failures, worker
 
 _RESTARTS = 8  # beyond one for each worker
@@ -67,7 +67,7 @@ class _Workers:
         """Before the scheduler starts, as that brings threads."""
         self._count = count
         self._restarts = count + _RESTARTS
-        self._forks = [_Fork() for _ in range(count)] if can_fork_workers() else []
+        self._forks = [_Fork() for _ in range(count)] if can_fork() else []
         self._processes: list[_Fork | subprocess.Popen[bytes]] = [*self._forks]
 
     def join(self, address: str) -> None:
@@ -195,11 +195,6 @@ _inherited_distributed = False
 def can_start_workers() -> bool:
     """If not, as in a `multiprocessing.Pool`, a run computes in the process itself."""
     return not (_inherited_distributed or multiprocessing.current_process().daemon)
-
-
-def can_fork_workers() -> bool:
-    """Only where a fork is safe: on Linux, with no other thread whose locks it could inherit."""
-    return sys.platform == "linux" and threading.active_count() == 1
 
 
 def _after_fork() -> None:

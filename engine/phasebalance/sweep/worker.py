@@ -1,7 +1,6 @@
 """A local dask worker, which ends when the process that started it does."""
 
 import asyncio
-import ctypes
 import gc
 import os
 import signal
@@ -13,8 +12,7 @@ from typing import Any
 
 import psutil
 
-_M_TRIM_THRESHOLD = -1
-_M_MMAP_THRESHOLD = -3
+from phasebalance.machine import keep_freed_memory
 
 
 def _follow(parent: int) -> None:
@@ -23,15 +21,6 @@ def _follow(parent: int) -> None:
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.1)
     os._exit(0)
-
-
-def _keep_freed_memory() -> None:
-    """Or glibc hands each chunk's memory back, and the next one pays for its pages again."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # another C library
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_M_MMAP_THRESHOLD, 2**25)
-            mallopt(_M_TRIM_THRESHOLD, 2**27)
 
 
 def local_security() -> Any:
@@ -60,7 +49,7 @@ async def _serve(scheduler: str) -> None:
 
 def _settle_in(parent: int) -> None:
     threading.Thread(target=_follow, args=[parent], daemon=True).start()
-    _keep_freed_memory()
+    keep_freed_memory()
 
 
 def serve_forked(parent: int, address_pipe: Any) -> None:
