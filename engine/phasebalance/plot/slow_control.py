@@ -19,8 +19,13 @@ from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.general_law.sampled_and_late import growth_when_both, modes
 from phasebalance.verdicts.batch import Batch
 
-_NEEDS = (needs.law_with("", *CONTROL_PARAMETERS), needs.BALANCE_LAW, needs.TWO_OR_THREE)
-_NEEDS += (needs.POSITIVE, needs.IDEAL)
+_NEEDS = (
+    needs.law_with("", *CONTROL_PARAMETERS),
+    needs.BALANCE_LAW,
+    needs.TWO_OR_THREE,
+    needs.POSITIVE,
+    needs.IDEAL,
+)
 _UNKNOWN = (
     "The margin is known only for two or three ideal vehicles, with gains and lags not drawn."
 )

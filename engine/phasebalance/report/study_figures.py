@@ -17,7 +17,9 @@ from phasebalance.plot.style import axes, drawn, new_figure
 
 Draw = Callable[[xr.Dataset], Figure]
 
-_PREDICTED: dict[str, Any] = {"color": "black", "linewidth": 1, "label": "predicted"}
+
+def _predicted(label: str | None = "predicted") -> dict[str, Any]:
+    return {"color": "black", "linewidth": 1, "label": label}
 
 
 def _many_between(values: xr.DataArray) -> Floats:
@@ -33,7 +35,7 @@ def _polygons(result: xr.Dataset, ax: Axes) -> None:
     gains = _many_between(result["K"])
     for turns, name, dashes in ((1, "pentagon", "-"), (2, "pentagram", "--")):
         predicted = result.sizes["agent"] / (np.pi * gains * turns)
-        ax.plot(gains, predicted, dashes, **_PREDICTED | {"label": name})
+        ax.plot(gains, predicted, dashes, **_predicted(name))
     ax.set(xlabel="K", ylabel="final mean distance from the centroid")
     legend_above(ax, 4)
 
@@ -46,21 +48,21 @@ def _flock_gaps(result: xr.Dataset, ax: Axes) -> None:
     for number, gain in enumerate(result["K"].values):
         speeds = np.linspace(0, 0.998 * gain * np.pi / 4, 400)
         label = None if number else "predicted, for all time"
-        ax.plot(speeds, np.tan(np.pi / 4 + speeds / gain), **_PREDICTED | {"label": label})
+        ax.plot(speeds, np.tan(np.pi / 4 + speeds / gain), **_predicted(label))
     ax.set(xlabel="speed at which they part", ylabel="gap after 400 s", yscale="log")
     legend_above(ax, 4)
 
 
 def _grid_locking(result: xr.Dataset, ax: Axes) -> None:
     plot.failure_rate(result, "locks", ax=ax)
-    ax.axvline(1.3, **_PREDICTED | {"label": "the largest flow"})
+    ax.axvline(1.3, **_predicted("the largest flow"))
     legend_above(ax, 4)
 
 
 def _swarm_size(result: xr.Dataset, ax: Axes) -> None:
     plot.median(result, "spread", ax=ax).lines[0].set(linestyle="", label="simulated")
     attraction, count = _many_between(result["J"]), result.sizes["agent"]
-    ax.plot(attraction, (count - 1) / (2 * count * (1 + attraction)), **_PREDICTED)
+    ax.plot(attraction, (count - 1) / (2 * count * (1 + attraction)), **_predicted())
     ax.set_ylabel("mean squared distance from the centroid")
     legend_above(ax)
 

@@ -274,7 +274,7 @@ class Verdicts(Mapping[str, Verdict]):
         return [self.rows(verdicts), *filter(None, by_point)] if verdicts else []
 
     def __repr__(self) -> str:
-        parts = []
+        parts: list[str] = []
         for number, (sentence, verdicts) in enumerate(self._sections()):
             parts += map(layout.paragraph, [sentence, *([] if number else self.notes)])
             parts += map(layout.table, self._tables(verdicts))

@@ -34,7 +34,8 @@ def modes(gains: Floats) -> Floats:
     """The rates λ of two or three agents, the largest last. Two agents have only one."""
     agents = gains.shape[-1]
     balanced = 2 * np.pi * np.arange(agents) / agents
-    return np.linalg.eigvalsh(decay_matrix(balanced, gains))[..., 1 - agents :]
+    rates = np.asarray(np.linalg.eigvalsh(decay_matrix(balanced, gains)), float)
+    return rates[..., 1 - agents :]
 
 
 def growth_when_late(mode: Floats, delay: Floats) -> Floats:
