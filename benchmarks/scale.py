@@ -13,9 +13,12 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import phasebalance as pb
 import psutil
 from compare_commits import engine_of
+from phasebalance.simulation.integration import integrate
+from phasebalance.study.study import Study
 from workloads import race
 
 STUDY = """
@@ -25,6 +28,30 @@ gains = { loguniform = [0.5, 5] }
 """
 SUMMARY = 'keep = "summary"' + STUDY
 BY_TAYLOR = SUMMARY + '[integration]\nmethod = "taylor"\n'
+WRITTEN = """
+[law]
+equations = '''
+heading' = 0.5 * (1 + K * (dx * cos(heading) + dy * sin(heading)))
+x' = cos(heading)
+y' = sin(heading)
+dx = x - mean(x)
+dy = y - mean(y)
+'''
+[agents]
+count = 6
+heading = { uniform = [-3, 3] }
+x = { uniform = [-3, 3] }
+y = { uniform = [-3, 3] }
+K = { uniform = [0.2, 1] }
+[integration]
+duration = 30
+[measure]
+off_circle = "final(max(abs(hypot(dx, dy) - 2)))"
+effort = "average(mean(heading'^2))"
+[[claim]]
+id = "on-the-circle"
+require = "off_circle < 0.1"
+"""
 FIRST_RELEASE = "baf9948"
 
 
@@ -58,15 +85,22 @@ def run(folder, study, samples, engine=None):
     return watch(folder, f"run s.toml --samples {samples:.0e} --workers 2", engine)
 
 
-def beside_the_kernel(folder, study, samples):
-    some = pb.run(STUDY, samples=2 * 10**6, progress=False)
-    headings, gains = some["initial_heading"].values, some["gain"].values
-    kernel = {0: partial(pb.simulate, headings, gains, threads=2)}
+def simulation_of(study, count):
+    """It has its members ready, and neither judges nor stores them."""
+    members = study.members(np.arange(count))
+    if study.settings.is_written:
+        return partial(integrate, members, study.settings, threads=2)
+    return partial(pb.simulate, members["initial_heading"], members["gain"], threads=2)
+
+
+def beside_the_kernel(folder, text, samples):
+    count = int(samples) // 25
+    kernel = {0: simulation_of(Study(text), count)}
     before, _ = race(kernel, 3)[0]
-    whole = run(folder, study, samples)
+    whole = run(folder, text, samples)
     after, _ = race(kernel, 3)[0]
-    alone = min(before, after) * samples / some.sizes["sample"]
-    print(f"  pb.simulate on two cores takes {alone:.1f} s, which is {alone / whole:.0%} of that")
+    alone = min(before, after) * samples / count
+    print(f"  simulating alone takes {alone:.1f} s, which is {alone / whole:.0%} of that")
 
 
 def summary(folder):
@@ -77,6 +111,11 @@ def summary(folder):
 def kept(folder):
     """All members to netCDF, with all verdicts"""
     beside_the_kernel(folder, STUDY, 2e7)
+
+
+def written(folder):
+    """A summary of a written law, with two measures and a claim"""
+    beside_the_kernel(folder, 'keep = "summary"' + WRITTEN, 3e6)
 
 
 def release(folder):
@@ -101,7 +140,9 @@ def billion(folder):
     run(folder, BY_TAYLOR, 1e9)
 
 
-SECTIONS = {section.__name__: section for section in (summary, kept, release, reading, billion)}
+SECTIONS = {
+    section.__name__: section for section in (summary, kept, written, release, reading, billion)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

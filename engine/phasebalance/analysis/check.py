@@ -26,7 +26,7 @@ from phasebalance.simulation.accuracy import Accuracy, estimate
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.standard_form import require_dataset
-from phasebalance.study.schema import parse
+from phasebalance.study.files import parse
 from phasebalance.study.study import Study
 from phasebalance.theorems.shrinking import shrink
 from phasebalance.verdicts.claim import Claim

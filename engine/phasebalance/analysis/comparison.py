@@ -41,8 +41,8 @@ class Comparison:
         lines = [head, *self.differences[:_SHOWN]]
         if len(self.differences) > _SHOWN:
             lines.append(f"... and {len(self.differences) - _SHOWN:,} more")
-        told = "\n  ".join(lines)
-        return f"{told}\n\n{table_of(self.paired, 'first', 'second')}" if self.paired else told
+        text = "\n  ".join(lines)
+        return f"{text}\n\n{table_of(self.paired, 'first', 'second')}" if self.paired else text
 
 
 def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -> Comparison:

@@ -13,13 +13,13 @@ from phasebalance.parallel import map_on_all_cores
 from phasebalance.progress import reading_bar
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate
-from phasebalance.study.schema import parse
+from phasebalance.study.files import parse
 from phasebalance.study.study import Study
 from phasebalance.text import suggestion
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.requirement import Requirement, rehearsal, requirements_of
+from phasebalance.verdicts.requirement import Requirement, example_batch, requirements_of
 from phasebalance.verdicts.tally import Cells, Tallies, merge, tally
 
 UNNAMED = "requirement"  # the id of a claim that is given by its text alone
@@ -71,7 +71,7 @@ def require_sound_claims(study: Study) -> None:
     if study.file.stop:
         _require_a_rate(study, resolved(study.file.stop.claim, claims_of(study), "stop.claim"))
     if own:
-        member = rehearsal(study)
+        member = example_batch(study)
         for claim in own.values():
             claim.glance(member)
 

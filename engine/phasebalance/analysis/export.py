@@ -65,11 +65,11 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
     if is_summary(dataset):
         marker = f"count_{_STATUS_NAMES[dataset['status'].values[0]]}"
     count = 0
-    for window in block_indexers(dataset, {dim: sizes[dim] for dim in rows}):
-        block = dataset.isel(window)
+    for indexers in block_indexers(dataset, {dim: sizes[dim] for dim in rows}):
+        block = dataset.isel(indexers)
         columns = _columns(block, rows, settings)
         if not is_summary(dataset) and "index" not in columns:
-            grid = np.ix_(*(places[dim][window[dim]] for dim in rows))
+            grid = np.ix_(*(places[dim][indexers[dim]] for dim in rows))
             index = np.ravel_multi_index(grid, [whole.sizes[dim] for dim in rows]) if rows else 0
             columns = {"index": np.ravel(index)} | columns
         frame = pd.DataFrame(columns).dropna(subset=marker)

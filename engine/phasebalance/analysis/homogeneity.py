@@ -71,12 +71,12 @@ class _Sample(NamedTuple):
 
 
 def place_name(array: xr.DataArray, dims: Any, place: Any) -> str:
-    told = []
+    labels = []
     for dim, along in zip(dims, place, strict=True):
         name = f"{dim}_deg" if f"{dim}_deg" in array.coords else dim
         label = array[name][along].compute(scheduler="sync").item()
-        told.append(f"{name} = {label:.6g}" if isinstance(label, float) else f"{name} = {label}")
-    return f" at {', '.join(told)}" if told else ""
+        labels.append(f"{name} = {label:.6g}" if isinstance(label, float) else f"{name} = {label}")
+    return f" at {', '.join(labels)}" if labels else ""
 
 
 def differences(

@@ -18,7 +18,7 @@ from phasebalance.model.variables import is_summary, settings_of, variables_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import member_dims, status_counts
 from phasebalance.storage.standard_form import restored
-from phasebalance.study.schema import parse
+from phasebalance.study.files import parse
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.claim import Claim
 from phasebalance.verdicts.expression import Expression

@@ -227,11 +227,13 @@ def table_of(differences: dict[str, Difference], first: str, second: str) -> str
     rows = [["", first, second, "paired difference, at 95 %"]]
     for name, each in differences.items():
         low, high = each.interval
-        told = f"{each.difference:+.4g} ({low:+.4g} to {high:+.4g})"
+        difference = f"{each.difference:+.4g} ({low:+.4g} to {high:+.4g})"
         if each.left_out:
-            told += f", without {counted(each.left_out, 'sample')} in which a value is not finite"
+            difference += (
+                f", without {counted(each.left_out, 'sample')} in which a value is not finite"
+            )
         kind = "rate" if each.is_rate else "mean"
-        rows.append([f"{kind} of {name}", f"{each.first:.4g}", f"{each.second:.4g}", told])
+        rows.append([f"{kind} of {name}", f"{each.first:.4g}", f"{each.second:.4g}", difference])
     return layout.table(rows)
 
 

@@ -149,12 +149,12 @@ def spread_members(reader: Reader) -> Columns:
     if reader.dataset["status"].dtype.kind == "f":  # most may be masked
         unmasked = int(reader.dataset["status"].count().compute(scheduler="sync"))
         share *= reader.count / max(unmasked, 1)
-    pieces, seen = [], 0
+    blocks, seen = [], 0
     for block in reader.blocks():
         places = seen + np.arange(size(block))
-        pieces.append(select(block, places * GOLDEN % 1 < share))
+        blocks.append(select(block, places * GOLDEN % 1 < share))
         seen += size(block)
-    return _finite(concatenate(pieces), reader.settings)
+    return _finite(concatenate(blocks), reader.settings)
 
 
 def _finite(members: Columns, settings: Settings) -> Columns:

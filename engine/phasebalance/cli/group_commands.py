@@ -25,8 +25,8 @@ from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader
 from phasebalance.storage.opening import open_unchunked
 from phasebalance.storage.result_file import open_file, require_place_for_result, write_dataset
+from phasebalance.study.files import parse
 from phasebalance.study.member_file import member_as_study
-from phasebalance.study.schema import parse
 from phasebalance.study.study import Study
 from phasebalance.text import listed, percent, text_table
 from phasebalance.theorems.catalogue import CLAIMS

@@ -20,8 +20,8 @@ from phasebalance.simulation.integration import integrate
 from phasebalance.simulation.written.chance import LOSS
 from phasebalance.simulation.written.generated import integration_of
 from phasebalance.simulation.written.kinds import kinds_of
-from phasebalance.study.sources import Source
 from phasebalance.study.study import Study
+from phasebalance.theorems.source import Source
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.expression import with_measures
 

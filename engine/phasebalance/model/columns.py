@@ -69,11 +69,11 @@ def select(columns: Columns, which: Any) -> Columns:
     return {name: values[which] for name, values in columns.items()}
 
 
-def concatenate(pieces: Iterable[Columns]) -> Columns:
-    first, *others = pieces
+def concatenate(blocks: Iterable[Columns]) -> Columns:
+    first, *others = blocks
     if not others:
         return first
-    return {name: np.concatenate([piece[name] for piece in (first, *others)]) for name in first}
+    return {name: np.concatenate([block[name] for block in (first, *others)]) for name in first}
 
 
 def over_agents(operation: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.settings import Settings, graph_of, parameters
 from phasebalance.text import listed
 
-_MOST_EDGES_TOLD = 1000
+_MOST_EDGES_LISTED = 1000
 _MOST_AGENTS_TYPED = 20
 _MOST_VALUES_READ = 12  # of one variable, in a sentence
 _FOR_THE_COMMAND = ("tolerance", "duration", "step", "max_steps", "accuracy")
@@ -26,37 +26,41 @@ def describe(member: Columns, settings: Settings) -> dict[str, Any]:
         given = {name: values.tolist() for name, values in own.items() if values.ndim < 2}
         return {"parameters": given, "angles": [f"initial_{name}" for name in settings.law.angles]}
     degrees = np.round(np.degrees(own["initial_heading"]), 12) + 0.0  # which turns −0 into 0
-    told = {
+    description = {
         "headings_deg": degrees.tolist(),
         "gains": own["gain"].tolist(),
         "omega": float(own["omega"]),
         "law": settings.law if isinstance(settings.law, str) else list(settings.law),
     }
     if "initial_x" in own and "initial_y" in own:
-        told["positions"] = np.column_stack([own["initial_x"], own["initial_y"]]).tolist()
+        description["positions"] = np.column_stack([own["initial_x"], own["initial_y"]]).tolist()
     if "nominal_gain" in own and "gain_error" in own:
-        told["nominal_gains"] = own["nominal_gain"].tolist()
-        told["gain_error"] = float(own["gain_error"])
+        description["nominal_gains"] = own["nominal_gain"].tolist()
+        description["gain_error"] = float(own["gain_error"])
     further = {
         name: values.tolist()
         for name, values in own.items()
         if values.ndim == 0 and name not in _TYPABLE
     }
-    return told | further | (_general_parts(own, settings) if settings.is_general(member) else {})
+    return (
+        description
+        | further
+        | (_general_parts(own, settings) if settings.is_general(member) else {})
+    )
 
 
 def _general_parts(own: Columns, settings: Settings) -> dict[str, Any]:
     """With the duration and the step, on which its noise and its measures depend."""
     names = (*GENERAL_COLUMNS, "noise_key", "graph_index")
-    told = {name: own[name].tolist() for name in names if name in own}
+    description = {name: own[name].tolist() for name in names if name in own}
     graph = graph_of(own, settings)
-    if graph and len(graph.weights) <= _MOST_EDGES_TOLD:
+    if graph and len(graph.weights) <= _MOST_EDGES_LISTED:
         edges = np.column_stack([graph.senders + 1, graph.listeners + 1, graph.weights])
-        told["edges"] = edges.tolist()
+        description["edges"] = edges.tolist()
     if settings.normalise != "agents":
-        told["normalise"] = settings.normalise
+        description["normalise"] = settings.normalise
     given = {"duration": settings.duration, "step": settings.step}
-    return told | {name: value for name, value in given.items() if value}
+    return description | {name: value for name, value in given.items() if value}
 
 
 def outcome(solved: Columns, settings: Settings) -> dict[str, Any]:
@@ -66,15 +70,16 @@ def outcome(solved: Columns, settings: Settings) -> dict[str, Any]:
     return {"reference_direction_deg": np.degrees(solved["reference_direction"]).item()}
 
 
-def in_words(told: dict[str, Any]) -> str:
+def in_words(description: dict[str, Any]) -> str:
     """Completes "With ..."."""
-    if "parameters" not in told:
-        return f"headings {_some(told['headings_deg'])} deg and gains {_some(told['gains'])}"
+    if "parameters" not in description:
+        headings, gains = description["headings_deg"], description["gains"]
+        return f"headings {_some(headings)} deg and gains {_some(gains)}"
     return "; ".join(
         f"{name} {_some(np.degrees(values))} deg"
-        if name in told["angles"]
+        if name in description["angles"]
         else f"{name} {_some(values)}"
-        for name, values in told["parameters"].items()
+        for name, values in description["parameters"].items()
         if name != "noise_key"
     )
 
@@ -94,16 +99,16 @@ def command(member: Columns, settings: Settings) -> str | None:
     given = parameters(member, settings)
     if given.keys() - _TYPABLE or given["gain"].size > _MOST_AGENTS_TYPED:
         return None
-    told = describe(member, settings)
+    description = describe(member, settings)
     options = {
-        "headings": told["headings_deg"],
-        "gains": told["gains"],
-        "omega": told["omega"] or None,
-        "positions": told.get("positions"),
-        "nominal-gains": told.get("nominal_gains"),
-        "gain-error": told.get("gain_error"),
+        "headings": description["headings_deg"],
+        "gains": description["gains"],
+        "omega": description["omega"] or None,
+        "positions": description.get("positions"),
+        "nominal-gains": description.get("nominal_gains"),
+        "gain-error": description.get("gain_error"),
     }
-    options |= {name.replace("_", "-"): told.get(name) for name in GENERAL_COLUMNS}
+    options |= {name.replace("_", "-"): description.get(name) for name in GENERAL_COLUMNS}
     for name in _FOR_THE_COMMAND:
         if getattr(settings, name) != getattr(Settings, name):
             options[name.replace("_", "-")] = getattr(settings, name)
@@ -118,7 +123,7 @@ def command(member: Columns, settings: Settings) -> str | None:
     if settings.method != Settings.method:
         words.append(f"--method {settings.method}")
     for name in ("noise_key", "normalise"):
-        if name in told:
-            words.append(f"--{name.replace('_', '-')} {told[name]}")
+        if name in description:
+            words.append(f"--{name.replace('_', '-')} {description[name]}")
     words += [f"--measure {name}" for name in settings.measure]
     return " ".join(["phasebalance simulate", *words])

@@ -157,8 +157,8 @@ def ensemble(
         counts[name] = 1 if array.shape == shape else len(array)
     count = max(counts.values())
     if any(own not in (1, count) or own == 0 for own in counts.values()):
-        told = ", ".join(f"{name} has {own}" for name, own in counts.items() if own != 1)
-        raise InputError(f"give one member, or the same number of members for each: {told}")
+        listing = ", ".join(f"{name} has {own}" for name, own in counts.items() if own != 1)
+        raise InputError(f"give one member, or the same number of members for each: {listing}")
     full = {name: np.broadcast_to(array, (count, *shape)) for name, (array, shape) in given.items()}
     columns = {"initial_heading": full["headings"], "gain": full["gains"], "omega": full["omega"]}
     if positions is not None:

@@ -57,10 +57,10 @@ class BuiltInPopulation(Population):
     def _agent_count(self, counts: dict[str, int], entries: dict[str, Entry]) -> int:
         count = super()._agent_count(counts, entries)
         if count < 2:
-            told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
-            told = told or f"{entries['heading'].key} gives one"
+            listing = ", ".join(f"{key} gives {count}" for key, count in counts.items())
+            listing = listing or f"{entries['heading'].key} gives one"
             raise InputError(
-                f"a group needs at least two agents, and {told}; list more, or set agents.count"
+                f"a group needs at least two agents, and {listing}; list more, or set agents.count"
             )
         return count
 

@@ -1,13 +1,38 @@
-"""Study files as text: where the bundled ones are, their TOML, and what to type where it fails."""
+"""Reads a study file, and tells its author what to type where that fails."""
 
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from pydantic import (
+    ValidationError,
+)
+
 from phasebalance.errors import InputError
-from phasebalance.model.limits import DEEPEST_NESTING, LARGEST_STUDY_FILE, LONGEST_WORD
+from phasebalance.model.limits import (
+    DEEPEST_NESTING,
+    LARGEST_STUDY_FILE,
+    LONGEST_WORD,
+)
 from phasebalance.readers.files import as_text, read_bytes
+from phasebalance.study.schema import (
+    FOR_RANDOM,
+    Agents,
+    BuiltInStudyFile,
+    FromFile,
+    Integration,
+    LawSection,
+    Network,
+    OwnClaim,
+    Section,
+    Stop,
+    StudyFile,
+    UnknownKeyError,
+    Varying,
+    WrittenStudyFile,
+)
+from phasebalance.text import suggestion
 
 _SLIPS = (
     (r"^\s*```", "remove the lines of backquotes around the study"),
@@ -105,3 +130,72 @@ def _syntax_error(text: str, error: tomllib.TOMLDecodeError) -> str:
     fixes = (fix for pattern, fix in _SLIPS if re.search(pattern, line.split("#")[0]))
     fix = next(fixes, "a study file must be valid TOML")
     return f"{error!s:.200}, in `{line.strip():.80}`: {fix}"
+
+
+def _fix(key: str, section: type[Section]) -> str:
+    if key == "group":
+        return "it holds the parameters of a written law; add [law], or use the keys of [agents]"
+    if key.lower() in ("headings", "heading"):
+        return "give the unit, as headings_deg or headings_rad"
+    if key.startswith("link_") and key.removeprefix("link_") in Network.model_fields:
+        return f"write {key.removeprefix('link_')}, under [network]"
+    if key in FOR_RANDOM:
+        return "it belongs in a random family: graph = { erdos_renyi = 0.3, connected = true }"
+    if key in FromFile.model_fields and section is Varying:
+        return "a file gives each agent one number of its own, and so cannot serve here"
+    homes: dict[str, type[Section]] = {
+        "at the top": StudyFile,
+        "under [agents]": Agents,
+        "under [law]": LawSection,
+        "under [network]": Network,
+        "under [integration]": Integration,
+        "under [[claim]]": OwnClaim,
+        "under [stop]": Stop,
+    }
+    for place, home in homes.items():
+        if key in home.model_fields:
+            return f"it belongs {place}"
+    return suggestion(key, section.model_fields)
+
+
+def _problem(error: Any) -> str:
+    parts = [
+        f"[{place + 1}]" if isinstance(place, int) else f".{place:.60}" for place in error["loc"]
+    ]
+    key = "".join(part for part in parts if not part.startswith(".<")).lstrip(".")
+    if isinstance(cause := error.get("ctx", {}).get("error"), UnknownKeyError):
+        unknown, section = cause.args
+        message = f"unknown key {unknown:.60}; {_fix(unknown, section)}"
+    elif error["type"] == "value_error":
+        message = str(cause)
+    elif error["type"] == "list_type" and key == "claim":
+        message = "begin each claim with [[claim]], in double brackets"
+    elif error["type"] == "missing" and "." in key:
+        message = "this key is missing; add it"
+    elif error["type"] == "missing":
+        message = "this section is missing; `phasebalance new` writes an example"
+    elif error["type"] == "dict_type" and key == "measure":
+        message = 'begin a section [measure], with lines such as last = "final(max(x))"'
+    elif error["type"] in ("model_type", "dict_type"):
+        message = f"expected a table of keys; got {error['input']!r:.60}"
+    else:
+        message = error["msg"].replace(" after validation", "").replace("Input s", "s")
+        message += f"; got {error['input']!r:.60}"
+        if isinstance(error["input"], str) and error["type"] in ("float_type", "int_type"):
+            message += "; write a number without quotes"
+            if key.startswith("agents.") and re.search("[A-Za-z]{2}", error["input"]):
+                message += ", or a list with one for each agent: a formula belongs in the equations"
+        if isinstance(error["input"], list) and re.fullmatch(r"group\.[^.]*", key):
+            message += "; what differs between agents goes under [agents]"
+        if isinstance(error["input"], list) and ".values[" in key:
+            message += "; to sweep whole lists, write cases in place of values"
+    return f"{key}: {message}" if key else message
+
+
+def parse(text: str) -> BuiltInStudyFile | WrittenStudyFile:
+    given = read_toml(text)
+    kind = WrittenStudyFile if isinstance(given.get("law"), dict) else BuiltInStudyFile
+    try:
+        return kind.model_validate(given)
+    except ValidationError as error:
+        raise InputError("\n".join(map(_problem, error.errors()[:5]))) from None

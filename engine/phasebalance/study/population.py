@@ -13,7 +13,7 @@ from phasebalance.model.inputs import numbers
 from phasebalance.model.variables import NODE_LABEL, VARIABLES
 from phasebalance.readers.member_table import Table
 from phasebalance.study.schema import Network, Varying
-from phasebalance.study.sources import Axis, Source, Sources
+from phasebalance.study.sources import Axis, Sources, ValueSource
 
 DIMENSIONS = (
     *("agent", "sample", "time", "member", "status", "bin", "measure_bin", "quantile"),
@@ -55,8 +55,8 @@ class Population(Sources):
     def __init__(self, count: int | None, entries: dict[str, Entry], given: Surroundings) -> None:
         super().__init__(given.file_values)
         self.notes: list[str] = []
-        self.each_agent: dict[str, list[Source]] = {}
-        self.scalars: dict[str, Source] = {}
+        self.each_agent: dict[str, list[ValueSource]] = {}
+        self.scalars: dict[str, ValueSource] = {}
         if given.table:
             self._take_from_table(given.table)
         if twice := self.sources().keys() & entries.keys():
@@ -86,8 +86,8 @@ class Population(Sources):
 
     def _agent_count(self, counts: dict[str, int], entries: dict[str, Entry]) -> int:
         if len(set(counts.values())) > 1:
-            told = ", ".join(f"{key} gives {count}" for key, count in counts.items())
-            raise InputError(f"the numbers of agents differ: {told}; make them the same")
+            listing = ", ".join(f"{key} gives {count}" for key, count in counts.items())
+            raise InputError(f"the numbers of agents differ: {listing}; make them the same")
         return max(counts.values(), default=1)
 
     def _lengths(self, entries: dict[str, Entry]) -> dict[str, int]:
@@ -109,10 +109,10 @@ class Population(Sources):
     def _take_from_table(self, table: Table) -> None:
         rows = np.arange(table.rows, dtype=np.int32)
         place = self.add_axis(Axis("row", rows, "row of the table"))
-        found: dict[str, list[tuple[int | None, Source]]] = {}
+        found: dict[str, list[tuple[int | None, ValueSource]]] = {}
         for column, values in table.parameters.items():
             name, agent, in_degrees = table.meanings[column]
-            source = Source("axis", values, place, np.pi / 180 if in_degrees else 1.0)
+            source = ValueSource("axis", values, place, np.pi / 180 if in_degrees else 1.0)
             found.setdefault(name, []).append((agent, source))
         for name, columns in found.items():
             by_agent = dict(columns)
@@ -138,7 +138,7 @@ class Population(Sources):
             taken.add(name)
             self.axes[0].labels[name] = (values, {"long_name": column})
 
-    def sources(self) -> dict[str, list[Source]]:
+    def sources(self) -> dict[str, list[ValueSource]]:
         return self.each_agent | {name: [source] for name, source in self.scalars.items()}
 
     def _check_ranges(self, keys: dict[str, str]) -> None:

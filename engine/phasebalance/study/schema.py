@@ -1,6 +1,5 @@
-"""What a study file may say, and what to tell its author when it says something else."""
+"""What a study file may say."""
 
-import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -11,16 +10,12 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
-    ValidationError,
     model_validator,
 )
 
-from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import LARGEST_NUMBER
 from phasebalance.model.limits import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
-from phasebalance.study.files import read_toml
-from phasebalance.text import suggestion
 
 
 def _whole(value: Any) -> Any:
@@ -32,7 +27,11 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 
 
-class _Section(BaseModel):
+class UnknownKeyError(ValueError):
+    """Its arguments are the key and the section."""
+
+
+class Section(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True)
 
     @model_validator(mode="before")
@@ -41,11 +40,11 @@ class _Section(BaseModel):
         is_closed = isinstance(given, dict) and cls.model_config.get("extra") != "allow"
         for key in given if is_closed else ():
             if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key:.60}; {_fix(key, cls)}")
+                raise UnknownKeyError(key, cls)
         return given
 
 
-class Varying(_Section):
+class Varying(Section):
     """An axis or a distribution, in place of a number."""
 
     values: Annotated[list[float], Field(min_length=1)] | None = None
@@ -115,7 +114,7 @@ def _check_parameters(kind: str, first: float, second: float, count: float = 1) 
         raise ValueError("cauchy is [centre, half-width]; the second cannot be negative")
 
 
-class FromFile(_Section):
+class FromFile(Section):
     """Each agent's value, from a column of a table."""
 
     file: str
@@ -156,7 +155,7 @@ ForEach = Annotated[
 Point = Annotated[list[OwnQuantity], Field(min_length=2, max_length=2)]
 
 
-class AnyAgents(_Section):
+class AnyAgents(Section):
     """The keys of [agents] under any law."""
 
     count: Annotated[Whole, Field(ge=1, le=MOST_COUNTED_AGENTS)] | None = None
@@ -218,7 +217,7 @@ def _name_or_table(value: Any) -> str:
     return "<table>" if isinstance(value, dict | Family) else "<name>"
 
 
-_FOR_RANDOM = {"copies", "connected"}
+FOR_RANDOM = {"copies", "connected"}
 Count = Annotated[Whole, Field(ge=1, le=MOST_NODES)]
 GraphEntry = Annotated[
     Annotated[str, Tag("<name>")] | Annotated["Family", Tag("<table>")],
@@ -226,7 +225,7 @@ GraphEntry = Annotated[
 ]
 
 
-class Family(_Section):
+class Family(Section):
     """A graph with parameters, some random copies of one, or a list of graphs."""
 
     ring: Count | None = None
@@ -241,7 +240,7 @@ class Family(_Section):
 
     @property
     def kind(self) -> str:
-        return min(self.model_fields_set - _FOR_RANDOM)
+        return min(self.model_fields_set - FOR_RANDOM)
 
     @property
     def parameters(self) -> Any:
@@ -249,10 +248,10 @@ class Family(_Section):
 
     @model_validator(mode="after")
     def _sensible(self) -> "Family":
-        if len(self.model_fields_set - _FOR_RANDOM) != 1:
-            kinds = [kind for kind in type(self).model_fields if kind not in _FOR_RANDOM]
+        if len(self.model_fields_set - FOR_RANDOM) != 1:
+            kinds = [kind for kind in type(self).model_fields if kind not in FOR_RANDOM]
             raise ValueError(f"give exactly one of {', '.join(kinds)}")
-        for key in sorted(self.model_fields_set & _FOR_RANDOM):
+        for key in sorted(self.model_fields_set & FOR_RANDOM):
             if self.kind in ("ring", "edges", "cases"):
                 raise ValueError(f"{key} is for a random family; move it into one, or remove it")
         if any(isinstance(case, Family) and case.cases for case in self.cases or ()):
@@ -265,7 +264,7 @@ class Family(_Section):
         return self
 
 
-class EdgeColumns(_Section):
+class EdgeColumns(Section):
     """Each is a title, or a place from 1. `weight` may name an attribute, or be false for none."""
 
     source: str | int | None = None
@@ -288,7 +287,7 @@ class EdgeColumns(_Section):
         return self
 
 
-class Network(_Section):
+class Network(Section):
     graph: GraphEntry = "complete"
     normalise: Literal["agents", "degree", "none"] = "agents"
     directed: bool | None = None
@@ -305,13 +304,13 @@ class Network(_Section):
     radius: Quantity | None = None
 
 
-class LawSection(_Section):
+class LawSection(Section):
     equations: str
     angles: list[str] = Field(default_factory=list)
     until: str | None = None
 
 
-class Integration(_Section):
+class Integration(Section):
     method: str = "rk4"
     accuracy: float | None = None
     tolerance: float = 1e-9
@@ -328,7 +327,7 @@ class Integration(_Section):
     ) = None
 
 
-class Chance(_Section):
+class Chance(Section):
     """Fixes the noise and the lost messages: by a member's key, or by the draws themselves."""
 
     model_config = ConfigDict(extra="allow")
@@ -336,7 +335,7 @@ class Chance(_Section):
     key: Annotated[Whole, Field(ge=0, lt=2**52)]
 
 
-class OwnClaim(_Section):
+class OwnClaim(Section):
     id: str
     require: str
     when: str | None = None
@@ -349,7 +348,7 @@ class OwnClaim(_Section):
         return self
 
 
-class Stop(_Section):
+class Stop(Section):
     claim: str
     relative_error: Annotated[float, Field(gt=0)] | None = None
     below: Annotated[float, Field(gt=0, lt=1)] | None = None
@@ -363,7 +362,7 @@ class Stop(_Section):
         return self
 
 
-class StudyFile(_Section):
+class StudyFile(Section):
     title: str = "Untitled study"
     seed: Annotated[Whole, Field(ge=0, lt=2**128)] = 0
     samples: Annotated[Whole, Field(ge=1)] | None = None
@@ -397,69 +396,3 @@ class WrittenStudyFile(StudyFile):
     law: LawSection
     agents: WrittenAgents
     group: dict[str, Quantity] = Field(default_factory=dict)
-
-
-def _fix(key: str, section: type[_Section]) -> str:
-    if key == "group":
-        return "it holds the parameters of a written law; add [law], or use the keys of [agents]"
-    if key.lower() in ("headings", "heading"):
-        return "give the unit, as headings_deg or headings_rad"
-    if key.startswith("link_") and key.removeprefix("link_") in Network.model_fields:
-        return f"write {key.removeprefix('link_')}, under [network]"
-    if key in _FOR_RANDOM:
-        return "it belongs in a random family: graph = { erdos_renyi = 0.3, connected = true }"
-    if key in FromFile.model_fields and section is Varying:
-        return "a file gives each agent one number of its own, and so cannot serve here"
-    homes: dict[str, type[_Section]] = {
-        "at the top": StudyFile,
-        "under [agents]": Agents,
-        "under [law]": LawSection,
-        "under [network]": Network,
-        "under [integration]": Integration,
-        "under [[claim]]": OwnClaim,
-        "under [stop]": Stop,
-    }
-    for place, home in homes.items():
-        if key in home.model_fields:
-            return f"it belongs {place}"
-    return suggestion(key, section.model_fields)
-
-
-def _problem(error: Any) -> str:
-    parts = [
-        f"[{place + 1}]" if isinstance(place, int) else f".{place:.60}" for place in error["loc"]
-    ]
-    key = "".join(part for part in parts if not part.startswith(".<")).lstrip(".")
-    if error["type"] == "value_error":
-        message = str(error["ctx"]["error"])
-    elif error["type"] == "list_type" and key == "claim":
-        message = "begin each claim with [[claim]], in double brackets"
-    elif error["type"] == "missing" and "." in key:
-        message = "this key is missing; add it"
-    elif error["type"] == "missing":
-        message = "this section is missing; `phasebalance new` writes an example"
-    elif error["type"] == "dict_type" and key == "measure":
-        message = 'begin a section [measure], with lines such as last = "final(max(x))"'
-    elif error["type"] in ("model_type", "dict_type"):
-        message = f"expected a table of keys; got {error['input']!r:.60}"
-    else:
-        message = error["msg"].replace(" after validation", "").replace("Input s", "s")
-        message += f"; got {error['input']!r:.60}"
-        if isinstance(error["input"], str) and error["type"] in ("float_type", "int_type"):
-            message += "; write a number without quotes"
-            if key.startswith("agents.") and re.search("[A-Za-z]{2}", error["input"]):
-                message += ", or a list with one for each agent: a formula belongs in the equations"
-        if isinstance(error["input"], list) and re.fullmatch(r"group\.[^.]*", key):
-            message += "; what differs between agents goes under [agents]"
-        if isinstance(error["input"], list) and ".values[" in key:
-            message += "; to sweep whole lists, write cases in place of values"
-    return f"{key}: {message}" if key else message
-
-
-def parse(text: str) -> BuiltInStudyFile | WrittenStudyFile:
-    given = read_toml(text)
-    kind = WrittenStudyFile if isinstance(given.get("law"), dict) else BuiltInStudyFile
-    try:
-        return kind.model_validate(given)
-    except ValidationError as error:
-        raise InputError("\n".join(map(_problem, error.errors()[:5]))) from None

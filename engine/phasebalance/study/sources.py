@@ -29,7 +29,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Source:
+class ValueSource:
     """One number of each member."""
 
     kind: str  # "constant", "axis", or a distribution's name
@@ -105,18 +105,18 @@ class Sources:
 
     def one(
         self, key: str, entry: float | Varying, name: str, units: str, is_common: bool = False
-    ) -> Source:
+    ) -> ValueSource:
         """The source of a single number. As an axis it is called `name`."""
         factor = np.pi / 180 if units == "degree" else 1.0
         if not isinstance(entry, Varying):
-            return Source("constant", np.array([entry]), factor=factor)
+            return ValueSource("constant", np.array([entry]), factor=factor)
         if entry.kind == "cases":
             raise InputError(
                 f"{key}: cases sweeps the numbers of all agents at once; use values here"
             )
         if (length := entry.axis_length()) is None:
             self.draws += 1
-            return Source(entry.kind, np.array(entry.numbers), self.draws - 1, factor)
+            return ValueSource(entry.kind, np.array(entry.numbers), self.draws - 1, factor)
         self._require_room_for_axis(name, length)
         values = entry.axis()
         if (np.diff(np.sort(values)) == 0).any():
@@ -127,12 +127,12 @@ class Sources:
             labels[f"{name}_deg"] = (degrees, {"long_name": long_name, "units": "degree"})
             units = "rad"
         axis = Axis(name, values * factor, long_name, units, labels, is_common)
-        return Source("axis", values, self.add_axis(axis), factor)
+        return ValueSource("axis", values, self.add_axis(axis), factor)
 
     def _of_agent(self, entry: float | Varying | FromFile, agent: int) -> float | Varying:
         return self.file_values[entry.name][agent - 1] if isinstance(entry, FromFile) else entry
 
-    def each(self, key: str, entry: Any, name: str, units: str, agents: int) -> list[Source]:
+    def each(self, key: str, entry: Any, name: str, units: str, agents: int) -> list[ValueSource]:
         """The sources of a number that every agent has."""
         entry = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
         if isinstance(entry, FromFile):
@@ -149,7 +149,7 @@ class Sources:
                 Axis(f"{name}_case", numbers, f"case of the {name.removesuffix('s')}s")
             )
             factor = np.pi / 180 if units == "degree" else 1.0
-            return [Source("axis", column, place, factor) for column in cases.T]
+            return [ValueSource("axis", column, place, factor) for column in cases.T]
         if isinstance(entry, Varying) and entry.axis_length() is None:
             return [self.one(key, entry, name, units) for _ in range(agents)]
         return [self.one(key, entry, f"{name}_all", units)] * agents

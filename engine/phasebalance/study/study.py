@@ -33,7 +33,7 @@ from phasebalance.simulation import step_rule
 from phasebalance.study import samplers
 from phasebalance.study.agent_files import file_values
 from phasebalance.study.built_in import BuiltInPopulation
-from phasebalance.study.files import listed_times, read_study
+from phasebalance.study.files import listed_times, parse, read_study
 from phasebalance.study.network import (
     build_graphs,
     graphs_in_files,
@@ -41,7 +41,7 @@ from phasebalance.study.network import (
     wanted_graphs,
 )
 from phasebalance.study.population import Population, Surroundings
-from phasebalance.study.schema import BuiltInStudyFile, Varying, WrittenStudyFile, parse
+from phasebalance.study.schema import BuiltInStudyFile, Varying, WrittenStudyFile
 from phasebalance.study.sections import (
     free_names_in_measures,
     names_in_claims,

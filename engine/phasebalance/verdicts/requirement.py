@@ -154,7 +154,7 @@ def requirements_of(study: Study) -> dict[str, Requirement]:
     return found
 
 
-def rehearsal(study: Study) -> Batch:
+def example_batch(study: Study) -> Batch:
     """One member after one step. It has every variable that the study's members will have."""
     settings = replace(study.settings, max_steps=1)
     return Batch(integrate(study.members(np.zeros(1, int)), settings), settings, Accuracy())
