@@ -307,6 +307,8 @@ def _with_duration(drawn, is_general, length):
             "detuning", -0.3 / model.tick, 0.3 / model.tick, model.agents
         )
         rate = rate + name("detuning")
+        if drawn.has("no steering", 0.3):
+            own["gains"] = drawn.fixed("gain", np.zeros(model.agents))
     if is_general and drawn.has("turn limit", 0.2):
         limit = own["max_turn_rate"] = 0.15 / model.tick
         rate = f.clip(rate, -limit, limit)
@@ -385,6 +387,7 @@ def _other_outcomes(drawn, omega):
         add("order_parameter", lambda run: Window(run, 0, run.end).final(order))
     if drawn.features & {"detuning", "noise"}:
         add("mean_order_parameter", lambda run: Window(run, run.end / 2, run.end).average(order))
+        drawn.quantities += drawn.quantities[-1:] * 3
     if "x" in model.rates and "duration" in drawn.features:
         add("final_x", lambda run: Window(run, 0, run.end).final(f.most(name("x"))), "max(final_x)")
     if "x" in model.rates and drawn.has("closest approach", 0.6):

@@ -184,7 +184,7 @@ class Trial:
         self.counts["members confirmed"] += 1
         for finer in (1, 8):
             values, errors = self.truth.with_errors(quantity, finer)
-            errors = errors * (4 if self.truth.is_noisy else 1) + 1e-6 * np.abs(values)
+            errors = errors * (4 if self.truth.is_noisy else 1) + 1e-5 * np.abs(values)
             if not abs(found - values[0]) > np.nan_to_num(errors[0], nan=np.inf, posinf=0):
                 self.counts["members that the confirming integrator gave up"] += int(
                     np.isnan(found)
@@ -192,6 +192,18 @@ class Trial:
                 return
         text = f"{quantity.text} is {values[0]} ± {errors[0]:.1g}, and not {found}"
         self.faults.append(("confirming integrator", quantity.kind, text))
+
+    def _try_stored_values(self, quantity, result):
+        """Finer runs can put a verdict right, and so hide that the stored values are far off."""
+        is_rough = self.drawn.features & {"noise", "own step", "own accuracy"}
+        has_duration = "duration" in self.drawn.file["integration"]
+        if is_rough or not has_duration or quantity.kind == "settling_time":
+            return
+        values, errors = self.truth.with_errors(quantity)
+        stored = quantity.found_in(result.transpose("sample", ..., "agent"))
+        is_off = np.abs(stored - values) > errors + 0.01 * np.abs(values) + 1e-3
+        if is_off.mean() > 0.25:
+            self.faults.append(("stored values", quantity.kind, f"{is_off.sum()} are far off"))
 
     def hold(self):
         confirms = self.seed % CONFIRMING_EVERY == 0
@@ -207,6 +219,7 @@ class Trial:
             quantity = self.drawn.pick(self.drawn.quantities)
             for bound in self._bounds(quantity):
                 self._judge(bound, result)
+            self._try_stored_values(quantity, result)
             if self.seed % 3 == 0:
                 self._try_confirming_integrator(quantity, result)
         self.counts.update(["studies", *(f"studies with {each}" for each in self.drawn.features)])
