@@ -68,6 +68,7 @@ def test_members_of_unsorted_axes_lie_under_their_own_labels(chunks_of, out):
 
 
 @pytest.mark.parametrize("name", ["paths", "summary", "table", "new", "group"])
+@pytest.mark.slow
 def test_converting_there_and_back_loses_nothing(cli, name):
     if name == "new":
         run(UNSORTED, "new.nc")
@@ -108,6 +109,7 @@ def test_every_command_takes_a_store(cli):
 
 
 @pytest.mark.parametrize("keep", ["", SUMMARY])
+@pytest.mark.slow
 def test_a_store_is_extended_and_is_kept_from_another_study(chunks_of, keep):
     run(keep + UNSORTED, "r.zarr")
     with pytest.raises(pb.InputError, match="seed was 1"):

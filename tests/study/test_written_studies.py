@@ -222,3 +222,15 @@ def test_a_members_own_study_has_that_very_member(text, index):
         study.settings.on_loss,
     )
     np.testing.assert_equal(parameters(everyone(alone), alone.settings), member)
+
+
+@pytest.mark.parametrize("name", ["claim_id", "counts_c"])
+def test_a_parameter_may_not_have_the_name_of_a_tally(name):
+    text = f"""law.equations = "x' = {name}"\nagents.x = 0\ngroup.{name} = 1\n"""
+    with pytest.raises(pb.InputError, match="summary's tallies"):
+        Study(text + "integration.duration = 1")
+
+
+def test_the_period_of_held_noise_is_not_a_neighbours():
+    with pytest.raises(pb.InputError, match="K_j is a neighbour's value"):
+        Study("""law.equations = "x' = held_noise(K_j)"\nagents = { x = [0, 1], K = 1 }""")

@@ -94,6 +94,10 @@ def require_distinct_names(axes: list[Axis], settings: Settings) -> None:
         taken[name] = owner
 
     for name in variables_of(settings):
+        if name.startswith(("claim_", "counts_")) or name == "counts":
+            raise InputError(
+                f"{name:.60} begins as the names of a summary's tallies do; choose another name"
+            )
         if name != "status":
             take(name, f"the variable {name:.60}")
     for name in summarised_names(settings):
