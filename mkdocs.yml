@@ -16,6 +16,7 @@ nav:
       - guides/requirements.md
       - guides/radio.md
       - guides/reliability.md
+      - guides/tuning.md
       - guides/networks.md
       - guides/verdicts.md
       - guides/paper.md
@@ -37,6 +38,7 @@ nav:
       - reference/verdicts.md
       - reference/runs.md
       - reference/dataset.md
+      - reference/questions.md
       - reference/commands.md
       - reference/python.md
   - Project:

@@ -1,5 +1,5 @@
 """Rare failures whose rates are known in another way. As a script, it counts how often the
-interval of `rare` covers them: python tests/inquiry/known_rates.py SEEDS MEMBERS"""
+interval of `rare` covers them: python tests/inquiry/known_rates.py SEEDS MEMBERS [CASE ...]"""
 
 import sys
 from math import factorial
@@ -96,11 +96,10 @@ def lost_order(count=400_000, side=0.02):
 
 
 if __name__ == "__main__":
-    seeds, members = map(int, sys.argv[1:])
-    cases = (
-        CASES | WITH_CHANCE | {"lost order": Case(TIGHT, "order_kept", lost_order(2_000_000, 0.04))}
-    )
-    for name, case in cases.items():
+    seeds, members = map(int, sys.argv[1:3])
+    cases = CASES | WITH_CHANCE
+    for name in sys.argv[3:] or [*cases, "lost order"]:
+        case = cases.get(name) or Case(TIGHT, "order_kept", lost_order(2_000_000, 0.04))
         found = [
             pb.rare(case.study, require=case.require, members=members, seed=seed, progress=False)
             for seed in range(seeds)

@@ -48,11 +48,13 @@ def test_rates_that_are_known_exactly(name):
     ids=["Brownian motion", "seven messages"],
 )
 def test_rates_under_noise_and_loss_and_the_replay_of_a_failure(cli, tmp_path, case):
-    found = rare(case.study, case.require, 200_000)
-    low, high = found.interval
-    assert abs(found.rate - case.rate) < high - low < 1.5 * case.rate
-    (tmp_path / "failure.toml").write_text(found.counterexample["study"])
-    assert "requirement is refuted" in cli("run", "failure.toml", "--workers", "1")[1]
+    (tmp_path / "s.toml").write_text(case.study)
+    words = ["--require", case.require, "--members", "150000", "--json"]
+    found = json.loads(cli("rare", "s.toml", *words)[1])
+    low, high = found["interval"]
+    assert abs(found["rate"] - case.rate) < high - low < 1.5 * case.rate
+    _, *replay = found["counterexample"]["command"].split()
+    assert "requirement is refuted" in cli(*replay, "--workers", "1")[1]
 
 
 def test_a_way_to_fail_that_has_no_guide_is_named_and_allowed_for():

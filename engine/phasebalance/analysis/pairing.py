@@ -72,7 +72,7 @@ class _Pair:
     def add(self, samples: Integers, first: _Sums, second: _Sums) -> None:
         kept = (first.missing == 0) & (second.missing == 0)
         groups = samples[kept] % self._sums.shape[-1]
-        np.add.at(self._sums, (..., groups), np.array([first, second])[..., kept])
+        np.add.at(self._sums.T, groups, np.array([first, second]).T[kept])
         self.samples += int(kept.sum())
         self.left_out += int((~kept).sum())
         self._most_members = max(self._most_members, first.members.max(), second.members.max())
@@ -202,7 +202,7 @@ def _sums(result: xr.Dataset, study: Study, samples: Integers) -> dict[_Quantity
         for quantity, each in found.items():
             if quantity not in totals:
                 totals[quantity] = np.zeros((len(each), len(samples)))
-            np.add.at(totals[quantity], (..., places), np.array(each, float)[:, shared])
+            np.add.at(totals[quantity].T, places, np.array(each, float).T[shared])
     return {quantity: _Sums(*total) for quantity, total in totals.items()}
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import phasebalance as pb
+from phasebalance.cli.result_commands import save_counterexample
 from phasebalance.cli.study_commands import client_of
 from phasebalance.inquiry.question import Answer
 
@@ -18,6 +19,9 @@ def _ask(question: Callable[..., Kind], options: Namespace, *names: str) -> Kind
     given = {name: value for name, value in given.items() if value is not None}
     with client_of(options) as client:
         answer = question(options.study, client=client, **given)
+    if example := getattr(answer, "counterexample", None):
+        stem = options.study.with_suffix(f".{options.command}")
+        save_counterexample(example, vars(answer)["claim"], stem)
     print(json.dumps(answer.to_dict(), indent=2) if options.json else answer)
     return answer
 

@@ -69,16 +69,21 @@ def _print_below(verdicts: Verdicts, dataset: xr.Dataset, everything: bool, path
 
 
 def _save_counterexamples(verdicts: Verdicts, result: Path | None) -> None:
-    """Beside the result, where a command line cannot hold them. Otherwise they are printed."""
-    for verdict in verdicts.values():
-        if result and (example := verdict.counterexample) and "study" in example:
-            path = result.with_name(f"{result.stem}.{file_name(verdict.id)}")
-            with suppress(OSError):
-                path.write_text(example["study"], encoding="utf-8")
-                example |= {
-                    "file": str(path),
-                    "command": f"phasebalance run {_quoted(path)} --overwrite",
-                }
+    if result:
+        for verdict in verdicts.values():
+            save_counterexample(verdict.counterexample, verdict.id, result.with_suffix(""))
+
+
+def save_counterexample(example: dict[str, Any] | None, claim: str, stem: Path) -> None:
+    """As a study, where a command line cannot hold it. One that cannot be saved is printed."""
+    if example and "study" in example:
+        path = stem.with_name(f"{stem.name}.{file_name(claim)}")
+        with suppress(OSError):
+            path.write_text(example["study"], encoding="utf-8")
+            example |= {
+                "file": str(path),
+                "command": f"phasebalance run {_quoted(path)} --overwrite",
+            }
 
 
 def _quoted(path: Path) -> str:

@@ -115,8 +115,9 @@ class Probe:
             may_pass = seen.applicable & ~violated & (~undecided | seen.in_doubt)
             guides = np.where(may_pass[:, None] & ~np.isnan(guides), guides, np.inf)
         counts = ~failing[:, list(self.left_out)].any(axis=1)
-        outcomes = (each * counts for each in (violated, undecided, seen.unconverged, seen.drift))
-        return Sample(points, seen.applicable, *outcomes, seen.margin, failing, guides)
+        outcomes = violated & counts, undecided & counts, seen.unconverged & counts
+        drift = seen.drift * counts
+        return Sample(points, seen.applicable, *outcomes, drift, seen.margin, failing, guides)
 
     def _sides(self, batch: Batch, seen: Assessment) -> dict[str, Floats]:
         if isinstance(self.claim, Requirement):

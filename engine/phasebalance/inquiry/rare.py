@@ -76,6 +76,13 @@ def rare(
         In place of the study's own.
     client, workers, progress
         As for `run`.
+
+    Examples
+    --------
+    >>> study = "[agents]\\nheadings_deg = [0, 60]\\ngains = { uniform = [1, 2] }"
+    >>> found = pb.rare(study, require="sum(gain) < 3.999", members=200_000, progress=False)
+    >>> 3e-7 < found.rate < 7e-7
+    True
     """
     loaded = load_study(study)
     chosen = chosen_claim(loaded, claim, require, when)

@@ -122,6 +122,13 @@ def sensitivity(
         Inputs that count as one: `["heading"]` for all headings, or `{"start": ["x", "y"]}`.
     samples
         Rounded up to a power of two. Each takes two members, and one more for each input.
+
+    Examples
+    --------
+    >>> study = "[agents]\\nheadings_deg = [0, 60]\\ngains = { uniform = [1, 2] }"
+    >>> found = pb.sensitivity(study, "gain_1 + 2 * gain_2", progress=False)
+    >>> round(found.total["gain_2"], 2)
+    0.8
     """
     loaded = load_study(study)
     expression = Expression("of", str(of), loaded.settings)

@@ -166,7 +166,8 @@ def runs(probe: Probe, plan: Plan, seed: list[int]) -> list[Run]:
             return [Run(0.0, 0.0, 0.0, least, inside) for least in _least_moved(moved[: depth + 1])]
         copies = (_copies(inside.select(of_inside == run), plan.chains, random) for run in alive)
         chains, run_of = Sample.joined(*copies), np.repeat(alive, plan.chains)
-        visits, visited = visits_of(chains, alive, depth), plan.chains * plan.moves
+        visits = visits_of(chains, alive, depth)
+        visited = np.full(plan.runs, plan.chains * plan.moves)
     counts = [[Counts.of(some.select(run_of == run)) for run in each_run] for some in visits]
     found = []
     for run, chance, least in zip(each_run, chances, _least_moved(moved), strict=True):

@@ -132,6 +132,13 @@ def threshold(
         Find where the failure rate reaches this level. It is needed with noise or lost messages.
     samples
         With `rate`, the members for each value. By default they tell the rate to about a tenth.
+
+    Examples
+    --------
+    >>> study = "[agents]\\nheadings_deg = [0, 60]\\ngains = { uniform = [1, 2] }"
+    >>> found = pb.threshold(study, require="gain_1 > omega", vary="omega=0:3", progress=False)
+    >>> round(found.value, 3)
+    1.0
     """
     loaded = load_study(study)
     chosen = chosen_claim(loaded, claim, require, when)

@@ -116,6 +116,13 @@ def tune(
     samples
         The members on which the search tries each setting: 2,000, or as many as `below` needs.
         Ten times as many fresh ones measure the answer.
+
+    Examples
+    --------
+    >>> study = "[agents]\\nheadings_deg = [0, 60]\\ngains = { uniform = [1, 2] }"
+    >>> found = pb.tune(study, {"omega": (0, 3)}, "(omega - gain_1)^2", progress=False)
+    >>> round(found.best["omega"], 1)
+    1.5
     """
     loaded = load_study(study)
     objective = Expression("minimise", str(minimise), loaded.settings)

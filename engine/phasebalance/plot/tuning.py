@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from phasebalance.errors import InputError
 from phasebalance.plot.style import axes
@@ -52,9 +53,14 @@ def _draw(ax: Axes, answer: "Tuning", name: str) -> None:
     label = f"{'best' if answer.best else 'closest'}, on fresh members"
     error = np.ptp(answer.interval) / 2
     ax.errorbar(chosen[name], answer.objective, error, fmt="*", color="C1", ms=13, label=label)
-    for set_scale, shown in ((ax.set_xscale, values), (ax.set_yscale, objective)):
+    scales = (ax.set_xscale, ax.xaxis, values), (ax.set_yscale, ax.yaxis, objective)
+    for set_scale, axis, shown in scales:
         finite = shown[np.isfinite(shown)]
         if len(finite) and finite.max() >= _WIDE * finite.min() > 0:
             set_scale("log")
+            if finite.max() <= _WIDE**2 * finite.min():
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel(f"mean of {answer.minimise:.40}", parse_math=False)
