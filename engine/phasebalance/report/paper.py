@@ -103,6 +103,7 @@ class Trial(NamedTuple):
         sources = " and ".join(source.name for source in SOURCES)
         head, *body = self.rows()
         rule = ["---"] * len(head)
+        body = [[cell.replace("|", r"\|") for cell in row] for row in body]
         table = ["| " + " | ".join(row) + " |" for row in (head, rule, *body)]
         examples = [f"- `{claim}`: `{command}`" for claim, command in self.counterexamples()]
         lines = [f"# Verdicts on {sources}", "", *table, "", "## Counterexamples", "", *examples]
