@@ -122,10 +122,10 @@ class Trial:
         wrong = np.flatnonzero(~undecided & np.where(violated, passes, fails))
         if len(wrong):
             yield "wrong members", f"members {wrong.tolist()} are decided the wrong way"
-        if (
-            verdict.violations > (~passes).sum()
-            or verdict.violations + verdict.undecided < fails.sum()
-        ):
+        unconverged = undecided.sum() - verdict.undecided  # counted, but only in distribution
+        least = verdict.violations - unconverged
+        most = verdict.violations + verdict.undecided + unconverged
+        if least > (~passes).sum() or most < fails.sum():
             told = f"{verdict.violations} violations and {verdict.undecided} undecided"
             yield "wrong count", f"{told}, where {fails.sum()} fail and {passes.sum()} pass"
         if (verdict.verdict == "holds" and fails.any()) or (
