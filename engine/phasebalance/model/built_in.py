@@ -8,6 +8,15 @@ from phasebalance.model.settings import Settings
 DIRECTION = "reference_direction"
 """What a claim's `bound` is a bound on."""
 
+REQUIRED = (
+    *("initial_heading", "gain", "final_heading", "reference_direction", "order_kept", "status"),
+    *("order_parameter", "peak_turn_rate"),
+)
+"""What every result with members holds."""
+
+NEED_PRECISION = ("final_heading", "reference_direction", "order_parameter")
+"""No verdict can rest on these in less than float32."""
+
 LIMITS = (
     "final_heading",
     "reference_direction",

@@ -15,6 +15,7 @@ from phasebalance.analysis.over_grid import counts_of, pooled_rates, quantiles
 from phasebalance.analysis.reduction import summarised
 from phasebalance.analysis.replay import with_noise_key
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import DIRECTION
 from phasebalance.model.columns import Columns, Status
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.links import CONTROL_PARAMETERS
@@ -128,7 +129,7 @@ def built_in_figures(
         yield from _if_possible("Where the group still settles.", plot.control_margin, dataset)
     if settings.is_general(members):
         yield from _general_figures(dataset, members)
-    directions = members["reference_direction"][members["status"] == Status.SETTLED]
+    directions = members[DIRECTION][members["status"] == Status.SETTLED]
     if _is_spread(directions) and len(directions) > len(members["status"]) / 2:
         yield from _direction_figures(dataset)
 

@@ -14,10 +14,18 @@ from phasebalance.storage.statistics import Moments, counts_by_point
 MEASURED = ("reference_direction", "settling_time")
 CIRCULAR_MEAN = "reference_direction_circular_mean"
 RESULTANT_LENGTH = "reference_direction_resultant_length"
+COUNTS = ("order_lost", "histogram")
+_FINE, _COARSE = 360, 36  # bins
 
 
 def bins_for(points: int) -> int:
-    return 360 if points <= 2000 else 36
+    return _FINE if points <= 2000 else _COARSE
+
+
+def has_all_bins(summary: xr.Dataset) -> bool:
+    """Whether a selection has left them as they were, and spread nothing else along them."""
+    is_spread = {"status", "bin"} & set(summary["order_lost"].dims)
+    return summary.sizes.get("bin") in (_FINE, _COARSE) and not is_spread
 
 
 def _sums_by_point(values: Floats, point: Integers, points: int) -> Floats:

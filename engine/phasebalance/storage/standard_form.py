@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
+from phasebalance.model import built_in
 from phasebalance.model.columns import BUILT_IN_STATUSES, Status
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
@@ -25,20 +26,8 @@ from phasebalance.model.variables import (
     settings_of,
     variables_of,
 )
+from phasebalance.storage import directions
 from phasebalance.storage.old_formats import upgraded_summary
-
-_REQUIRED = (
-    "initial_heading",
-    "gain",
-    "final_heading",
-    "reference_direction",
-    "order_kept",
-    "status",
-    "order_parameter",
-    "peak_turn_rate",
-)
-_COUNTS = ("count", "order_lost", "histogram")
-_BINS = (36, 360)
 
 
 def restored(dataset: xr.Dataset) -> xr.Dataset:
@@ -140,7 +129,7 @@ def _members(dataset: xr.Dataset) -> xr.Dataset:
 def _required_settings(dataset: xr.Dataset) -> Settings:
     """Its settings but for the times, once it is seen to have all that its law gives a member."""
     if not is_written(dataset):
-        require_variables(dataset, _REQUIRED, ("law", "tolerance"))
+        require_variables(dataset, built_in.REQUIRED, ("law", "tolerance"))
         if "omega" not in dataset.attrs:
             require_variables(dataset, ("omega",))
         return settings_of(dataset, with_times=False)
@@ -202,8 +191,8 @@ def _require_own_dimensions(dataset: xr.Dataset, variables: dict[str, Variable])
 
 
 def _require_precision(dataset: xr.Dataset, settings: Settings) -> None:
-    names = ["final_heading", "reference_direction", "order_parameter"]
-    for name in [f"final_{state}" for state in settings.states] if settings.is_written else names:
+    ends = [f"final_{state}" for state in settings.states]
+    for name in ends if settings.is_written else built_in.NEED_PRECISION:
         dtype = dataset[name].dtype
         if dtype.kind != "f" or dtype.itemsize < 4:
             raise InputError(f"{name} has become {dtype}; keep it as float64 or float32")
@@ -238,19 +227,18 @@ def _sorted_along(dataset: xr.Dataset, dim: str) -> xr.Dataset:
 
 
 def _summary(summary: xr.Dataset) -> xr.Dataset:
-    names = ("count",) if is_written(summary) else _COUNTS
+    names = ("count",) if is_written(summary) else ("count", *directions.COUNTS)
     require_variables(summary, names)
     if is_written(summary):
         whole = summary["count"].sizes.get("status") == len(Status)
     else:
         whole = summary["count"].sizes.get("status") == len(BUILT_IN_STATUSES)
-        whole &= summary.sizes.get("bin") in _BINS
-        whole &= not {"status", "bin"} & set(summary["order_lost"].dims)
+        whole &= directions.has_all_bins(summary)
     if not whole:
         raise InputError("this summary lacks some of its statuses or bins; select on its grid only")
     grid = grid_of(summary).dims
     counts = {name: summary[name].compute(scheduler="sync").fillna(0) for name in names}
-    length = summary.get("reference_direction_resultant_length", xr.DataArray(0))
+    length = summary.get(directions.RESULTANT_LENGTH, xr.DataArray(0))
     if any((values % 1).any() for values in counts.values()) or (length > 1 + 1e-6).any():
         raise InputError(
             "this summary has been averaged or added up, which its means and extremes do not "
