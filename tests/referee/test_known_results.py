@@ -7,8 +7,7 @@ from phasebalance.simulation.integration import integrate
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_known_result(name):
-    # One of these measures averages a condition, and at its jumps the error falls only slowly.
-    CASES[name].check(integrate, within=2e-4 if name == "measures" else 1e-5)
+    CASES[name].check(integrate, within=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -20,4 +19,4 @@ def test_a_known_result(name):
     ],
 )
 def test_a_known_result_by_taylor(name):
-    CASES[name].check(integrate, within=2e-4 if name == "measures" else 1e-7, method="taylor")
+    CASES[name].check(integrate, within=1e-7, method="taylor")

@@ -39,3 +39,10 @@ def test_ten_thousand_agents_meet_in_pairs():
     agents = {"x": -3.3 * heading, "y": 3 * lane, "u": heading, "met": 0}
     result = law.simulate(agents, duration=5, step=0.25, radius=1)
     np.testing.assert_allclose(result.final_met, 1, atol=1e-6)
+
+
+def test_links_that_switch_do_not_hold_back_a_blow_up():
+    """Cutting each wild step short at a switch would keep x near 1 / step for ever."""
+    x, y = np.random.default_rng(0).uniform(0, 6, (2, 12))
+    result = pb.Law("x' = x^2\ny' = sum_j(1)").simulate({"x": x, "y": y}, radius=1, duration=2)
+    assert result.status.item() == 3

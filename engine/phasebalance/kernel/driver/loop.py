@@ -43,6 +43,7 @@ from phasebalance.kernel.driver.history import complete_piece, next_kink, rememb
 from phasebalance.kernel.driver.holds import next_change, renew_holds
 from phasebalance.kernel.driver.methods import (
     accept_step,
+    is_too_wild_to_cut,
     locate,
     plan_series,
     set_time,
@@ -176,6 +177,8 @@ def _watch_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> 
             return
         clock.cuts = where(switches <= 1.0, clock.cuts + 1.0, 0.0)
         switches = maximum(switches, where(clock.cuts > _MOST_CUTS, _SHORTEST_CUT, 0.0))
+        if bits(switches < 1.0):
+            switches = where(is_too_wild_to_cut(block), maximum(switches, 1.0), switches)
         share = minimum(settles, switches)
         is_cut = share <= 1.0
         if bits(is_cut):

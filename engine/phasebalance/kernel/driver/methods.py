@@ -3,6 +3,7 @@
 from phasebalance.kernel.driver.block import (
     HEUN,
     NOT_FINITE,
+    RK4,
     TAYLOR,
     Block,
     Memory,
@@ -137,6 +138,18 @@ def locate(block: Block, tables: Tables, memory: Memory, running: Mask, share: L
         mean_rate = fma(fma(cube, share, square), share, early)
         rows[at.point + row] = fma(share * step, mean_rate, rows[at.state + row])
         rows[at.rate + row] = fma(fma(3.0 * cube, share, 2.0 * square), share, early)
+
+
+@inline
+def is_too_wild_to_cut(block: Block) -> Mask:
+    """Where RK4's cubic bends by more than the state's size, as it does when that blows up."""
+    rows, at, step = block.rows, block.layout, block.clock.later - block.clock.now
+    bend = size = broadcast(0.0)
+    for row in range(at.states if block.method.kind == RK4 else 0):
+        early, late = rows[at.early + row], rows[at.late + row]
+        bend = maximum(absolute(fma(-2.0, rows[at.mean_rate + row], early + late)), bend)
+        size = maximum(fma(step, absolute(early), absolute(rows[at.state + row])), size)
+    return (step * bend > size) & (size > 0.0)
 
 
 @inline

@@ -18,7 +18,9 @@ from phasebalance.simulation.written.outcomes import Integration
 
 _LEAST_AGENTS = 600  # with fewer, all pairs of members side by side cost less
 _FIRST_MARGIN = 0.5  # of the radius; it doubles with each guess that fails
-_SHORT_MOVE = 0.1  # of the radius; the pairs are looked up again after each such move
+_SHORT_MOVE = 0.2  # of the radius; the pairs are looked up again after each such move
+_FEW = 0.1  # of the agents
+_FAR_OUT = 1e100  # a member that gets so far is blowing up
 _LONGEST_WAY = 1.25  # within one step, as a multiple of the straight way
 _NUMBERS_AT_ONCE = 2**24  # of a path
 
@@ -33,7 +35,7 @@ def first_guess(members: Columns, system: System) -> Graph:
     """For the first of these members."""
     starts = [members[f"initial_{place.value}"][0] for place in system.positions]
     reach = members["link_radius"][0] * (1 + _FIRST_MARGIN)
-    return _graph(_pairs_within(np.stack(starts, axis=1), reach), agent_count(members))
+    return _graph(np.unique(_pairs_within(np.stack(starts, axis=1), reach)), agent_count(members))
 
 
 def integration_of(
@@ -59,37 +61,43 @@ def _places(integration: Integration, system: System, agents: int) -> Iterator[F
     for some in np.array_split(times, batches):
         paths = integration.paths(some)
         places = np.stack([paths[place.value][0] for place in system.positions], axis=-1)
-        yield from places[np.isfinite(places).all(axis=(1, 2))]
+        yield from places[(np.abs(places) < _FAR_OUT).all(axis=(1, 2))]
 
 
-def _moves(places: Iterator[Floats], short_move: float) -> Iterator[tuple[Floats, float]]:
-    """Cuts the paths into moves: where each begins, and how far any agent strays from there."""
+def _moves(places: Iterator[Floats], short_move: float) -> Iterator[tuple[Floats, Floats]]:
+    """Cuts the paths into moves: where each begins, and how far each agent strays from there.
+
+    A few agents that run away must not make the moves short for all.
+    """
     if (start := next(places, None)) is None:
         return
-    strayed = 0.0
+    strayed = np.zeros(len(start))
     for place in places:
         way = place - start
         way -= np.median(way, axis=0)  # a move of the whole swarm brings no pair closer
-        strayed = max(strayed, np.linalg.norm(way, axis=1).max())
-        if strayed > short_move:
+        strayed = np.maximum(strayed, np.linalg.norm(way, axis=1))
+        if np.mean(strayed > short_move) > _FEW:
             yield start, strayed
-            start, strayed = place, 0.0
+            start, strayed = place, np.zeros(len(start))
     yield start, strayed
 
 
-def _pairs_met(moves: list[tuple[Floats, float]], reach: float) -> Integers:
-    pairs = np.zeros(0, np.int64)
+def _pairs_met(moves: list[tuple[Floats, Floats]], reach: float) -> Integers:
+    """Of each pair, the agent that strays more looks far enough for both."""
+    pairs: set[int] = set()
     for start, strayed in moves:
-        pairs = np.union1d(pairs, _pairs_within(start, reach + 2 * _LONGEST_WAY * strayed))
-    return pairs
+        pairs.update(_pairs_within(start, reach + 2 * _LONGEST_WAY * strayed).tolist())
+    return np.array(sorted(pairs), np.int64)
 
 
-def _pairs_within(places: Floats, reach: float) -> Integers:
-    """Each as j · N + k, with j < k."""
+def _pairs_within(places: Floats, reach: Floats | float) -> Integers:
+    """Each as j · N + k, with j < k. Most come twice."""
     from scipy.spatial import KDTree
 
-    first, second = KDTree(places).query_pairs(reach, output_type="ndarray").T
-    return np.asarray(first * len(places) + second, np.int64)
+    found = KDTree(places).query_ball_point(places, reach)
+    one, other = np.repeat(np.arange(len(places)), list(map(len, found))), np.concatenate(found)
+    pairs = np.minimum(one, other) * len(places) + np.maximum(one, other)
+    return np.asarray(pairs[one != other])
 
 
 def _graph(pairs: Integers, agents: int) -> Graph:
