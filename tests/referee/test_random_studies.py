@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from phasebalance.model import built_in
-from phasebalance.simulation import error_bounds, general_law, integration
+from phasebalance.simulation import error_bounds, integration
+from phasebalance.simulation.tuned import general_law
 from phasebalance.verdicts import requirement
 from referee import Trial
 
