@@ -41,6 +41,17 @@ def test_a_step_that_blows_up_refutes_nothing_and_warns():
     assert "The final states err by up to" in str(verdicts.notes)
 
 
+@pytest.mark.parametrize("bound", [0.6, 0.8, 0.9, 0.95])
+def test_a_rare_member_may_err_by_more_than_any_in_the_sample(bound):
+    gain = "K = { normal = [1, 0.1] }"
+    text = study(
+        "x' = K * x * (1 - x)", "{ uniform = [0, 1] }", "duration = 12\nstep = 1", "", gain
+    )
+    result = run(text, samples=200_000)
+    truth = 1 / (1 + (1 / result.initial_x - 1) * np.exp(-12 * result.K))
+    assert verdict(result, f"final_x_1 > {bound}").violations == (truth <= bound).sum()
+
+
 @pytest.mark.parametrize("top", ["", SUMMARY])
 def test_a_measure_that_was_not_stored_is_taken_by_running_again(top):
     start = run(DECAY).initial_x

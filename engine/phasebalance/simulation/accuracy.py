@@ -36,6 +36,8 @@ class Changes(NamedTuple):
     usual: float  # three members in four moved less
     to_limit: float  # the largest, once members were followed on beyond the tolerance
     jumps: bool  # whether some member had a finite value in one run only
+    lowest: float = -np.inf  # of its finite values
+    highest: float = np.inf
 
 
 UNMEASURED = Changes(0.0, 0.0, 0.0, 0.0, jumps=True)
@@ -161,8 +163,9 @@ def _changes(whole: Columns, half: Columns, settings: Settings) -> dict[str, Cha
 
 def _changes_of(name: str, runs: list[Columns], settings: Settings) -> Changes:
     whole, half, limit = runs
-    sizes = np.abs(values_of(whole, name, settings))
-    sizes = np.where(np.isfinite(sizes), sizes, 0.0)
+    values = values_of(whole, name, settings)
+    sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
+    seen = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     scale = float(np.median(np.minimum(sizes[sizes > 0], 1e300))) if sizes.any() else 1.0
 
     def moved(other: Columns) -> Floats:
@@ -177,6 +180,8 @@ def _changes_of(name: str, runs: list[Columns], settings: Settings) -> Changes:
         usual=float(np.quantile(finite, 0.75, method="higher")),
         to_limit=float(by_stopping[np.isfinite(by_stopping)].max(initial=0.0)),
         jumps=bool(np.isinf(by_step).any()),
+        lowest=float(seen.min()),
+        highest=float(seen.max()),
     )
 
 

@@ -51,9 +51,21 @@ class SampleBounds:
     def error(self, name: str, at_limit: bool = False) -> Floats:
         """It is infinite where a value may jump, as a status does."""
         values = self.members[name]
-        if name == "status" or values.dtype == bool or name in self._yes_or_no():
+        if self._is_discrete(name):
             return np.where(self._may_jump(name, at_limit), np.inf, np.zeros(values.shape))
         return self._smooth_error(name, at_limit)
+
+    def beyond_sample(self, name: str) -> Floats | float:
+        """How far each value lies outside the sample's. So rare a member may err by as much."""
+        if self._is_discrete(name):
+            return 0.0
+        values, changes = values_of(self.members, name, self.settings), self._changes(name)
+        with np.errstate(invalid="ignore"):
+            beyond = np.abs(values - np.clip(values, changes.lowest, changes.highest))
+        return np.where(np.isfinite(beyond), beyond, 0.0)
+
+    def _is_discrete(self, name: str) -> bool:
+        return name == "status" or self.members[name].dtype == bool or name in self._yes_or_no()
 
     def _yes_or_no(self) -> tuple[str, ...]:
         return () if self.settings.is_written else built_in.YES_OR_NO
@@ -91,6 +103,9 @@ class MeasuredErrors(SampleBounds):
 
     earlier: tuple[Columns, Columns]  # the coarsest first
     refine: int
+
+    def beyond_sample(self, name: str) -> float:
+        return 0.0
 
     def _own_changes(self, name: str) -> tuple[Floats, Floats]:
         first, second = self.earlier
@@ -132,6 +147,9 @@ class NoErrors(SampleBounds):
 
     def error(self, name: str, at_limit: bool = False) -> Floats:
         return np.zeros(self.members[name].shape)
+
+    def beyond_sample(self, name: str) -> float:
+        return 0.0
 
 
 def _of_each_member(values: np.ndarray) -> np.ndarray:

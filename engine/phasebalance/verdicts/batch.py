@@ -116,6 +116,12 @@ class Batch:
             error = error + np.nan_to_num(self.coarseness * np.abs(values), posinf=0)
         return np.broadcast_to(error, values.shape)
 
+    def generous_error(self, name: str) -> Floats:
+        """For a user's claim, whose few failures may be unlike any member of the sample."""
+        if name in self.known_at_the_start:
+            return self.error(name)
+        return self.error(name) + self._errors.beyond_sample(name)
+
     def sharpness(self, name: str) -> Integers:
         """For each member, a `Sharpness`."""
         from phasebalance.simulation.error_bounds import Sharpness

@@ -113,7 +113,7 @@ class Claim:
         fall, rise = np.zeros((2, batch.count))
         may_differ = np.zeros(batch.count, bool)
         for name in sorted(names):
-            error = batch.error(name)
+            error = batch.generous_error(name)
             may_jump = np.isinf(error).reshape(batch.count, -1).any(axis=1)
             lowest, highest = margin, margin
             for values in _shifted(batch.read(name), np.where(np.isinf(error), 0.0, error)):

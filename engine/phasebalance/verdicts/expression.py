@@ -193,7 +193,7 @@ class _Reading:
         self._require(self._batch, variable, agent)
         values, error = (
             self._batch.read(variable).astype(float, copy=False),
-            self._batch.error(variable),
+            self._batch.generous_error(variable),
         )
         if variable == "settling_time":
             values = values_of(self._batch.columns, variable, self._settings)
