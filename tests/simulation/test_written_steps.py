@@ -120,3 +120,11 @@ def test_the_generated_and_the_tuned_kernels_agree(options):
     generated = pb.simulate(headings, gains, measure={"m": "final(x)"}, **common)
     for name in ("final_heading", "final_x", "order_parameter", "peak_turn_rate", "status"):
         np.testing.assert_allclose(generated[name], tuned[name], atol=1e-5, err_msg=name)
+
+
+def test_a_sliding_mode_with_a_delay_ends():
+    """x slides along 0 from time 1. Each of its switches is a kink, which the delay brings back."""
+    law = pb.Law("x' = -sign(x) + sin(delayed(y, 0.1)) / 2 * (t > 1)\ny' = 1 + delayed(x, 0.3)")
+    result = law.simulate({"x": 1, "y": 0}, duration=5)
+    assert result.status.item() == 0
+    assert result.final_y.item() == pytest.approx(5 + 0.3 + 0.5, abs=2e-3)  # of first order

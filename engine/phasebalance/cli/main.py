@@ -94,6 +94,6 @@ def main() -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    resumable = len(sys.argv) > 1 and sys.argv[1] in _RESUMABLE
+    resumable = len(sys.argv) > 1 and sys.argv[1] in _RESUMABLE and "--dry-run" not in sys.argv
     _stop_on_signals(f"stopped. {_GO_ON}" if resumable else "stopped.")
     return execute()

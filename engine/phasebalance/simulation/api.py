@@ -122,6 +122,14 @@ def simulate(
     -------
     xarray.Dataset
         With a `member` dimension. `status` says how each member ended.
+
+    Examples
+    --------
+    Two agents with equal gains turn equally far, until they are opposite.
+
+    >>> result = pb.simulate(np.radians([0, 60]), gains=1)
+    >>> np.degrees(result["final_heading"].values).round(4)
+    array([[-60., 120.]])
     """
     limits.require_few_times(length_hint(times))
     settings = Settings(

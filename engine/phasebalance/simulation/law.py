@@ -23,11 +23,6 @@ from phasebalance.simulation.api import simulated, warn_of_graph
 class Law(WrittenLaw):
     """A law of your own, written as equations.
 
-    ```python
-    law = pb.Law("x' = K * mean_j(x_j - x)")
-    result = law.simulate({"x": [0, 1, 5], "K": 2}, duration=10)
-    ```
-
     Parameters
     ----------
     equations
@@ -37,6 +32,13 @@ class Law(WrittenLaw):
         The states and parameters that are angles, in radians.
     until
         A condition. A member has settled once it holds.
+
+    Examples
+    --------
+    >>> law = pb.Law("x' = K * mean_j(x_j - x)")
+    >>> result = law.simulate({"x": [0, 1, 5], "K": 2}, duration=10)
+    >>> result["final_x"].values.round(6)
+    array([[2., 2., 2.]])
     """
 
     def simulate(

@@ -46,10 +46,11 @@ class Clock:
     at_instant: Lanes  # 1 where something may jump, so that a new segment of equal steps begins
     target: Lanes  # the segment's end
     step: Lanes
+    uncut_step: Lanes  # as it was planned at the segment's start
     steps_left: Lanes  # in the segment or, under Taylor, in the present series
     origin: Lanes  # of the present series, in time
     series_end: Lanes
-    cuts: Lanes  # how many steps in a row were cut short by a link's switching
+    cuts: Lanes  # how many steps were lately cut short by a switch
     settled_at: Lanes
     recorded: Lanes  # the number of times
     last_step: Lanes  # 0 at the start of a segment

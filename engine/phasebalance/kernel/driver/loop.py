@@ -68,9 +68,11 @@ from phasebalance.kernel.vectors.lanes import (
     where,
 )
 
-# A link that slides along the edge of its range, or a large swarm, would cut steps without end.
-_MOST_CUTS = 16  # in a row; from then on a cut leaves at least
-_SHORTEST_CUT = 0.25  # of the step
+# A sliding mode, or the links of a large swarm, would cut steps without end. So cuts are rationed.
+_MOST_CUTS = 16  # at once
+_MOST_KINKS = 4  # of those, that a delay brings back as the end of a step
+_CUTS_IN_A_STEP = 3  # in the long run
+_SHORTEST_CUT = 0.25  # of a step, beyond the ration
 
 
 @inline
@@ -156,14 +158,31 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
     may_end = minimum(maximum(clock.settled_at, rows[at.last_window]), clock.duration)
     clock.end = where(clock.may_stop > 0.0, may_end, clock.duration)
     clock.outcome = where(which & (clock.now >= clock.end - rounding(clock)), ENDED, clock.outcome)
+    was_cut = clock.now < clock.target - rounding(clock)
     clock.target = where(which, _next_instant(block, tables, memory, which), clock.target)
     if block.method.kind != TAYLOR:
         gap = clock.target - clock.now
         steps = -floor(gap / clock.longest_step * (1e-9 - 1.0)) * clock.parts
+        # Dividing what each cut leaves of a segment anew would make its steps ever shorter.
+        clock.uncut_step = where(which & ~was_cut, gap / steps, clock.uncut_step)
+        steps = where(was_cut, -floor(gap / clock.uncut_step * (1e-9 - 1.0)), steps)
         clock.step = where(which, gap / steps, clock.step)
         clock.steps_left = where(which, steps, clock.steps_left)
     clock.last_step = where(which, 0.0, clock.last_step)
     clock.at_instant = clock.is_fresh = broadcast(0.0)
+
+
+@inline
+def _rationed(block: Block, switches: Lanes) -> Lanes:
+    """The share of the step at which to cut it, given that at which something first switches."""
+    clock, step = block.clock, block.clock.later - block.clock.now
+    usual = clock.step if block.method.kind == TAYLOR else clock.longest_step / clock.parts
+    is_cut, shortest = switches <= 1.0, minimum(_SHORTEST_CUT * usual / step, 1.0)
+    switches = where(clock.cuts > _MOST_CUTS, maximum(switches, shortest), switches)
+    earned = _CUTS_IN_A_STEP * minimum(switches, 1.0) * step / usual
+    cuts = clock.cuts + where(is_cut, 1.0, 0.0) - earned
+    clock.cuts = minimum(maximum(cuts, 0.0), 2 * _MOST_CUTS)
+    return switches
 
 
 @inline
@@ -175,8 +194,7 @@ def _watch_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> 
         settles, switches = update_watches(block, tables, memory, running, phase == 0)
         if phase == 1:
             return
-        clock.cuts = where(switches <= 1.0, clock.cuts + 1.0, 0.0)
-        switches = maximum(switches, where(clock.cuts > _MOST_CUTS, _SHORTEST_CUT, 0.0))
+        switches = _rationed(block, switches)
         if bits(switches < 1.0):
             switches = where(is_too_wild_to_cut(block), maximum(switches, 1.0), switches)
         share = minimum(settles, switches)
@@ -258,7 +276,8 @@ def _step(block: Block, tables: Tables, members: Members, memory: Memory) -> Non
     if len(tables.lags):
         remember_step(block, tables, memory)
         complete_piece(block, memory, running)
-        clock.generation = where(is_cut, 0.0, clock.generation)
+        is_kink = is_cut & (clock.cuts <= _MOST_KINKS)
+        clock.generation = where(is_kink, 0.0, clock.generation)
     clock.steps_left = where(is_cut, 0.0, clock.steps_left - 1.0)
     clock.last_step = where(is_cut, 0.0, clock.last_step)
     accept_step(block, running)

@@ -95,12 +95,14 @@ class Runner:
             found = np.concatenate([self.run(which[own], parts[own], times) for own in groups])
             return np.asarray(found[np.argsort(np.concatenate(groups))])
         pieces, samples = self._memory_lengths(which, parts)
-        while True:
-            duration = self.timing.duration[which]
-            outputs, paths = self._drive(which, parts, duration, (pieces, samples), times)
-            if not (self.named(outputs)["clock outcome"] == block.OUT_OF_HISTORY).any():
-                return paths if len(times) else outputs
+        duration = self.timing.duration[which]
+        outputs, paths = self._drive(which, parts, duration, (pieces, samples), times)
+        while (again := self.named(outputs)["clock outcome"] == block.OUT_OF_HISTORY).any():
             pieces *= 4
+            outputs[again], paths[again] = self._drive(
+                which[again], parts[again], duration[again], (pieces, samples), times
+            )
+        return paths if len(times) else outputs
 
     def history_bytes(self, parts: float) -> int:
         lengths = self._memory_lengths(np.arange(self.count), np.full(self.count, parts))
