@@ -20,8 +20,8 @@ from phasebalance.simulation.integration import integrate
 from phasebalance.simulation.written.chance import LOSS
 from phasebalance.simulation.written.generated import integration_of
 from phasebalance.simulation.written.kinds import kinds_of
+from phasebalance.study.sources import ValueSource
 from phasebalance.study.study import Study
-from phasebalance.theorems.source import Source
 from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.expression import with_measures
 
@@ -126,7 +126,7 @@ class Cube:
         batch = Batch(members, self.settings, self.accuracy or Accuracy())
         return batch if self.accuracy else batch.without_errors()
 
-    def _draws(self) -> dict[str, Source]:
+    def _draws(self) -> dict[str, ValueSource]:
         population = self.study.population
         sources = dict(population.scalars)
         for name, each in population.each_agent.items():

@@ -58,6 +58,11 @@ class Sample(NamedTuple):
     def joined(self, *others: "Sample") -> "Sample":
         return Sample._make(map(np.concatenate, zip(self, *others, strict=True)))
 
+    def take_from(self, other: "Sample", which: Flags) -> None:
+        """Replace some members in place."""
+        for name in self._fields:
+            getattr(self, name)[which] = getattr(other, name)[which]
+
     def lies_within(self, bounds: Floats) -> Flags:
         """Which members may fail, or are at or below the bound of any one guide."""
         return self.may_fail | (self.guides <= bounds).any(axis=1)

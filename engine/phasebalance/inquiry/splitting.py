@@ -86,8 +86,7 @@ def _move(
     points = proposals(probe.cube, chains.points, level.shape, steps * spread, jumps, random)
     proposed = probe.at(points)
     accepted = proposed.lies_within(level.bounds)
-    for own, new in zip(chains, proposed, strict=True):
-        own[accepted] = new[accepted]
+    chains.take_from(proposed, accepted)
     return ~jumps, accepted
 
 
