@@ -361,7 +361,10 @@ def _final_headings(run, omega):
 
 def _outcomes_of_settling(drawn, goal, omega):
     def settling_time(run):
-        time = Window(run, 0, run.end).first_time(goal)
+        whole = Window(run, 0, run.end)
+        time = whole.first_time(goal)
+        if "duration" in drawn.features:  # a group that has left its goal again has not settled
+            return np.where(whole.final(goal), time, np.inf)
         return np.where(time < np.inf, time, _if_at_rest(drawn, run, time))
 
     def direction(run):
