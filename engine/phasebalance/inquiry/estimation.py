@@ -111,7 +111,7 @@ class Estimator:
         count = min(count, self.budget // 1000, 50_000, _most_chains(probe))
         room = min(_CHAINS_IN_A_TASK, _most_chains(probe)) // count
         together = next((runs for runs in (16, 8, 4, 2) if runs <= room), 1)
-        plan = splitting.Plan(route.levels, together, count, moves)
+        plan = splitting.Budget(route.levels, together, count, moves)
         seeds = [[*self.seed, 1, number] for number in range(_RUNS // together)]
         tasks = self.team.map(partial(splitting.runs, probe, plan), seeds, together * count * each)
         runs = [run for task in tasks for run in task]

@@ -55,7 +55,7 @@ class Route(NamedTuple):
         return ~(still_leads[:sides] | has_arrived | (borders_tell & has_led[sides:].any()))
 
 
-class Plan(NamedTuple):
+class Budget(NamedTuple):
     """What all runs keep fixed."""
 
     levels: list[Level]
@@ -135,38 +135,38 @@ def scout(probe: Probe, count: int, seed: list[int]) -> Route:
     return Route(levels, depth, sample, applicable_share)
 
 
-def runs(probe: Probe, plan: Plan, seed: list[int]) -> list[Run]:
+def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
     """Independent estimates of the rate. Their chains move together, which saves time.
 
     Every member that a chain visits counts, and not only its last (Dau and Chopin, 2022).
     """
-    random, each_run = np.random.default_rng(seed), np.arange(plan.runs)
-    moved = np.zeros((len(plan.levels), plan.runs, plan.chains), bool)
+    random, each_run = np.random.default_rng(seed), np.arange(budget.runs)
+    moved = np.zeros((len(budget.levels), budget.runs, budget.chains), bool)
 
     def visits_of(chains: Sample, alive: Integers, depth: int) -> Iterator[Sample]:
-        level = plan.levels[depth]
-        for _ in range(plan.moves):
+        level = budget.levels[depth]
+        for _ in range(budget.moves):
             steps = random.choice(level.steps, chains.size)
             stepped, accepted = _move(probe, chains, level, steps, random)
             moved[depth, alive] |= (stepped & accepted).reshape(len(alive), -1)
             yield chains
 
-    chains = probe.at(probe.cube.draw(random, plan.runs * plan.chains))
-    run_of = np.repeat(each_run, plan.chains)[chains.applicable]
+    chains = probe.at(probe.cube.draw(random, budget.runs * budget.chains))
+    run_of = np.repeat(each_run, budget.chains)[chains.applicable]
     chains = chains.select(chains.applicable)
     visits: Iterable[Sample] = [chains]
-    chances, visited = np.ones(plan.runs), np.bincount(run_of, minlength=plan.runs)
-    for depth, level in enumerate(plan.levels):
+    chances, visited = np.ones(budget.runs), np.bincount(run_of, minlength=budget.runs)
+    for depth, level in enumerate(budget.levels):
         inside, of_inside = _inside(level, visits, run_of)
-        chances *= np.bincount(of_inside, minlength=plan.runs) / np.maximum(visited, 1)
+        chances *= np.bincount(of_inside, minlength=budget.runs) / np.maximum(visited, 1)
         alive = np.unique(of_inside)
         moved[depth, chances == 0] = True  # a run that has died has no chain to stand still
         if not len(alive):
             return [Run(0.0, 0.0, 0.0, least, inside) for least in _least_moved(moved[: depth + 1])]
-        copies = (_copies(inside.select(of_inside == run), plan.chains, random) for run in alive)
-        chains, run_of = Sample.joined(*copies), np.repeat(alive, plan.chains)
+        copies = (_copies(inside.select(of_inside == run), budget.chains, random) for run in alive)
+        chains, run_of = Sample.joined(*copies), np.repeat(alive, budget.chains)
         visits = visits_of(chains, alive, depth)
-        visited = np.full(plan.runs, plan.chains * plan.moves)
+        visited = np.full(budget.runs, budget.chains * budget.moves)
     counts = [[Counts.of(some.select(run_of == run)) for run in each_run] for some in visits]
     found = []
     for run, chance, least in zip(each_run, chances, _least_moved(moved), strict=True):

@@ -197,7 +197,9 @@ class _Parser:
         for _ in range(_LONGEST_CHAIN):
             level = [argument for parent in level for argument in parent.args]
         if level:
-            message = f"it is nested over {DEEPEST} levels deep; split it up"
+            message = (
+                f"it chains over {_LONGEST_CHAIN} operations; give some parts names as helpers"
+            )
             raise mistake(self._text, level[0], message)
         return node
 

@@ -55,6 +55,13 @@ class Claim:
         reads only parameters, recorded paths and measures.
     also_decided
         Which further members are evidence, however they ended.
+
+    Examples
+    --------
+    >>> gentle = pb.Claim("gentle", margin=lambda batch: 1 - batch.peak_turn_rate)
+    >>> pairs = pb.simulate(np.radians([0, 90]), gains=[[1, 1], [1.5, 1.5], [3, 3]])
+    >>> pb.check(pairs, [gentle])["gentle"].violations
+    1
     """
 
     id: str

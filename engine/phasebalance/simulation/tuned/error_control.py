@@ -35,7 +35,7 @@ AGREEMENT = 1e-4
 
 _ON_BORDER = 1e-4  # nearer than this, rounding may decide
 _FINER_STEPS = (2, 8, 32)
-_MOST_SERIES_BYTES = 2**28
+_AFFORDABLE_BYTES = 2**28  # for a series that the user did not ask for; beyond it, RK4 refines
 _NUDGE = 1e-13  # radians: some hundred roundings
 
 
@@ -81,7 +81,7 @@ def _finer_schemes(members: Columns, first: Scheme) -> list[Scheme]:
     coarsest = (first.accuracy or 1.0) / 10
     accuracies = [accuracy for accuracy in REFINING_ACCURACIES if accuracy <= coarsest]
     finer = [replace(first, settings=patient, accuracy=accuracy) for accuracy in accuracies]
-    too_large = first.accuracy is None and finer[-1].series_bytes(members) > _MOST_SERIES_BYTES
+    too_large = first.accuracy is None and finer[-1].series_bytes(members) > _AFFORDABLE_BYTES
     if too_large or not settings.taylor_serves(members):
         finer = [replace(first, refine=first.refine * factor) for factor in _FINER_STEPS]
     # Detuned agents that never lock move chaotically, and then no step is fine enough.
