@@ -58,7 +58,7 @@ class Claim:
 
     Examples
     --------
-    >>> gentle = pb.Claim("gentle", margin=lambda batch: 1 - batch.peak_turn_rate)
+    >>> gentle = pb.Claim(id="gentle", margin=lambda batch: 1 - batch.peak_turn_rate)
     >>> pairs = pb.simulate(np.radians([0, 90]), gains=[[1, 1], [1.5, 1.5], [3, 3]])
     >>> pb.check(pairs, [gentle])["gentle"].violations
     1
