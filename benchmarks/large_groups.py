@@ -6,7 +6,7 @@ from functools import partial
 import networkx as nx
 import numpy as np
 import phasebalance as pb
-from workloads import race, use_one_core
+from workloads import timed, use_one_core
 
 SYNC = pb.Law("a' = mean_j(sin(a_j - a))")
 FLOCK = pb.Law("a' = mean_j(sin(a_j - a))\nx' = cos(a)\ny' = sin(a)")
@@ -42,10 +42,10 @@ if __name__ == "__main__":
         for agents in counts:
             members, simulate = make(agents)
             run = partial(simulate, duration=2, step=2 / STEPS, threads=1)
-            seconds, _ = race({name: run}, 2)[name]
             tracemalloc.start()
             run()
             memory = tracemalloc.get_traced_memory()[1] / agents / 1e3
             tracemalloc.stop()
+            seconds, _ = timed(run)
             cost = seconds / (members * agents * STEPS) * 1e9
             print(f"{name:24}{agents:8}{cost:22.0f}{memory:13.1f}", flush=True)

@@ -159,9 +159,10 @@ class Trial:
 
     def _judge(self, bound, result):
         verdict, each = self._verdict(bound, result)
-        # The oracle looks twice before it complains.
-        if any(self._complaints(bound, verdict, each, 1)):
-            for kind, text in self._complaints(bound, verdict, each, 8):
+        # The oracle looks closer before it complains. It sees a noisy path only at its own steps.
+        *first_looks, last_look = (1, 8, 32) if self.truth.is_noisy else (1, 8)
+        if all(any(self._complaints(bound, verdict, each, finer)) for finer in first_looks):
+            for kind, text in self._complaints(bound, verdict, each, last_look):
                 self.faults.append((kind, bound.quantity.kind, f"{bound.text}: {text}"))
         passes, fails = bound.outcomes(*self.truth.with_errors(bound.quantity))
         undecided, is_clear = each[1], passes | fails

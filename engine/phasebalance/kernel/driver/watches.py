@@ -310,6 +310,17 @@ def _raise_records(block: Block, first: int, count: int, counts: Mask) -> None:
 
 
 @inline
+def _rows_that_may_cross(block: Block, first: int, count: int, counts: Mask) -> tuple[int, int]:
+    """Trims the rows at either end that stay below 0, which as a rule are all."""
+    lowest, highest = first + count, first - 1
+    for row in range(first, first + count):
+        ends = _ends(block, row)
+        if bits(counts & ((ends.end > 0.0) | (_bound(ends, 1 / 3) > 0.0))):
+            lowest, highest = min(row, lowest), row
+    return lowest, max(highest + 1 - lowest, 0)
+
+
+@inline
 def update_watches(
     block: Block, tables: Tables, memory: Memory, running: Mask, for_events: bool
 ) -> tuple[Lanes, Lanes]:
@@ -327,9 +338,12 @@ def update_watches(
             if not for_events and bits(counts):
                 _carry_over(block, first, count)
             continue
-        if kind == HIGHEST and not (watches[watch, _IS_ROUGH] or watches[watch, _IS_NOISY]):
+        is_smooth = not (watches[watch, _IS_ROUGH] or watches[watch, _IS_NOISY])
+        if kind == HIGHEST and is_smooth:
             _raise_records(block, first, count, counts)
             continue
+        if for_events and is_smooth:
+            first, count = _rows_that_may_cross(block, first, count, counts)
         for row in range(first, first + count):
             ends, record = _ends(block, row), rows[at.record + row]
             if kind == INTEGRAL:
