@@ -128,3 +128,14 @@ def test_agents_that_end_on_one_heading_have_no_order(duration):
     found = verdict(run(study(agents, f"duration = {duration}", samples=50)), "order_kept")
     assert found.verdict == "not-applicable"
     assert "no order to keep" in found.reason
+
+
+@pytest.mark.parametrize("term", ["sin(2 * x)", "exp(x - 1) + exp(1 - x) - 3"])
+def test_a_noisy_extreme_that_overshoots_its_bound_decides_nothing(term):
+    """Neither term is ever below −1, though a Brownian bridge between two steps can be."""
+    noisy = pb.Law("x' = 1 + 0.3 * white_noise()")
+    measure = {"m": f"lowest(min({term}))"}
+    result = noisy.simulate({"x": np.zeros((40, 1))}, duration=5, step=0.15, measure=measure)
+    assert verdict(result, "m < -1.000000001").verdict != "holds"
+    true = verdict(result, "m > -1.000000001")
+    assert (true.verdict != "refuted", true.violations) == (True, 0)

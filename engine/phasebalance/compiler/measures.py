@@ -42,6 +42,7 @@ CORNERS = ("abs", "minimum", "maximum", "min", "max", "least", "greatest")
 JUMPS = ("less", "at_most", "equal", "sign", "round", "atan2")
 _HIGHER = {"maximum": "minimum", "max": "min", "greatest": "least"}
 _OPPOSITE = _HIGHER | {lower: higher for higher, lower in _HIGHER.items()}
+_AT_MOST_ONE = ("sin", "cos", "tanh")
 _HAIR = 1e-300  # the margin of a tie, whose sign says whether it holds
 _MOST_ROWS = 20_000  # beyond which the edges or pairs are not watched one by one
 _DEEPEST = 40  # levels, down to which a term is taken apart
@@ -152,7 +153,10 @@ class Watches:
         elif depth < _DEEPEST and (parts := self._parts(term, sign)):
             found = make(parts[0], [self._extreme(p, sign, window, depth + 1) for p in parts[1]])
         else:
-            found = scaled(sign, self._record(HIGHEST, scaled(sign, term), window))
+            highest = self._record(HIGHEST, scaled(sign, term), window)
+            if term.op in _AT_MOST_ONE:  # which a cubic or a Brownian bridge would overshoot
+                highest = make("minimum", [highest, ONE])
+            found = scaled(sign, highest)
         self._extremes[key] = found
         return found
 

@@ -66,7 +66,7 @@ class Judge:
             tally = tally.of_whole_points(claim.testable(tally.counts, tally.undecided.sum(axis=1)))
             if not tally.applicable.any():
                 return Verdict(claim.id, NOT_APPLICABLE, *about, claim.if_untestable)
-        if not (self.random or claim.is_about_the_sample):
+        if not claim.is_about_the_sample and (not self.random or _is_one_sided(tally)):
             tally = tally.without_unconverged()
         doubts = _doubts(claim, tally)
         finding = claim.conclude(tally.counts) if tally.counts.size else Finding({})
@@ -212,6 +212,11 @@ def _why_undecided(tally: Tally, doubts: Doubts) -> str:
     reasons = ["did not settle"] if tally.undecided.sum() > on_the_border else []
     reasons += ["are too close to call, even at a finer step"] if on_the_border else []
     return ", or ".join(reasons)
+
+
+def _is_one_sided(tally: Tally) -> bool:
+    """Where none fail, or all, no count shows a bias: all members may near the bound from there."""
+    return tally.violations.sum() in (0, tally.applicable.sum() - tally.undecided.sum())
 
 
 def _on_convergence(tally: Tally, doubts: Doubts) -> str:

@@ -124,7 +124,7 @@ class Tally:
         return Doubts(*(self.counts if self.counts.size else none).T.astype(np.int64))
 
     def without_unconverged(self) -> "Tally":
-        """Unless members are a random sample, being right in distribution is no use."""
+        """With those as undecided, for where being right in distribution is no use."""
         doubts = self.doubts()
         violations, undecided = self.violations.copy(), self.undecided.copy()
         violations[:, 0] -= doubts.failing
