@@ -263,6 +263,14 @@ CASES = {
         {"final_n": 4, "first_time(sum_j(1) > 0)": 3},
         {"link_radius": 2},
     ),
+    "a hold from before the first message": Case(
+        "x' = delayed(held(sum_j(1), 1), 0.5)",
+        {"x": [0, 0]},
+        3,
+        {"final_x": 0.5},
+        {"link_period": 1, "link_loss": 1},
+        on_loss="skip",
+    ),
     "late messages": Case(
         "x' = 1\nsum_heard' = sum_j(x_j)",
         {"x": [1, 1], "sum_heard": 0},

@@ -264,7 +264,7 @@ def _held(now: Moments, term: Term) -> Floats:
     def value_for(period: float) -> Floats:
         if not period and term.op == "held":
             return now.for_level_of(term, subject, now.earlier(0).each(subject))
-        numbers = _periods(now.times, period, 0)
+        numbers = _periods(now.times, period, -1 if term.op == "held" else 0)
         samples = {number: sample(number, period) for number in sorted(set(numbers))}
         return now.for_level_of(term, subject, np.array([samples[number] for number in numbers]))
 
