@@ -102,7 +102,7 @@ def test_a_parameter_that_nothing_reads_is_refused():
         ("x' = 1" + " " * 20_000, "20,000"),
         ("x' = " + "(" * 51 + "x" + ")" * 51, "50 levels"),
         ("x' = " + "-" * 5000 + "x", "50 levels"),
-        ("x' = " + "x+" * 5000 + "x", "50 levels"),
+        ("x' = " + "x+" * 5000 + "x", "150 operations"),
         ("x' = 1\n" + "\n".join(f"h{n} = 1" for n in range(200)), "limit is 200"),
     ],
     ids=["long", "brackets", "signs", "sum", "names"],
