@@ -19,7 +19,6 @@ _SLOTS = {
     EDGE: (ON_EDGES,),
     PAIR: (ON_EDGES,),
 }
-_FREE = ("number", "agent", "link_weight")  # leaves that need no row
 
 Stage = tuple[int, int]  # a pass, and a slot in it
 

@@ -76,11 +76,6 @@ def _in_seconds(value: Any) -> Any:
     return value / np.timedelta64(1, "s") if isinstance(value, np.timedelta64) else value
 
 
-def per_agent(name: str, values: Any) -> Floats:
-    """Numbers with the agent as their last axis, wherever a labelled array has it."""
-    return numbers(name, labelled.agents_last(name, values))
-
-
 def number(name: str, value: Any) -> float:
     array = numbers(name, value)
     if array.ndim:
