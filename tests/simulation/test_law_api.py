@@ -78,3 +78,15 @@ def test_a_mistake_is_refused_with_its_remedy(changes, message):
     given = {"agents": {"x": [0, 1]}, "group": {"K": 1}, "duration": 1}
     with pytest.raises(pb.InputError, match=message):
         CONSENSUS.simulate(**given | changes)
+
+
+def test_skipped_messages_shrink_the_disagreement_by_the_known_factor():
+    agents, period, arrives, periods = 5, 0.1, 0.6, 3
+    start = np.tile(np.arange(agents, dtype=float), (20_000, 1))
+    law = pb.Law("x' = sum_j(x_j - held(x, link_period))")
+    links = {"period": period, "loss": 1 - arrives, "on_loss": "skip"}
+    result = law.simulate({"x": start}, duration=periods * period, **links)
+    left = result["final_x"].var("agent").values / start[0].var()
+    by_chance = 2 * period**2 * arrives * (1 - arrives) * (agents - 1)
+    factor = (1 - period * arrives * agents) ** 2 + by_chance
+    assert left.mean() == pytest.approx(factor**periods, abs=4 * left.std() / np.sqrt(len(left)))
