@@ -4,6 +4,7 @@ import numpy as np
 
 from phasebalance.model.columns import Columns
 from phasebalance.model.settings import Settings
+from phasebalance.tolerances import TYPED_ROUNDING
 
 DIRECTION = "reference_direction"
 """What a claim's `bound` is a bound on."""
@@ -61,5 +62,5 @@ def how_to_get(name: str) -> str:
 def within_gain_error(member: Columns) -> bool:
     if "nominal_gain" not in member or "gain_error" not in member:
         return True
-    allowed = np.abs(member["nominal_gain"]) * member["gain_error"] * (1 + 1e-12)
+    allowed = np.abs(member["nominal_gain"]) * member["gain_error"] * (1 + TYPED_ROUNDING)
     return bool((np.abs(member["gain"] - member["nominal_gain"]) <= allowed).all())

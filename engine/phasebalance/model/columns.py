@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from phasebalance.tolerances import HALF_TURN_ALLOWANCE
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.int64]
@@ -89,8 +91,7 @@ def wrap(angle: Any) -> Floats:
 
 
 def whole_turns(heading: Any) -> Floats:
-    """The angle to take from a heading to bring it into (−π, π], where the paper takes it.
-
-    The allowance puts 180°, −180° and 540° on the same side, however they were rounded.
-    """
-    return np.asarray(2 * np.pi * np.ceil(np.multiply(heading, 0.5 / np.pi) - (0.5 + 1e-10)))
+    """The angle to take from a heading to bring it into (−π, π], where the paper takes it."""
+    return np.asarray(
+        2 * np.pi * np.ceil(np.multiply(heading, 0.5 / np.pi) - (0.5 + HALF_TURN_ALLOWANCE))
+    )

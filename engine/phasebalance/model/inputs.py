@@ -10,9 +10,7 @@ from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.model import labelled
 from phasebalance.model.columns import Columns, Floats
-
-LARGEST_HEADING = 1e6
-LARGEST_NUMBER = 1e100
+from phasebalance.tolerances import LARGEST_FACTOR, LARGEST_HEADING, LARGEST_NUMBER
 
 # How pint and astropy spell the units in which the model counts.
 _OWN_UNITS = {"", "dimensionless", "rad", "radian", "s", "second", "m", "meter"}
@@ -167,7 +165,7 @@ def _vehicle_numbers(
     """The numbers, and the shape that they have for one member."""
     if name in ("detuning", "speeds"):
         _, values, _, _ = labelled.paired(headings, values, 0, None)
-        array = numbers(name, values, 1e6 if name == "speeds" else LARGEST_NUMBER)
+        array = numbers(name, values, LARGEST_FACTOR if name == "speeds" else LARGEST_NUMBER)
         array = np.full(agents, array) if array.ndim == 0 else array
         shape: tuple[int, ...] = (agents,)
     else:

@@ -17,6 +17,7 @@ from phasebalance.errors import InputError
 from phasebalance.model.columns import Complexes, Floats, whole_turns
 from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import numbers
+from phasebalance.tolerances import LARGEST_FACTOR
 
 LAWS: dict[str, Callable[[int], Floats]] = {
     "balance": lambda agents: np.ones(1),
@@ -37,7 +38,7 @@ def checked_law(law: Any) -> str | tuple[float, ...]:
         if law not in LAWS:
             raise InputError(f"{remedy}; got {law!r:.60}")
         return str(law)
-    weights = np.atleast_1d(numbers("law", law, 1e6))
+    weights = np.atleast_1d(numbers("law", law, LARGEST_FACTOR))
     if weights.ndim != 1 or not weights.any() or len(weights) > _MOST_HARMONICS:
         raise InputError(f"{remedy}: up to {_MOST_HARMONICS:,} of them, and not all zero")
     listed = tuple(np.trim_zeros(weights, "b").tolist())

@@ -33,13 +33,18 @@ from phasebalance.model.laws import (
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.links import IMPERFECTIONS
 from phasebalance.model.noise import chance_names
+from phasebalance.tolerances import (
+    COARSEST_ACCURACY,
+    DEFAULT_TOLERANCE,
+    FINEST_ACCURACY,
+    FINEST_TOLERANCE,
+    SHORTEST_TIME,
+    TYPED_ROUNDING,
+)
 
 METHODS = ("rk4", "taylor")
 MEASURES = ("closest_approach",)
 ON_LOSS = ("hold", "skip")
-
-FINEST_ACCURACY = 1e-15
-_SHORTEST_TIME = 1e-200
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class Settings:
     """What is the same for all members."""
 
     law: Any = "balance"  # a built-in law's name, the weights of its harmonics, or a WrittenLaw
-    tolerance: float = 1e-9
+    tolerance: float = DEFAULT_TOLERANCE
     step: float | None = None
     duration: float | None = None
     max_steps: int | None = None
@@ -76,7 +81,7 @@ class Settings:
             )
         self._keep("measure", checked_measures(self.measure))
         self._keep("tolerance", number("tolerance", self.tolerance))
-        if not 1e-14 <= self.tolerance < 1:
+        if not FINEST_TOLERANCE <= self.tolerance < 1:
             raise InputError(f"tolerance must be from 1e-14 to below 1; got {self.tolerance}")
         for name in ("step", "duration"):
             if getattr(self, name) is not None:
@@ -97,7 +102,7 @@ class Settings:
         times = np.atleast_1d(seconds("times", self.times))
         if times.ndim != 1 or not len(times) or times[0] < 0 or (np.diff(times) <= 0).any():
             raise InputError("times must be a list of rising times, none of them negative")
-        if self.duration is not None and times[-1] > self.duration * (1 + 1e-12):
+        if self.duration is not None and times[-1] > self.duration * (1 + TYPED_ROUNDING):
             raise InputError(
                 f"times go on to {times[-1]:g}, past duration = {self.duration}; "
                 "shorten times or lengthen duration"
@@ -117,7 +122,7 @@ class Settings:
         if self.method != "taylor" and not self.is_written:
             raise InputError('accuracy is for method = "taylor"; add that, or for rk4 give step')
         self._keep("accuracy", number("accuracy", self.accuracy))
-        if not FINEST_ACCURACY <= self.accuracy <= 1e-2:
+        if not FINEST_ACCURACY <= self.accuracy <= COARSEST_ACCURACY:
             raise InputError(f"accuracy must be from 1e-15 to 0.01; got {self.accuracy:g}")
 
     @property
@@ -251,8 +256,8 @@ def _checked_texts(measures: Any) -> tuple[tuple[str, str], ...]:
 
 def _time_span(name: str, value: object) -> float:
     span = positive(name, seconds(name, value))
-    if span < _SHORTEST_TIME:
-        raise InputError(f"{name} must be at least {_SHORTEST_TIME:g}; got {span:g}")
+    if span < SHORTEST_TIME:
+        raise InputError(f"{name} must be at least {SHORTEST_TIME:g}; got {span:g}")
     return span
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Floats, Status, select, size
-from phasebalance.model.settings import FINEST_ACCURACY, Settings, is_classic, largest_gain
+from phasebalance.model.settings import Settings, is_classic, largest_gain
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.finer_runs import (
     at_the_limit,
@@ -19,6 +19,7 @@ from phasebalance.simulation.finer_runs import (
     values_of,
 )
 from phasebalance.simulation.integration import integrate
+from phasebalance.tolerances import FINEST_ACCURACY
 
 _RICHARDSON = 16 / 15  # halving a fourth-order step removes 15/16 of the error
 _ANOTHER_OUTCOME = 0.1  # radians between two final headings

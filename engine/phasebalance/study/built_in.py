@@ -5,7 +5,7 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
-from phasebalance.model.inputs import LARGEST_HEADING, relative_error
+from phasebalance.model.inputs import relative_error
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import VARIABLES
 from phasebalance.readers.member_table import Table
@@ -13,6 +13,7 @@ from phasebalance.readers.member_titles import optional_parameter
 from phasebalance.simulation import step_rule
 from phasebalance.study.population import Entry, Population, Surroundings, link_entries
 from phasebalance.study.schema import Agents, Network, Varying
+from phasebalance.tolerances import LARGEST_HEADING
 
 SCALARS = ("gain_scale", "gain_error", "omega", "max_turn_rate", "noise", *links.CONTROL_PARAMETERS)
 _LARGEST = {"heading": LARGEST_HEADING, "speeds": 1e6}

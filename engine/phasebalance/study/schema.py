@@ -14,8 +14,8 @@ from pydantic import (
 )
 
 from phasebalance.model.columns import Floats
-from phasebalance.model.inputs import LARGEST_NUMBER
 from phasebalance.model.limits import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
+from phasebalance.tolerances import LARGEST_NUMBER
 
 
 def _whole(value: Any) -> Any:

@@ -11,7 +11,7 @@ from phasebalance.kernel.tuned.integrator import RK4, Groups, Integrator, Stoppi
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.columns import Columns, Floats, Status, concatenate, over_agents, select
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
-from phasebalance.model.settings import FINEST_ACCURACY, Settings, largest_gain
+from phasebalance.model.settings import Settings, largest_gain
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
 from phasebalance.simulation.tuned.general_law import (
@@ -20,6 +20,7 @@ from phasebalance.simulation.tuned.general_law import (
     scaled_gains,
     vehicles_of,
 )
+from phasebalance.tolerances import FINEST_ACCURACY
 
 # The tail is closed once no agent has more than this left to turn. That errs by about its square
 # in positions, and in the headings of four or more agents. Two or three agents end at one point

@@ -13,12 +13,13 @@ from phasebalance.language.system import System
 from phasebalance.language.terms import AGENT
 from phasebalance.model.columns import Columns, Floats, Status, agent_count, select, size
 from phasebalance.model.graph import Graph
-from phasebalance.model.settings import FINEST_ACCURACY, Settings
+from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.step_rule import PATH_ACCURACY
 from phasebalance.simulation.written import chance, noisy
 from phasebalance.simulation.written.runner import Runner, Timing
 from phasebalance.simulation.written.steps import Chosen, Refinement
+from phasebalance.tolerances import FINEST_ACCURACY
 
 DEFAULT_ACCURACY = 1e-6
 _FIRST_STEPS = 32
