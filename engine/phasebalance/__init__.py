@@ -7,9 +7,9 @@ from phasebalance.errors import InputError, NotFoundError, StudyWarning, Unreach
 
 if TYPE_CHECKING:
     from phasebalance import design, plot, theory
-    from phasebalance.analysis.check import check
     from phasebalance.analysis.comparison import compare
     from phasebalance.analysis.replay import replay
+    from phasebalance.claims.claim import Claim
     from phasebalance.inquiry.rare import rare
     from phasebalance.inquiry.sensitivity import sensitivity
     from phasebalance.inquiry.threshold import threshold
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from phasebalance.simulation.law import Law
     from phasebalance.storage.opening import open_result
     from phasebalance.sweep.runner import run
-    from phasebalance.verdicts.claim import Claim
+    from phasebalance.verdicts.check import check
 
 __version__ = "0.1.0"
 
@@ -47,9 +47,9 @@ __all__ = [
 # Loaded at first use, so that `--help` is quick and computing imports no plotting or dask.
 _MODULES = ("design", "plot", "theory")
 _HOMES = {
-    "Claim": "verdicts.claim",
+    "Claim": "claims.claim",
     "Law": "simulation.law",
-    "check": "analysis.check",
+    "check": "verdicts.check",
     "compare": "analysis.comparison",
     "open_result": "storage.opening",
     "rare": "inquiry.rare",

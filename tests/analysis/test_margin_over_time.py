@@ -4,7 +4,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import run
-from phasebalance.analysis.margin_over_time import margins_over_time
+from phasebalance.analysis.replay import margins_over_time
 from phasebalance.model.settings import parameters
 from phasebalance.storage.members import Reader
 

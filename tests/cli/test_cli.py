@@ -9,7 +9,7 @@ import phasebalance as pb
 import pytest
 from helpers import ERRORS
 from phasebalance.report.paper import Trial
-from phasebalance.verdicts import layout
+from phasebalance.text import wrapped_command, wrapped_table
 
 
 def test_a_new_study_runs_as_it_is(cli, tmp_path):
@@ -39,9 +39,9 @@ def test_the_papers_table_fits_and_leads_with_what_was_found():
 def test_long_rows_and_commands_fit_and_lose_nothing():
     rows = [["claim", "count", "evidence"], ["c" * 70, "1,000,000,000,000", "rate 1.5 % " * 20]]
     words = "phasebalance simulate" + " --gains 1.23456789,2.3456789,3.456789" * 4
-    assert max(map(len, f"{layout.table(rows)}\n{layout.command(words)}".splitlines())) <= 100
-    assert layout.table(rows).count("1.5 %") == 20
-    assert layout.command(words).replace("\\\n", "").split() == words.split()
+    assert max(map(len, f"{wrapped_table(rows)}\n{wrapped_command(words)}".splitlines())) <= 100
+    assert wrapped_table(rows).count("1.5 %") == 20
+    assert wrapped_command(words).replace("\\\n", "").split() == words.split()
 
 
 def test_a_verdict_that_differs_from_the_expected_exits_1(cli, tmp_path):

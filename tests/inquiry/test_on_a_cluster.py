@@ -10,14 +10,14 @@ import pytest
 from distributed import Client, LocalCluster
 from known_rates import PAIR
 from phasebalance.inquiry.cube import Cube
-from phasebalance.sweep import watch
+from phasebalance.sweep import dispatcher
 from processes import wait_until
 
 
 @pytest.fixture
 def client(monkeypatch):
     """With one worker, which is a thread of this process."""
-    monkeypatch.setattr(watch, "_LOOK_SECONDS", 0.2)
+    monkeypatch.setattr(dispatcher, "_LOOK_SECONDS", 0.2)
     with (
         dask.config.set({"phasebalance.patience": "1s"}),
         LocalCluster(

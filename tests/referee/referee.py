@@ -17,10 +17,10 @@ from unittest import mock
 
 import numpy as np
 import phasebalance as pb
+from phasebalance.claims.requirement import Requirement
 from phasebalance.simulation import reference
 from phasebalance.storage.members import Reader
 from phasebalance.verdicts.judge import Decision, Judge
-from phasebalance.verdicts.requirement import Requirement
 from random_studies import MEMBERS, draw
 from scipy import stats
 from truth import Truth

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from phasebalance.claims import requirement
 from phasebalance.model import built_in
 from phasebalance.simulation import error_bounds, integration
 from phasebalance.simulation.tuned import general_law
-from phasebalance.verdicts import requirement
 from referee import Trial
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, Worker
 from helpers import ERRORS, assert_same_bits, run
-from phasebalance.sweep import task, watch
+from phasebalance.sweep import dispatcher, task
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def whole():
 def client(monkeypatch, whole, chunks_of):
     """With one worker, and 60 chunks of 30 members."""
     chunks_of(30)
-    monkeypatch.setattr(watch, "_LOOK_SECONDS", 0.2)
+    monkeypatch.setattr(dispatcher, "_LOOK_SECONDS", 0.2)
     with (
         dask.config.set({"phasebalance.patience": "1s"}),
         LocalCluster(

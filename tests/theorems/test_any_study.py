@@ -5,7 +5,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import angle_between, dop853, run
-from phasebalance.analysis import check as checking
+from phasebalance.verdicts import check as checking
 from scipy import stats
 
 WIDE_GAINS = "gains = { loguniform = [0.1, 10] }\n"

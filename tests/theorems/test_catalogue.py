@@ -5,10 +5,10 @@ from importlib import import_module
 
 import pytest
 from phasebalance import theorems
+from phasebalance.claims.claim import Claim
 from phasebalance.study.files import bundled_studies
 from phasebalance.theorems.catalogue import CLAIMS, FIGURES
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.claim import Claim
 
 
 def defined(kind):

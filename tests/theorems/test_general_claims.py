@@ -10,6 +10,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import ROOT, population, run
+from phasebalance.claims.batch import Batch
 from phasebalance.model.settings import parameters
 from phasebalance.plot.synchrony import twist_counts
 from phasebalance.plot.vehicles import direction_shifts
@@ -18,7 +19,6 @@ from phasebalance.storage.members import Reader
 from phasebalance.theorems import general_law
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.general_law import transitions, twisted_states
-from phasebalance.verdicts.batch import Batch
 
 STUDIES = int(os.environ.get("PHASEBALANCE_REFEREE_STUDIES", "60"))
 GENERAL = {"invariant", *(claim.id for claim in general_law.SOURCE.claims)}

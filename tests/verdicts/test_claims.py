@@ -9,11 +9,11 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import ERRORS, ROOT, WIDE, dop853, run
+from phasebalance.claims.tally import Cells, merge, tally
 from phasebalance.model.columns import select
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import Reader
 from phasebalance.theorems.catalogue import CLAIMS
-from phasebalance.verdicts.tally import Cells, merge, tally
 
 STUDIES = {
     path.stem: tomllib.loads(path.read_text("utf-8")) for path in (ROOT / "studies").glob("*.toml")

@@ -3,7 +3,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
-from phasebalance.verdicts import statistics
+from phasebalance.claims import statistics
 
 COUNTS = [10**4, 10**6, 10**6 + 1, 10**9, 2**31, 10**12]
 

@@ -4,12 +4,12 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import run
+from phasebalance.claims import statistics
 from phasebalance.study.samplers import sobol_uniforms
 from phasebalance.theorems.jain_ghose_2016.perturbation_distribution import (
     BINS,
     PERTURBATION_DISTRIBUTION,
 )
-from phasebalance.verdicts import statistics
 from scipy import stats
 
 REPEATS = 1000

@@ -1,1 +1,1 @@
-"""What is done with a result: check, compare, replay and export it."""
+"""What else is done with a result: compare, replay, reduce and export it."""

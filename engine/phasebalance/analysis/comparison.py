@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.built_in import blocks_without_turns, slacks_of
 from phasebalance.analysis.homogeneity import differences, member_tests, place_name
 from phasebalance.analysis.pairing import Difference, paired_differences, table_of
 from phasebalance.analysis.reduction import summarised
@@ -20,6 +19,7 @@ from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
 from phasebalance.study.study import Study
+from phasebalance.verdicts.built_in import blocks_without_turns, slacks_of
 
 _SHOWN = 10
 _FEWEST = 30  # members, for a statistical comparison

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from phasebalance.analysis.provenance import whole_summary
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.statistics import FALSE_ALARM, share_test
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, Status
 from phasebalance.model.laws import order_parameter
@@ -24,7 +24,7 @@ from phasebalance.model.variables import (
 from phasebalance.storage.directions import resultants
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.summary import measures_in
-from phasebalance.verdicts.statistics import FALSE_ALARM, share_test
+from phasebalance.verdicts.provenance import whole_summary
 
 _MOST_TIMES = 64  # of the recorded ones, that are compared
 

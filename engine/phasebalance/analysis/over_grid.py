@@ -8,9 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import bdtrik
 
-from phasebalance.analysis.check import check
-from phasebalance.analysis.counting import claims_of_result
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import Expression
+from phasebalance.claims.requirement import Requirement, known
+from phasebalance.claims.statistics import CONFIDENCE, binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.language.syntax import parse_expression
 from phasebalance.model.columns import Columns, Floats, Status
@@ -19,11 +22,8 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import member_dims, status_counts
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.files import parse
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.requirement import Requirement, known
-from phasebalance.verdicts.statistics import CONFIDENCE, binomial_interval
+from phasebalance.verdicts.check import check
+from phasebalance.verdicts.counting import claims_of_result
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdict
 
 MOST_MEMBERS = 1_000_000  # whose values are held at once

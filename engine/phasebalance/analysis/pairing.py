@@ -10,19 +10,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.requirement import Requirement, requirements_of
+from phasebalance.claims.statistics import CONFIDENCE, FALSE_ALARM
+from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.model.columns import SCRAMBLES, Columns, Floats, Integers, size
 from phasebalance.model.variables import is_summary
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import Reader, member_dims
 from phasebalance.study.study import Study
-from phasebalance.text import counted, suggestion
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.batch import Batch
+from phasebalance.text import counted, suggestion, wrapped_table
 from phasebalance.verdicts.rates import step_bias
-from phasebalance.verdicts.requirement import Requirement, requirements_of
-from phasebalance.verdicts.statistics import CONFIDENCE, FALSE_ALARM
-from phasebalance.verdicts.tally import Doubts
 
 _OUTCOMES = ("settling_time", "peak_turn_rate", "closest_approach", "mean_order_parameter")
 _FEWEST = 30  # samples
@@ -234,7 +233,7 @@ def table_of(differences: dict[str, Difference], first: str, second: str) -> str
             )
         kind = "rate" if each.is_rate else "mean"
         rows.append([f"{kind} of {name}", f"{each.first:.4g}", f"{each.second:.4g}", difference])
-    return layout.table(rows)
+    return wrapped_table(rows)
 
 
 def paired_axes(result: xr.Dataset) -> list[str]:

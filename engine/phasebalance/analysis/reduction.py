@@ -6,7 +6,7 @@ from operator import add
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.provenance import whole_summary
+from phasebalance.claims.tally import Cells
 from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, concatenate, select
 from phasebalance.model.variables import is_summary
@@ -16,7 +16,7 @@ from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.storage.summary import Summary
 from phasebalance.study.study import GOLDEN
-from phasebalance.verdicts.tally import Cells
+from phasebalance.verdicts.provenance import whole_summary
 
 _MOST_VALUES = 2**22  # of one variable, among the members that are picked
 

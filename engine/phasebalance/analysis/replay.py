@@ -1,15 +1,22 @@
-"""`pb.replay`: one member, made again alone."""
+"""One member, run again alone: its trajectory, and when and by whom it breaks a requirement.
 
+A requirement such as `lowest(min(nearest), 5, 60) > 1` compares one number with a bound. Behind it
+stands a condition that each agent meets or fails at each moment, here `nearest > 1`. The kernel
+measures that condition's margin in many short windows, so no dip between two moments is lost.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.built_in import time_to_record
-from phasebalance.analysis.provenance import require_own_constants, require_own_settings
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns
+from phasebalance.language.syntax import Node, parse_expression
+from phasebalance.language.terms import OVER_TIME
+from phasebalance.model.columns import Columns, Flags, Floats
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import is_summary
@@ -17,8 +24,14 @@ from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index
 from phasebalance.storage.standard_form import require_dataset, require_variables
 from phasebalance.study.study import Study
+from phasebalance.verdicts.built_in import time_to_record
+from phasebalance.verdicts.provenance import require_own_constants, require_own_settings
 
 _TIMES = 400
+
+_WINDOWS = 150
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_PREFIX = "replayed_"  # of the measures that are added
 
 
 def replay(dataset: xr.Dataset, index: Any, *, times: Any = None) -> xr.Dataset:
@@ -82,3 +95,190 @@ def with_trajectory(member: Columns, settings: Settings, times: Any) -> tuple[Co
         times = settings.times or np.linspace(0, time_to_record(member, settings), _TIMES)
     recording = replace(settings, times=times)
     return integrate(member, settings, record=recording.times), recording
+
+
+class Piece(NamedTuple):
+    """A node with the text that it was parsed from."""
+
+    source: str
+    node: Node
+
+    @classmethod
+    def of(cls, text: str) -> "Piece":
+        return cls(text, parse_expression(text))
+
+    @property
+    def text(self) -> str:
+        return self.source[self.node.start : self.node.end]
+
+    @property
+    def args(self) -> list["Piece"]:
+        return [Piece(self.source, node) for node in self.node.args]
+
+    def is_call(self, *functions: str) -> bool:
+        return self.node.kind == "call" and self.node.name in functions
+
+
+class Demand(NamedTuple):
+    """One thing that a requirement asks: that `subject sign bound` holds, as `measure` says."""
+
+    measure: str  # always, eventually, final, average or integral
+    subject: str
+    comparison: str  # such as "> 1"; empty where the subject is a condition
+    start: str = "0"
+    end: str = ""  # empty for the end of the run
+
+    @property
+    def condition(self) -> str:
+        return f"{self.subject} {self.comparison}".strip()
+
+    @property
+    def names(self) -> set[str]:
+        return {node.name for node in parse_expression(self.subject).walk()}
+
+    def over(self, start: object, end: object) -> str:
+        """The demand as a measure over a window."""
+        if self.measure == "final":
+            return f"final({self.condition})"
+        if self.measure in ("average", "integral"):
+            return f"{self.measure}({self.subject}, {start}, {end}) {self.comparison}"
+        return f"{self.measure}({self.condition}, {start}, {end})"
+
+    def at(self, start: float, end: float) -> str:
+        """As a measure of one short window. An integral gathers from its own start."""
+        if self.measure == "integral":
+            return self.over(f"min({self.start}, {start!r})", end)
+        return self._replace(measure=self.measure.replace("final", "always")).over(start, end)
+
+
+class Margins(NamedTuple):
+    """A column for each agent, or one for the group if the condition speaks of no single agent."""
+
+    demand: Demand
+    window: tuple[float, float]  # in which the demand counts
+    time: Floats
+    margin: Floats  # (time, columns); negative where the condition fails
+    overall: Floats  # (columns,): the margin of the demand itself
+    fails: Flags
+    first_failure: Floats  # (columns,); the window's end, unless the demand is `always`
+
+
+def demands(requirement: str, settings: Settings) -> list[Demand]:
+    """The parts of a requirement that speak of time."""
+    return list(_demands(Piece.of(requirement), _meanings(settings)))
+
+
+def _meanings(settings: Settings) -> dict[str, str]:
+    """The names that stand for measures."""
+    law = settings.law
+    if not settings.is_written:
+        return {"closest_approach": "lowest(nearest)"} | dict(settings.measures)
+    meanings = {f"final_{state}": f"final({state})" for state in law.states}
+    if law.until:
+        meanings["settling_time"] = f"first_time({law.until})"
+    return meanings | dict(settings.measures)
+
+
+def _spelled_out(piece: Piece, meanings: dict[str, str]) -> Piece:
+    while piece.node.kind == "name" and piece.node.name in meanings:
+        piece = Piece.of(meanings[piece.node.name])
+    return piece
+
+
+def _demands(piece: Piece, meanings: dict[str, str]) -> Iterator[Demand]:
+    piece = _spelled_out(piece, meanings)
+    if piece.node.kind == "binary" and piece.node.name in ("and", "or"):
+        for side in piece.args:
+            yield from _demands(side, meanings)
+    elif piece.is_call("always", "eventually", "final"):
+        condition, *window = piece.args
+        yield Demand(piece.node.name, _of_each_agent(condition), "", *(end.text for end in window))
+    elif piece.node.kind == "compare":
+        for sign, (left, right) in zip(piece.node.name.split(), pairwise(piece.args), strict=True):
+            if sign in _MIRRORED:
+                yield from _compared(left, sign, right.text, meanings)
+                yield from _compared(right, _MIRRORED[sign], left.text, meanings)
+
+
+def _compared(side: Piece, sign: str, bound: str, meanings: dict[str, str]) -> Iterator[Demand]:
+    side = _spelled_out(_without_extreme(_spelled_out(side, meanings), sign), meanings)
+    if not side.is_call(*OVER_TIME) or side.is_call("always", "eventually"):
+        return
+    subject, *ends = side.args
+    window = [end.text for end in ends]
+    start = window[0] if window else "0"
+    measure, is_below = side.node.name, sign.startswith("<")
+    if measure == "first_time" and is_below:
+        yield Demand("eventually", _of_each_agent(subject), "", start, bound)
+    elif measure == "first_time":
+        yield Demand("always", f"not ({subject.text})", "", start, bound)
+    elif measure == "last_time":
+        condition = f"not ({subject.text})" if is_below else subject.text
+        yield Demand("always" if is_below else "eventually", condition, "", bound, *window[1:])
+    elif measure in ("average", "integral"):
+        yield Demand(measure, subject.text, f"{sign} {bound}", *window)
+    else:
+        if measure != "final":
+            measure = "always" if is_below == (measure == "highest") else "eventually"
+        yield Demand(measure, _without_extreme(subject, sign).text, f"{sign} {bound}", *window)
+
+
+def _without_extreme(side: Piece, sign: str) -> Piece:
+    """`max(e) < b` says that `e < b` for each agent, and `min(e) > b` that `e > b`."""
+    extreme = "max" if sign.startswith("<") else "min"
+    return side.args[0] if side.is_call(extreme) and len(side.args) == 1 else side
+
+
+def _of_each_agent(condition: Piece) -> str:
+    node = condition.node
+    if node[:2] == ("binary", "and"):
+        return " and ".join(map(_of_each_agent, condition.args))
+    if node.kind != "compare" or node.name not in _MIRRORED:
+        return condition.text
+    left, right = condition.args
+    left, right = _without_extreme(left, node.name), _without_extreme(right, _MIRRORED[node.name])
+    return f"{left.text} {node.name} {right.text}"
+
+
+def margins_over_time(
+    member: Columns, settings: Settings, requirement: str, end: float
+) -> Margins | None:
+    """Of the requirement's first demand that this member fails, up to the time `end`."""
+    for demand in demands(requirement, settings):
+        try:
+            found = _measured(member, settings, demand, end)
+        except (InputError, KeyError):  # its bound is itself an outcome, say
+            continue
+        # Agents may each meet a condition at some time, and never all at once.
+        never_together = demand.measure == "eventually" and (found.margin.min(axis=1) < 0).all()
+        if found.fails.any() or never_together:
+            return found
+    return None
+
+
+def _measured(member: Columns, settings: Settings, demand: Demand, end: float) -> Margins:
+    edges = np.linspace(0, end, _WINDOWS + 1).tolist()
+    last = f"min({demand.end}, {end!r})" if demand.end else repr(end)
+    texts = {str(number): demand.at(*window) for number, window in enumerate(pairwise(edges))}
+    texts |= {"overall": demand.over(demand.start, last), "start": demand.start, "end": last}
+    if demand.measure == "always":
+        texts["first"] = f"first_time(not ({demand.condition}), {demand.start}, {last})"
+    added = tuple((_PREFIX + name, text) for name, text in texts.items())
+    duration = settings.duration or end
+    measuring = replace(settings, measures=settings.measures + added, duration=duration, times=None)
+    outcome = integrate(member, measuring)
+
+    def read(name: object) -> Floats:
+        return np.atleast_1d(outcome[f"{_PREFIX}{name}"][0])
+
+    fails, window = ~read("overall").astype(bool), (read("start").item(), read("end").item())
+    ends = np.array(edges[1:])
+    return Margins(
+        demand,
+        (window[1], window[1]) if demand.measure == "final" else window,
+        time=ends if demand.measure == "integral" else ends - end / _WINDOWS / 2,
+        margin=np.array([read(f"{number}_margin") for number in range(_WINDOWS)]),
+        overall=read("overall_margin"),
+        fails=fails,
+        first_failure=read("first") if "first" in texts else np.full(len(fails), window[1]),
+    )

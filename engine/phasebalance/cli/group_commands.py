@@ -12,6 +12,7 @@ import xarray as xr
 import phasebalance as pb
 from phasebalance import theory
 from phasebalance.analysis.replay import with_noise_key
+from phasebalance.claims.batch import Batch
 from phasebalance.cli.law_options import law_arguments
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status, select
@@ -31,7 +32,6 @@ from phasebalance.study.study import Study
 from phasebalance.text import listed, percent, text_table
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.hypotheses import IDEAL
-from phasebalance.verdicts.batch import Batch
 from phasebalance.verdicts.verdict import amount
 
 

@@ -14,13 +14,13 @@ import xarray as xr
 
 import phasebalance as pb
 from phasebalance.analysis import pairing
-from phasebalance.analysis.check import check_counted, unmet_expectations
-from phasebalance.analysis.counting import Census
+from phasebalance.claims.counterexample import file_name
 from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.opening import open_unchunked
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.counterexample import file_name
+from phasebalance.text import wrapped_command, wrapped_table
+from phasebalance.verdicts.check import check_counted, unmet_expectations
+from phasebalance.verdicts.counting import Census
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdicts
 
 
@@ -59,7 +59,7 @@ def _print_below(verdicts: Verdicts, dataset: xr.Dataset, everything: bool, path
         if verdict.verdict == NOT_APPLICABLE
     ]
     if everything:
-        print("\n" + layout.table([["not applicable", "because it"], *others]))
+        print("\n" + wrapped_table([["not applicable", "because it"], *others]))
     contrasts = pairing.along_short_axes(dataset)
     for contrast in contrasts:
         print("\n" + contrast.table())
@@ -97,7 +97,7 @@ def _next_steps(path: Path, folded: bool, paired_axes: list[str]) -> str:
         steps.append(("for why the other claims do not apply", f"phasebalance check {name} --all"))
     for axis in paired_axes[:1]:
         steps.append(("for paired differences", f"phasebalance check {name} --along {axis}"))
-    return "\n".join(f"Next, {purpose}:\n{layout.command(words)}" for purpose, words in steps)
+    return "\n".join(f"Next, {purpose}:\n{wrapped_command(words)}" for purpose, words in steps)
 
 
 def _output(options: Namespace, *suffixes: str) -> Path:

@@ -38,8 +38,7 @@ def run(options: Namespace) -> int:
     from phasebalance.model.graph_facts import descriptions
     from phasebalance.model.inputs import whole
     from phasebalance.storage.opening import open_unchunked
-    from phasebalance.sweep.forecast import forecast
-    from phasebalance.sweep.plan import require_room
+    from phasebalance.sweep.plan import forecast, require_room
     from phasebalance.sweep.runner import load_study, run_study, warn_of_notes
 
     study = load_study(options.study, options.samples)

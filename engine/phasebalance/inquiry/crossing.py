@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.inquiry.estimation import FEWEST_MEMBERS, Estimator
 from phasebalance.inquiry.parameter import Parameter, with_values
@@ -19,7 +20,6 @@ from phasebalance.inquiry.sampling import count_failures
 from phasebalance.inquiry.workers import Workers
 from phasebalance.model.inputs import whole
 from phasebalance.study.study import Study
-from phasebalance.verdicts.claim import Claim
 
 _SCAN = 16  # steps through the range
 _FINEST = 2.0**-17  # of the range

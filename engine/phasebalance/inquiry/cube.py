@@ -13,6 +13,8 @@ from threading import Event
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.expression import with_measures
 from phasebalance.model.columns import Columns, Floats, select
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
@@ -22,8 +24,6 @@ from phasebalance.simulation.written.generated import integration_of
 from phasebalance.simulation.written.kinds import kinds_of
 from phasebalance.study.sources import ValueSource
 from phasebalance.study.study import Study
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.expression import with_measures
 
 Measures = tuple[tuple[str, str], ...]  # each one's name and text
 

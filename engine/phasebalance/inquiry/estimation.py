@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from phasebalance.claims.statistics import FALSE_ALARM
 from phasebalance.errors import InputError
 from phasebalance.inquiry import splitting
 from phasebalance.inquiry.probe import Probe, Sample
@@ -15,7 +16,6 @@ from phasebalance.inquiry.workers import Workers
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.simulation.written.chance import WHITE_NOISE
 from phasebalance.text import percent
-from phasebalance.verdicts.statistics import FALSE_ALARM
 
 SPLITTING, SAMPLING = "subset simulation", "plain sampling"
 FEWEST_MEMBERS = 100_000

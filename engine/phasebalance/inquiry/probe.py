@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.counterexample import Referee, simplified
+from phasebalance.claims.decision import REFINEMENTS, Assessment, decide
+from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
 from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
@@ -21,12 +26,6 @@ from phasebalance.model.settings import is_classic
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.study.study import Study
-from phasebalance.verdicts import rounding
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.counterexample import Referee
-from phasebalance.verdicts.decision import REFINEMENTS, Assessment, decide
-from phasebalance.verdicts.requirement import Requirement
 
 _BORDER_ACCURACY = 1e-8  # the default step would put the border in another place
 _FLAT = 1e-6  # a guide that varies by less than this share of itself shows only numerical error
@@ -142,7 +141,7 @@ class Probe:
         for point in sample.some_violators(_MOST_TRIED).points:
             member = self.cube.members(point[None])
             if not referee.objection(member):
-                member = rounding.simplified(referee, member, study) if simplify else member
+                member = simplified(referee, member, study) if simplify else member
                 return referee.describe(member, None)
         return None
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance.analysis.counting import claims_of, requirement, resolved
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import Expression
+from phasebalance.claims.requirement import known
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import number
 from phasebalance.study.study import Study
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.requirement import known
+from phasebalance.text import paragraph
+from phasebalance.verdicts.counting import claims_of, requirement, resolved
 from phasebalance.verdicts.verdict import failure, how_to_repeat
 
 StudySource = str | os.PathLike[str]
@@ -54,7 +54,7 @@ def values_of(expression: Expression, batch: Batch) -> Floats:
 
 
 def shown(example: dict[str, Any], unit: str) -> str:
-    return f"{layout.paragraph(failure(example, unit))}\n{how_to_repeat(example)}"
+    return f"{paragraph(failure(example, unit))}\n{how_to_repeat(example)}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.inquiry.estimation import FEWEST_MEMBERS, Estimate, Estimator
 from phasebalance.inquiry.probe import Probe
@@ -10,8 +11,7 @@ from phasebalance.inquiry.question import Answer, StudySource, chosen_claim, cho
 from phasebalance.inquiry.workers import started
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.claim import Claim
+from phasebalance.text import paragraph
 
 ESTIMATED, NOT_FOUND, UNRELIABLE = "estimated", "not-found", "unreliable"
 
@@ -42,7 +42,7 @@ class Rarity(Answer):
         }[self.outcome]
         spent = f"{self.members:,} members were spent in all."
         summary = f"{found} {between}, with 95 % confidence, by {self.method}. {spent}"
-        parts = [layout.paragraph(text) for text in (summary, *self.notes)]
+        parts = [paragraph(text) for text in (summary, *self.notes)]
         if self.counterexample:
             parts.append(shown(self.counterexample, self.unit))
         return "\n\n".join(parts)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.statistics import CONFIDENCE, binomial_interval
+from phasebalance.claims.tally import Doubts
 from phasebalance.inquiry.probe import Probe, Sample
 from phasebalance.inquiry.workers import Workers
 from phasebalance.model.columns import Flags
 from phasebalance.verdicts.rates import step_bias
-from phasebalance.verdicts.statistics import CONFIDENCE, binomial_interval
-from phasebalance.verdicts.tally import Doubts
 
 TAIL = (1 - CONFIDENCE) / 2
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from phasebalance.claims.expression import Expression
+from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, values_of
@@ -21,10 +23,7 @@ from phasebalance.inquiry.workers import started
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
-from phasebalance.text import percent, some_of, suggestion
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.statistics import CONFIDENCE
+from phasebalance.text import paragraph, percent, some_of, suggestion, wrapped_table
 
 Groups = str | Iterable[str] | Mapping[str, str | Iterable[str]]
 Inputs = dict[str, list[int]]  # each one's places in a point of the cube
@@ -62,8 +61,8 @@ class Sensitivity(Answer):
         for name in ranked:
             alone = _with_interval(self.first_order[name], *self.first_order_interval[name])
             rows.append([name, alone, _with_interval(self.total[name], *self.total_interval[name])])
-        summary = layout.paragraph(f"{self._largest(ranked)} {spent}")
-        return "\n\n".join([summary, layout.table(rows), *map(layout.paragraph, self.notes)])
+        summary = paragraph(f"{self._largest(ranked)} {spent}")
+        return "\n\n".join([summary, wrapped_table(rows), *map(paragraph, self.notes)])
 
     def _largest(self, ranked: list[str]) -> str:
         first = ranked[0]

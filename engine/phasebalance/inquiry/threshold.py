@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.inquiry import falsifier
 from phasebalance.inquiry.crossing import CrossingSearch, samples_for
@@ -23,8 +24,7 @@ from phasebalance.inquiry.workers import Workers, started
 from phasebalance.model.columns import Floats
 from phasebalance.study.study import Study
 from phasebalance.sweep.runner import load_study
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.claim import Claim
+from phasebalance.text import paragraph
 
 FOUND, NOT_FOUND, AT_THE_START = "found", "not-found", "fails-at-start"
 UNCONFIRMED = "unconfirmed"
@@ -57,7 +57,7 @@ class Threshold(Answer):
 
     def __repr__(self) -> str:
         summary = self._first_failure() if self.rate is None else self._crossing()
-        parts = [layout.paragraph(text) for text in (summary, *self.notes)]
+        parts = [paragraph(text) for text in (summary, *self.notes)]
         if self.counterexample:
             parts.append(shown(self.counterexample, self.unit))
         return "\n\n".join(parts)

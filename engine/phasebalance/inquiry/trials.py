@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import Expression
 from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.parameter import with_values
 from phasebalance.inquiry.probe import Probe, measures_of
@@ -15,8 +17,6 @@ from phasebalance.inquiry.sampling import TAIL, Counts, task_sizes
 from phasebalance.inquiry.workers import Workers
 from phasebalance.model.columns import Floats
 from phasebalance.study.study import Study
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import Expression
 
 Values = dict[str, float]  # of the parameters, by name
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import Expression
+from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
 from phasebalance.inquiry.optimiser import Optimiser, Place
 from phasebalance.inquiry.parameter import Ranges, listed_values, parameters_of, with_values
@@ -21,11 +24,7 @@ from phasebalance.inquiry.trials import Trial, Trials
 from phasebalance.inquiry.workers import started
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
-from phasebalance.text import counted, percent
-from phasebalance.verdicts import layout
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.statistics import CONFIDENCE
+from phasebalance.text import counted, paragraph, percent
 
 FOUND, LIMIT_NOT_MET = "found", "limit-not-met"
 
@@ -60,7 +59,7 @@ class Tuning(Answer):
     notes: list[str]
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(layout.paragraph, [self._summary(), *self.notes]))
+        return "\n\n".join(map(paragraph, [self._summary(), *self.notes]))
 
     def _summary(self) -> str:
         low, high = self.interval

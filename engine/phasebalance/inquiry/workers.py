@@ -14,9 +14,8 @@ from phasebalance.machine import cores
 from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
 from phasebalance.storage.output import FINGERPRINT
-from phasebalance.sweep.dispatcher import require_same_engine
+from phasebalance.sweep.dispatcher import Watch, noticing_disconnection, require_same_engine
 from phasebalance.sweep.failures import RunError, refusal
-from phasebalance.sweep.watch import Watch, noticing_disconnection
 
 Answer = TypeVar("Answer")
 Submit = Callable[[Callable[[Any], Any], Any], Any]  # a task and its item, to a future

@@ -9,7 +9,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from phasebalance.analysis.check import check
 from phasebalance.errors import InputError
 from phasebalance.model.variables import settings_of
 from phasebalance.plot.curves import failure_map, failure_rate, histogram, median, median_map
@@ -21,6 +20,7 @@ from phasebalance.plot.synchrony import phase_diagram, transition, twists
 from phasebalance.plot.theorems import draw_theorem
 from phasebalance.plot.vehicles import near_misses, shifts
 from phasebalance.theorems.catalogue import FIGURES
+from phasebalance.verdicts.check import check
 
 
 def _first_failures_of_the_bound(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from phasebalance.analysis.over_grid import failure_counts, pooled_rates, quantiles, values_on_grid
+from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.palette import BLUE, legend_above
 from phasebalance.plot import grid
 from phasebalance.plot.style import add_note, axes
-from phasebalance.verdicts.claim import Claim
 
 _NO_MEDIAN = "most members there have no finite value, as when they do not settle"
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "required"}

@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from phasebalance.analysis.counting import claims_of_result
-from phasebalance.analysis.margin_over_time import Margins, margins_over_time
 from phasebalance.analysis.over_grid import verdict_of
-from phasebalance.analysis.replay import with_trajectory
+from phasebalance.analysis.replay import Margins, margins_over_time, with_trajectory
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, agent_count
 from phasebalance.model.dataset import member_dataset
@@ -23,8 +23,7 @@ from phasebalance.plot import group as one
 from phasebalance.plot.style import add_note, axes, new_figure
 from phasebalance.simulation.integration import integrate
 from phasebalance.text import counted, some_of
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.requirement import Requirement
+from phasebalance.verdicts.counting import claims_of_result
 from phasebalance.verdicts.verdict import REFUTED, Verdict
 
 _TIMES = 600

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from phasebalance.analysis.over_grid import empty_grid, values_on_grid
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.links import CONTROL_PARAMETERS, imperfections
@@ -17,7 +18,6 @@ from phasebalance.plot.style import add_note
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.general_law.sampled_and_late import growth_when_both, modes
-from phasebalance.verdicts.batch import Batch
 
 _NEEDS = (
     needs.law_with("", *CONTROL_PARAMETERS),

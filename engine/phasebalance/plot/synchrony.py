@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
+from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, Integers
 from phasebalance.model.variables import is_summary, settings_of
@@ -17,7 +18,6 @@ from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.study import Study
 from phasebalance.theorems.general_law import transitions, twisted_states
-from phasebalance.verdicts.statistics import binomial_interval
 
 _NO_CURVE = (
     "No exact curve is known here. One is for equal, all-to-all agents under sync, "

@@ -4,6 +4,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import select
 from phasebalance.model.variables import settings_of
@@ -11,7 +12,6 @@ from phasebalance.plot.style import axes
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.theorems.catalogue import FIGURES
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch
 
 
 def draw_theorem(figure: TheoremFigure, dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 
 from phasebalance.analysis.over_grid import MOST_MEMBERS, bounds_on, empty_grid
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Integers, select, wrap
@@ -20,8 +22,6 @@ from phasebalance.plot.style import add_note, axes
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.statistics import binomial_interval
 
 _MOST_ROWS = 24
 

@@ -14,10 +14,9 @@ import xarray as xr
 from markupsafe import Markup
 
 from phasebalance import __version__
-from phasebalance.analysis.check import check
-from phasebalance.analysis.counting import claims_of_result
 from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
 from phasebalance.analysis.reduction import some_members
+from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
@@ -35,7 +34,8 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
 from phasebalance.study.study import Study
-from phasebalance.verdicts.requirement import Requirement
+from phasebalance.verdicts.check import check
+from phasebalance.verdicts.counting import claims_of_result
 from phasebalance.verdicts.verdict import (
     HOLDS,
     INCONCLUSIVE,

@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from phasebalance import plot
-from phasebalance.analysis.check import check, unmet_expectations
 from phasebalance.plot.catalogue import RESULT_FIGURES
 from phasebalance.plot.group import overview
 from phasebalance.plot.style import drawn, save
@@ -19,10 +18,10 @@ from phasebalance.report.study_figures import STUDY_FIGURES
 from phasebalance.storage.opening import open_unchunked
 from phasebalance.study.files import bundled_studies
 from phasebalance.sweep.runner import load_study, run_study
-from phasebalance.text import listed
+from phasebalance.text import listed, paragraph, wrapped_command, wrapped_table
 from phasebalance.theorems.catalogue import CLAIMS, FIGURES, SOURCES
 from phasebalance.theorems.source import Overlay
-from phasebalance.verdicts import layout
+from phasebalance.verdicts.check import check, unmet_expectations
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts, headline
 
 _SEVERITY = (HOLDS, INCONCLUSIVE, REFUTED)
@@ -91,10 +90,10 @@ class Trial(NamedTuple):
         parts = []
         for title, cited in (("The paper's claims", True), ("Corrected and further claims", False)):
             verdicts = [verdict for verdict, _ in self.verdicts if bool(verdict.citation) == cited]
-            parts.append(layout.paragraph(f"{title}. {headline(verdicts)}"))
-            parts.append(layout.table(Verdicts(verdicts, []).rows()))
+            parts.append(paragraph(f"{title}. {headline(verdicts)}"))
+            parts.append(wrapped_table(Verdicts(verdicts, []).rows()))
         examples = [
-            f"To see {claim} fail:\n{layout.command(command)}"
+            f"To see {claim} fail:\n{wrapped_command(command)}"
             for claim, command in self.counterexamples()
         ]
         return "\n\n".join([*parts, "\n".join(examples)])

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.claims.tally import OLDEST_VALID
 from phasebalance.errors import StudyWarning
 from phasebalance.model.columns import (
     Columns,
@@ -38,7 +39,6 @@ from phasebalance.storage.draft import Finished
 from phasebalance.storage.grid import Grid
 from phasebalance.storage.statistics import ROWS, Moments
 from phasebalance.study.study import Study
-from phasebalance.verdicts.tally import OLDEST_VALID
 
 _NEEDED = ("initial_heading", "final_heading", "reference_direction")
 _HEADINGS_AT_ONCE = 2**20

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.claims.tally import Cells, Tallies, Tally, merge
 from phasebalance.model.columns import Columns, Integers
 from phasebalance.model.dataset import with_constants
 from phasebalance.model.settings import Settings
@@ -31,7 +32,6 @@ from phasebalance.storage.statistics import (
 )
 from phasebalance.storage.tallies import tallies_as_stored, tally_variables
 from phasebalance.study.study import Study
-from phasebalance.verdicts.tally import Cells, Tallies, Tally, merge
 
 _BIN_ROWS = {"bin_min": "least", "bin_max": "greatest", "bin_count": "number"}
 

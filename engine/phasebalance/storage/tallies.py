@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from phasebalance.claims.tally import Tallies, Tally
 from phasebalance.errors import InputError
-from phasebalance.verdicts.tally import Tallies, Tally
 
 
 class _Field(NamedTuple):

@@ -1,23 +1,82 @@
-"""A dask cluster to run on: our own on loopback, or the user's."""
+"""A dask cluster to run on: our own on loopback, or the user's.
 
+Run as a program, this is one of our own workers. It ends when the process that started it does.
+"""
+
+import asyncio
+import gc
 import logging
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
+import psutil
+
 from phasebalance import machine
 from phasebalance.errors import InputError
+from phasebalance.machine import keep_freed_memory
 from phasebalance.parallel import can_fork
-from phasebalance.sweep import failures, worker
+from phasebalance.sweep import failures
 
 _RESTARTS = 8  # beyond one for each worker
 _CONNECT_SECONDS = 10
 _LEAST_BYTES_A_WORKER = 10**8
 _WORKER_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
+
+
+def _follow(parent: int) -> None:
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
+    os._exit(0)
+
+
+def _local_security() -> Any:
+    """dask's TLS settings if they cover a whole cluster. A client's alone are for another one."""
+    from distributed import Security
+
+    certificates = [f"tls_{role}_cert" for role in ("client", "scheduler", "worker")]
+    configured = Security()
+    if configured.require_encryption and all(getattr(configured, name) for name in certificates):
+        return configured
+    return Security(require_encryption=False, tls_ca_file=None, **dict.fromkeys(certificates))
+
+
+async def _serve(scheduler: str) -> None:
+    import dask
+    from distributed import Worker
+
+    import phasebalance.sweep.task  # noqa: F401  (or the first chunk would stall the event loop)
+
+    dask.config.set({"distributed.worker.profile.enabled": False})
+    local: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local["security"] = _local_security()
+    async with Worker(scheduler, nthreads=1, memory_limit=0, silence_logs=50, **local) as worker:
+        await worker.finished()
+
+
+def _settle_in(parent: int) -> None:
+    threading.Thread(target=_follow, args=[parent], daemon=True).start()
+    keep_freed_memory()
+
+
+def _serve_forked(parent: int, address_pipe: Any) -> None:
+    """In a fork, which has the modules and the compiled kernel of its parent at once."""
+    gc.freeze()  # the parent's garbage is for the parent to finalise
+    os.setsid()  # Ctrl-C is for the parent to handle
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    _settle_in(parent)
+    asyncio.run(_serve(address_pipe.recv()))
 
 
 class Cluster(NamedTuple):
@@ -46,7 +105,7 @@ class _Fork:
     def __init__(self) -> None:
         context = multiprocessing.get_context("fork")
         theirs, self.address_pipe = context.Pipe(duplex=False)
-        self._process = context.Process(target=worker.serve_forked, args=(os.getpid(), theirs))
+        self._process = context.Process(target=_serve_forked, args=(os.getpid(), theirs))
         self._process.start()
         theirs.close()
 
@@ -84,7 +143,7 @@ class _Workers:
                 sys.executable,
                 "-P",
                 "-m",
-                "phasebalance.sweep.worker",
+                "phasebalance.sweep.cluster",
                 self._address,
                 str(os.getpid()),
             ],
@@ -139,7 +198,7 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
         stack.enter_context(_quiet_dask())
         processes = _Workers(workers)
         stack.callback(processes.stop)
-        security = worker.local_security()
+        security = _local_security()
         scheduler = LocalCluster(
             n_workers=0,
             protocol="tls://" if security.require_encryption else "tcp://",
@@ -204,3 +263,8 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+if __name__ == "__main__":
+    _, scheduler_address, parent_id = sys.argv
+    _settle_in(int(parent_id))
+    asyncio.run(_serve(scheduler_address))

@@ -13,8 +13,7 @@ from typing import Any, Self
 
 import xarray as xr
 
-from phasebalance.analysis.check import notes, tally_of
-from phasebalance.analysis.counting import Census, claims_of, require_sound_claims
+from phasebalance.claims.tally import Cells
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
 from phasebalance.model.graph_facts import descriptions, doubts
@@ -35,8 +34,9 @@ from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
 from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_blocks, whole_branches
 from phasebalance.text import user_path
-from phasebalance.verdicts import stopping
-from phasebalance.verdicts.tally import Cells
+from phasebalance.verdicts.check import notes, tally_of
+from phasebalance.verdicts.counting import Census, claims_of, require_sound_claims
+from phasebalance.verdicts.rates import looks, progress_of, what_is_known
 
 _FEW_CHUNKS = 4  # which end sooner than workers could start
 _MOST_CELLS_SENT = 2048  # with more, a chunk's tallies are larger than is worth sending
@@ -182,16 +182,16 @@ class Runner:
         claim = claims_of(study)[rule.claim]
         paired = study.points if study.paired else 1
         done = Output(self._out, study, overwrite).kept // study.points
-        for samples in stopping.looks(study.points, done, study.samples):
+        for samples in looks(study.points, done, study.samples):
             output = Output(self._out, study.with_samples(samples), overwrite)
             overwrite = False
             if not output.unchanged:
                 self._fill(output, tallied=False)
             with open_file(self._out) as result:
                 tally = tally_of(result, claim)
-            if stopping.what_is_known(rule, tally, paired):
+            if what_is_known(rule, tally, paired):
                 return
-        warnings.warn(stopping.progress_of(rule, tally, paired), StudyWarning, stacklevel=4)
+        warnings.warn(progress_of(rule, tally, paired), StudyWarning, stacklevel=4)
 
     def _fill(self, output: Output, tallied: bool) -> Census | None:
         study = output.study

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.model.columns import Flags, Floats, Integers
 from phasebalance.model.graph import Graph
 from phasebalance.model.laws import inverse_divisors
 from phasebalance.model.settings import strongest_pull
-from phasebalance.verdicts.batch import Batch, once_per_batch
 
 
 def graph_index(batch: Batch) -> Integers:

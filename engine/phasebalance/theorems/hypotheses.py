@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
 from phasebalance.model.columns import wrap
 from phasebalance.model.graph import Graph
 from phasebalance.model.laws import principal
@@ -15,8 +17,6 @@ from phasebalance.theorems.quantities import (
     once_per_start,
     start_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
 
 
 @once_per_start

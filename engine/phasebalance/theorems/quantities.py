@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.model import laws
 from phasebalance.model.columns import Complexes, Floats, over_agents, select
 from phasebalance.model.settings import largest_gain
-from phasebalance.verdicts.batch import Batch, once_per_batch
 
 Value = TypeVar("Value")
 

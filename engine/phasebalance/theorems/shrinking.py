@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.counterexample import Referee
 from phasebalance.model.columns import Columns, agent_count, concatenate, select
 from phasebalance.model.laws import principal
 from phasebalance.model.settings import parameters
 from phasebalance.simulation.integration import integrate
 from phasebalance.theorems.hypotheses import BUILT_IN
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.counterexample import Referee
 
 _MOST_AGENTS_SHRUNK = 20
 _VARIANTS = 48  # of each coarseness, rounded up or down at random
@@ -40,7 +40,7 @@ def shrink(referee: Referee, members: list[Columns]) -> Columns:
     candidates = concatenate(near for member in violators for near in _roundings(member))
     # Rounding rescales the gains, so each candidate needs a step of its own.
     settings = replace(settings, step=None, max_steps=5000)
-    seen = referee.claim.glance(Batch(integrate(candidates, settings), settings, referee.accuracy))
+    seen = referee.claim.observe(Batch(integrate(candidates, settings), settings, referee.accuracy))
     is_clear = seen.margin < -10 * (seen.error + seen.tolerance)
     failing = np.flatnonzero(seen.applicable & seen.known & is_clear)
     roundest_first = failing[np.argsort(_clutter(candidates)[failing], kind="stable")]

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim
 from phasebalance.model.columns import Flags
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

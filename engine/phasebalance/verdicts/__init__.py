@@ -1,1 +1,1 @@
-"""Any claim on any members: tallies, statistics and counterexamples. It knows no theorem."""
+"""`pb.check`: from a result to a verdict on each claim."""

@@ -7,21 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from phasebalance.claims import statistics
+from phasebalance.claims.claim import Claim, Finding
+from phasebalance.claims.counterexample import Referee, simplified
+from phasebalance.claims.requirement import Requirement
+from phasebalance.claims.tally import NOBODY, OLDEST_VALID, Doubts, Tally
+from phasebalance.claims.theorem import CoverageClaim, DistributionClaim, Theorem
 from phasebalance.model.columns import Columns
 from phasebalance.model.description import describe
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.text import percent
-from phasebalance.verdicts import rounding, statistics
-from phasebalance.verdicts.claim import Claim, Finding
-from phasebalance.verdicts.counterexample import Referee
-from phasebalance.verdicts.coverage import CoverageClaim
-from phasebalance.verdicts.distribution import DistributionClaim
-from phasebalance.verdicts.rates import Sampling, step_bias
-from phasebalance.verdicts.requirement import Requirement
-from phasebalance.verdicts.stopping import MOST_LOOKS
-from phasebalance.verdicts.tally import NOBODY, OLDEST_VALID, Doubts, Tally
-from phasebalance.verdicts.theorem import Theorem
+from phasebalance.verdicts.rates import MOST_LOOKS, Sampling, step_bias
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, NOT_APPLICABLE, REFUTED, Verdict
 
 MOST_UNDECIDED = 0.01  # of the applicable members, for the verdict "holds"
@@ -131,7 +128,7 @@ class Judge:
             if objection := referee.objection(member):
                 continue
             if isinstance(referee.claim, Requirement):
-                small = rounding.simplified(referee, member, referee.claim.study)
+                small = simplified(referee, member, referee.claim.study)
             else:
                 small = self.shrink(referee, [member, *typical])
             return Decision(REFUTED, "", referee.describe(small, index), small)

@@ -1,17 +1,25 @@
-"""Intervals on the rate at which a claim fails, which allow for all that is in doubt."""
+"""Intervals on the rate at which a claim fails, and the `[stop]` rule that waits for them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
 
+from phasebalance.claims import statistics
+from phasebalance.claims.tally import Doubts, Tally
 from phasebalance.model.columns import Floats
-from phasebalance.verdicts import statistics
-from phasebalance.verdicts.tally import Doubts, Tally
+from phasebalance.study.schema import Stop
+from phasebalance.text import percent
 
 # What is left of the step's bias, over what the finer runs took away. A bias that falls only as
 # the root of the step leaves 0.55 of that, and more while it is still large.
 _BIAS_LEFT = 2
+
+MOST_LOOKS = 64  # that the largest study can take
+_FIRST_LOOK = 256  # members
+_GROWTH = 1.5
 
 
 def step_bias(doubts: Doubts, trials: Any) -> Floats:
@@ -73,3 +81,44 @@ class Sampling:
             low, high = statistics.undecided_interval(hits, undecided, trials)
         bias = step_bias(doubts, trials.sum(-1))
         return np.clip(low + np.minimum(bias, 0), 0, 1), np.clip(high + np.maximum(bias, 0), 0, 1)
+
+
+def looks(points: int, done: int, most: int) -> Iterator[int]:
+    """The numbers of samples at which to try the rule, from those that are `done` on.
+
+    They depend on the grid alone, so workers and interruptions cannot move the stop.
+    """
+    if 0 < done < most:
+        yield done
+    samples = ceil(_FIRST_LOOK / points)
+    while samples < most:
+        if samples > done:
+            yield samples
+        samples = ceil(samples * _GROWTH)
+    yield most
+
+
+def what_is_known(rule: Stop, tally: Tally, paired: int = 1) -> str | None:
+    """What the rule asks to know of the rate, once it is known. See `Sampling` for `paired`."""
+    trials = tally.applicable.sum()
+    hits = tally.violations.sum()
+    low, high = Sampling(watched=True, paired=paired).pooled(tally, tally.doubts())
+    if rule.below is not None and high < rule.below:
+        return f"below {rule.below:g}"
+    if rule.below is not None and low > rule.below:
+        return f"above {rule.below:g}"
+    if rule.relative_error and hits and (high - low) / 2 <= rule.relative_error * hits / trials:
+        return f"known to within {percent(rule.relative_error)} of itself"
+    return None
+
+
+def progress_of(rule: Stop, tally: Tally, paired: int = 1) -> str:
+    """For a reader of the verdicts."""
+    if known := what_is_known(rule, tally, paired):
+        return f"The run has stopped, as the rate at which {rule.claim} fails is {known}."
+    remedy = "Run it again if it was interrupted, or raise samples"
+    if not tally.applicable.any():
+        remedy = "It applies to none of them"
+    elif tally.undecided.any():
+        remedy += ", or have fewer members undecided"
+    return f"These members do not tell the rate of {rule.claim} as well as [stop] asks. {remedy}."

@@ -12,8 +12,7 @@ import xarray as xr
 
 from phasebalance.model.columns import Columns
 from phasebalance.model.description import in_words
-from phasebalance.text import html_table, listed, percent
-from phasebalance.verdicts import layout
+from phasebalance.text import html_table, listed, paragraph, percent, wrapped_command, wrapped_table
 
 HOLDS = "holds"
 REFUTED = "refuted"
@@ -55,7 +54,7 @@ def failure(example: dict[str, Any], unit: str) -> str:
 
 def how_to_repeat(example: dict[str, Any]) -> str:
     """A counterexample's command, and the study that it runs unless that has been saved."""
-    command = layout.command(example["command"])
+    command = wrapped_command(example["command"])
     if "study" not in example or "file" in example:
         return command
     if len(example["study"]) > _LONGEST_STUDY_SHOWN:
@@ -276,15 +275,15 @@ class Verdicts(Mapping[str, Verdict]):
     def __repr__(self) -> str:
         parts: list[str] = []
         for number, (sentence, verdicts) in enumerate(self._sections()):
-            parts += map(layout.paragraph, [sentence, *([] if number else self.notes)])
-            parts += map(layout.table, self._tables(verdicts))
+            parts += map(paragraph, [sentence, *([] if number else self.notes)])
+            parts += map(wrapped_table, self._tables(verdicts))
             if not number and (footnotes := self._footnotes()):
-                parts.append("\n".join(map(layout.paragraph, footnotes)))
+                parts.append("\n".join(map(paragraph, footnotes)))
             for verdict in verdicts:
                 if verdict.verdict == REFUTED:
                     parts.append(_refutation(verdict))
                 elif verdict.remark and not verdict.details:
-                    parts.append(layout.paragraph(f"{verdict.id}: {verdict.remark}", "  "))
+                    parts.append(paragraph(f"{verdict.id}: {verdict.remark}", "  "))
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
@@ -322,7 +321,7 @@ def headline(verdicts: list[Verdict], noun: str = "claim") -> str:
 def _refutation(verdict: Verdict) -> str:
     cited = f" ({verdict.citation})" if verdict.citation else ""
     says = f' says: "{verdict.statement}."' if verdict.statement else ":"
-    text = layout.paragraph(" ".join([f"{verdict.id}{cited}{says}", *verdict.explanation()]), "  ")
+    text = paragraph(" ".join([f"{verdict.id}{cited}{says}", *verdict.explanation()]), "  ")
     if verdict.counterexample:
         return f"{text}\n{how_to_repeat(verdict.counterexample)}"
     return text

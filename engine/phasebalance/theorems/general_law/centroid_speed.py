@@ -7,15 +7,15 @@ The law descends |p|². That has no minimum above 0, unless one agent outruns al
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import speeds
 from phasebalance.theorems.quantities import (
     imbalance_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 def _miss(batch: Batch) -> Floats:

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats, Status
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import detuning, inertia, strongest_steering, turn_rates
@@ -16,9 +19,6 @@ from phasebalance.theorems.quantities import (
     heading_error,
     rounding_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 def _has_locked(batch: Batch) -> Any:

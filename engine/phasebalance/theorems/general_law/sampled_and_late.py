@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 from scipy.special import lambertw
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.decay import decay_matrix
 from phasebalance.theorems.quantities import initial_order, initial_velocity, rounding_error
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 _NEAR = 0.05  # |p| at the start, as a share of the room: the basin shrinks towards the margin
 _ROUNDING = 1e-13  # a disturbance that every group has

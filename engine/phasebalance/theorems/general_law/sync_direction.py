@@ -7,6 +7,9 @@ No agent leaves the arc that holds them all, which shrinks to a point; the invar
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import inertia
@@ -14,9 +17,6 @@ from phasebalance.theorems.quantities import (
     heading_error,
     start_error,
 )
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 _RIM = 1e-6  # two agents that nearly face each other can part either way
 

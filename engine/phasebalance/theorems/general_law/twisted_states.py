@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats, Integers, wrap
 from phasebalance.model.graph import Graph
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.coupling import on_a_graph_that, speeds
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 0.25, 4.0
 _HALF_CHI_SQUARED = 1.92  # one degree of freedom, at 95 %

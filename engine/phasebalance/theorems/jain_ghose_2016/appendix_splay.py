@@ -8,14 +8,14 @@ W is zero only where all those harmonics vanish, which leaves the agents 2π/N a
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import unevenness
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import imbalance_error
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

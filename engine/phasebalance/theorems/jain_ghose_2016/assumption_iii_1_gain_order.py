@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -20,8 +22,6 @@ from phasebalance.theorems.quantities import (
     once_per_start,
     start_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
 
 ON_AXIS = 1e-9
 """An agent this close to the line of p(0) counts as on it."""

@@ -10,6 +10,9 @@ That is the exact condition. The paper's count is enough for it, but is not need
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -18,9 +21,6 @@ from phasebalance.theorems.quantities import (
     final_imbalance,
     rounding_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

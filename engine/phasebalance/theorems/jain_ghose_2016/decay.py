@@ -10,6 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.simulation import step_rule
 from phasebalance.theorems import hypotheses as needs
@@ -19,9 +22,6 @@ from phasebalance.theorems.quantities import (
     path_rounding,
     top_gain,
 )
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

@@ -15,6 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.theorems import hypotheses as needs
@@ -22,9 +25,6 @@ from phasebalance.theorems.coupling import detuning, inertia
 from phasebalance.theorems.quantities import (
     path_rounding,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 def _drift(batch: Batch) -> Floats:

@@ -10,6 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import place_in
+from phasebalance.claims.decision import Observation
+from phasebalance.claims.theorem import Theorem
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
@@ -24,10 +28,6 @@ from phasebalance.theorems.quantities import (
     heading_error,
 )
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import place_in
-from phasebalance.verdicts.decision import Glance
-from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,8 +47,8 @@ def _order_margin(batch: Batch) -> Floats:
 class _OrderClaim(Theorem):
     """Two agents that end together, to within the error, may be in either order."""
 
-    def glance(self, batch: Batch, is_closer: bool = False) -> Glance:
-        seen = super().glance(batch, is_closer)
+    def observe(self, batch: Batch, is_closer: bool = False) -> Observation:
+        seen = super().observe(batch, is_closer)
         return seen._replace(known=seen.known & ~(seen.tolerance > 0))
 
 

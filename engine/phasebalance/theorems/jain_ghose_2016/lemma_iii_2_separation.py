@@ -7,14 +7,14 @@ Two or three unit vectors can sum to zero in no other way. Four or more can.
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import SECTION_III
 from phasebalance.theorems.quantities import (
     heading_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.theorem import Theorem
 
 
 def _in_rising_order(values: Floats) -> Floats:

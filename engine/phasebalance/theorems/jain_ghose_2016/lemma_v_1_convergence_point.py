@@ -9,6 +9,8 @@ integral of Theorem V.3, over κ.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -24,8 +26,6 @@ from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import (
 from phasebalance.theorems.quantities import (
     displacement,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+from phasebalance.claims.batch import Batch
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.palette import BLUE, RED, SKY, legend_above
 from phasebalance.theorems.jain_ghose_2016.numbering import ends_in_paper_slots
-from phasebalance.verdicts.batch import Batch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

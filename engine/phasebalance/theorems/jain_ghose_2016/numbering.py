@@ -7,6 +7,8 @@ evenly spaced has agent k a whole number s_k of spacings 2π/N ahead of agent 1:
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Hypothesis
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, whole_turns
 from phasebalance.model.laws import principal
@@ -15,8 +17,6 @@ from phasebalance.theorems.quantities import (
     common_start,
     once_per_start,
 )
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Hypothesis
 
 
 def sorted_by(keys: ArrayLike, *others: ArrayLike) -> list[Floats]:

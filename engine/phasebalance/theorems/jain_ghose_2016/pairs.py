@@ -7,6 +7,7 @@ for any pair of headings, and with a zero gain.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
@@ -14,7 +15,6 @@ from phasebalance.theorems.quantities import (
     rounding_error,
     start_error,
 )
-from phasebalance.verdicts.batch import Batch, once_per_batch
 
 PARTING = (needs.POSITIVE_SUM, needs.GENERIC, needs.UNBALANCED)
 """What these sections assume of the two: that they turn away from each other."""

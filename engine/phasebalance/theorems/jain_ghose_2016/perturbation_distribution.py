@@ -11,6 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims import statistics
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Finding, Hypothesis
+from phasebalance.claims.theorem import DistributionClaim
 from phasebalance.model.columns import Flags, Floats, Integers
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -22,10 +26,6 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
 from phasebalance.theorems.quantities import (
     heading_error,
 )
-from phasebalance.verdicts import statistics
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Finding, Hypothesis
-from phasebalance.verdicts.distribution import DistributionClaim
 
 BINS = 128
 FEWEST = 30  # members at a grid point, to test it

@@ -8,6 +8,8 @@ The two part until they are opposed, at a pace that only the sum of their gains 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -20,8 +22,6 @@ from phasebalance.theorems.jain_ghose_2016.pairs import (
 from phasebalance.theorems.quantities import (
     path_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.theorem import Theorem
 
 _LARGEST_EXPONENT = 600  # short of overflow
 

@@ -8,6 +8,8 @@ is what really holds. So the remark is false: a wedge behind the pair is out of 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import coverage_claim
 from phasebalance.model.columns import Floats, Interval
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -20,8 +22,6 @@ from phasebalance.theorems.quantities import (
     displacement,
     initial_order,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.coverage import coverage_claim
 
 
 @by_labels

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.errors import InputError
 from phasebalance.model import laws
 from phasebalance.model.columns import Complexes, Flags, Floats
@@ -21,9 +24,6 @@ from phasebalance.theorems.quantities import (
     path_error,
     rounding_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

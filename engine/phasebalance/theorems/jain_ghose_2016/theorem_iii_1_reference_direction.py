@@ -9,6 +9,9 @@ it needs the agents to end in slots (0, 1, 2). With the slots that they really t
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.claim import Hypothesis
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model import laws
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
@@ -24,9 +27,6 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
 from phasebalance.theorems.quantities import (
     heading_error,
 )
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.claim import Hypothesis
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

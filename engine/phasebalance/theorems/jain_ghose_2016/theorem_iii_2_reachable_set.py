@@ -12,6 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import place_in, room_in_bound
+from phasebalance.claims.theorem import Theorem, coverage_claim
 from phasebalance.model.columns import Flags, Floats, Interval
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -34,10 +37,6 @@ from phasebalance.theorems.quantities import (
     once_per_start,
 )
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import place_in, room_in_bound
-from phasebalance.verdicts.coverage import coverage_claim
-from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Hypothesis
 from phasebalance.model.columns import Flags, Interval
 from phasebalance.palette import GREEN
 from phasebalance.theorems import hypotheses as needs
@@ -32,8 +34,6 @@ from phasebalance.theorems.quantities import (
     start_error,
 )
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Hypothesis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

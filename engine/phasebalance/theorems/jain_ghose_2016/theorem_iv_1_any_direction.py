@@ -7,6 +7,8 @@ With one gain negative the weights leave [0, 1], so θ_f leaves the reachable se
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import coverage_claim
 from phasebalance.model.columns import Interval
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.pairs import PARTING
@@ -14,8 +16,6 @@ from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import re
 from phasebalance.theorems.quantities import (
     heading_error,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.coverage import coverage_claim
 
 
 def _circle_about_reachable_set(batch: Batch) -> Interval:

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.palette import ORANGE, line_style
 from phasebalance.theorems import hypotheses as needs
@@ -28,8 +30,6 @@ from phasebalance.theorems.quantities import (
     heading_error,
 )
 from phasebalance.theorems.source import TheoremFigure
-from phasebalance.verdicts.batch import Batch, once_per_batch
-from phasebalance.verdicts.theorem import Theorem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

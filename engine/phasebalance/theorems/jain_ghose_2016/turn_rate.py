@@ -8,6 +8,8 @@ The steering is K_k/N times a sum of N − 1 sines. So a vehicle's limit is a li
 import numpy as np
 from numpy.typing import ArrayLike
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.arguments import by_labels
@@ -15,8 +17,6 @@ from phasebalance.theorems.quantities import (
     path_rounding,
     top_gain,
 )
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.theorem import Theorem
 
 
 @by_labels

@@ -1,4 +1,4 @@
-"""Confirms a violation with an independent integrator, and says how to see it again."""
+"""Confirms a violation with an independent integrator, rounds it, and says how to see it again."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -6,19 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.decision import Assessment
+from phasebalance.claims.requirement import Requirement
 from phasebalance.model import built_in, description
-from phasebalance.model.columns import Columns, agent_count
+from phasebalance.model.columns import Columns, Floats, agent_count
 from phasebalance.model.settings import Settings, parameters
+from phasebalance.model.variables import variables_of
 from phasebalance.simulation import integration, reference
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.finer_runs import has_white_noise, labels
 from phasebalance.study.member_file import member_as_study
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.decision import Assessment
-from phasebalance.verdicts.requirement import Requirement
+from phasebalance.study.study import Study
 
 _NUDGE = 1e-9  # of a start
+
+_TYPED_DIGITS = 7  # a number with no more than these was given, and not drawn
+_VALUES_SEEN = 2**16  # to find the study's ranges
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Referee:
         told = description.describe(member, self.settings)
         told |= description.outcome(solved.columns, self.settings)
         told |= {
-            "margin": self.claim.glance(solved.without_errors()).margin.item(),
+            "margin": self.claim.observe(solved.without_errors()).margin.item(),
             "found_at": found_at,
         }
         if solved.diverged.item():
@@ -122,3 +127,68 @@ class Referee:
 def file_name(claim: str) -> str:
     """For the study that holds a counterexample."""
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', claim)}.counterexample.toml"
+
+
+def simplified(referee: Referee, member: Columns, study: Study | None) -> Columns:
+    """A confirmed violator, with the fewest digits that leave it one."""
+    settings = referee.settings
+    names = [
+        name
+        for name, values in parameters(member, settings).items()
+        if values.dtype.kind == "f" and values.ndim < 3
+    ]
+    if not settings.is_written:
+        read = referee.claim.names_read(referee.solved(member))
+        fixed = {
+            name for scale in read & built_in.SCALED_BY.keys() for name in built_in.SCALED_BY[scale]
+        }
+        names = [name for name in names if name not in fixed]
+    others = study.members(study.spread_sample(8 + _VALUES_SEEN // study.agents)) if study else {}
+    variables = variables_of(settings)
+    for digits in range(1, _TYPED_DIGITS):
+        candidate = member | {
+            name: _rounded(member[name], others.get(name), digits, variables[name].units == "rad")
+            for name in names
+            if name not in ("noise_key", "graph_index")
+        }
+        is_possible = settings.is_written or built_in.within_gain_error(candidate)
+        if (
+            is_possible
+            and _distinct(candidate) == _distinct(member)
+            and not referee.objection(candidate)
+        ):
+            return candidate
+    return member
+
+
+def _rounded(values: Floats, others: Floats | None, digits: int, is_angle: bool) -> Floats:
+    shown = np.degrees if is_angle else np.asarray
+    stored = np.radians if is_angle else np.asarray
+    exact = shown(values)
+    rounded = _to_digits(exact, digits)
+    keep = np.isclose(_to_digits(exact, _TYPED_DIGITS), exact, rtol=1e-14, atol=0)
+    if others is not None:
+        seen = np.concatenate([exact, shown(others)])
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        last_digit = 10.0 ** (np.floor(np.log10(np.where(keep, 1, np.abs(exact)))) + 1 - digits)
+        rounded = np.where(rounded < low, _to_digits(rounded + last_digit, digits), rounded)
+        rounded = np.where(rounded > high, _to_digits(rounded - last_digit, digits), rounded)
+        outside = (rounded < low) | (rounded > high)
+        if outside[~keep].any() and digits < _TYPED_DIGITS:
+            rounded = np.where(
+                outside, shown(_rounded(values, others, digits + 1, is_angle)), rounded
+            )
+        else:
+            keep |= outside
+    return np.where(keep, values, stored(rounded))
+
+
+def _to_digits(values: Floats, digits: int) -> Floats:
+    return np.reshape([float(f"{value:.{digits}g}") for value in values.flat], values.shape)
+
+
+def _distinct(member: Columns) -> list[int]:
+    """How many different places the agents start at, and how many values of each other state."""
+    starts = {name: values for name, values in member.items() if name.startswith("initial_")}
+    places = starts.pop("initial_x", 0) + 1j * starts.pop("initial_y", 0)
+    return [len(np.unique(values)) for values in (places, *starts.values())]

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.counting import recount
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.tally import OLDEST_VALID, Tallies, Tally
 from phasebalance.model.columns import whole_turns
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.old_formats import is_outdated
@@ -18,8 +19,7 @@ from phasebalance.storage.tallies import tallies_as_stored
 from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.catalogue import CLAIMS
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.tally import OLDEST_VALID, Tallies, Tally
+from phasebalance.verdicts.counting import recount
 
 _MOST_WORK = 10**9  # steps of single agents, to count again: some seconds
 _MOST_MEMBERS = 10**6

@@ -8,16 +8,10 @@ from itertools import chain
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.counting import (
-    Census,
-    accuracy_of,
-    claims_of_result,
-    recount,
-    requirement,
-    resolved,
-)
-from phasebalance.analysis.outdated_tallies import may_count_again, stored_tallies
-from phasebalance.analysis.provenance import Provenance, spread_members, whole_summary
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import with_measures
+from phasebalance.claims.requirement import Requirement
+from phasebalance.claims.tally import REVISION, Cells, Tallies, Tally, tally
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, size
 from phasebalance.model.settings import is_classic, parameters
@@ -29,13 +23,18 @@ from phasebalance.storage.standard_form import require_dataset
 from phasebalance.study.files import parse
 from phasebalance.study.study import Study
 from phasebalance.theorems.shrinking import shrink
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import with_measures
+from phasebalance.verdicts.counting import (
+    Census,
+    accuracy_of,
+    claims_of_result,
+    recount,
+    requirement,
+    resolved,
+)
 from phasebalance.verdicts.judge import Judge
-from phasebalance.verdicts.rates import Sampling
-from phasebalance.verdicts.requirement import Requirement
-from phasebalance.verdicts.stopping import progress_of
-from phasebalance.verdicts.tally import REVISION, Cells, Tallies, Tally, tally
+from phasebalance.verdicts.outdated_tallies import may_count_again, stored_tallies
+from phasebalance.verdicts.provenance import Provenance, spread_members, whole_summary
+from phasebalance.verdicts.rates import Sampling, progress_of
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts
 
 _RUN_AGAIN = (

@@ -8,6 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.evaluation import (
+    IN_A_MEASURE,
+    Condition,
+    Evaluation,
+    Number,
+    Value,
+    as_number,
+    is_name,
+)
 from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import is_measure, measures_in, name_of, on_one_line
 from phasebalance.language.law import as_text, errors_in
@@ -19,9 +29,6 @@ from phasebalance.model.variables import variables_of
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.simulation.finer_runs import values_of
 from phasebalance.text import suggestion
-from phasebalance.verdicts.arithmetic import Condition, Number
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.evaluation import IN_A_MEASURE, Evaluation, Value, as_number, is_name
 
 LONGEST = 1000  # characters
 

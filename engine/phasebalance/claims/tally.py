@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim, place_in_bound
+from phasebalance.claims.decision import Assessment
 from phasebalance.model.columns import SCRAMBLES, Columns, Flags, Floats, Integers, select, size
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, place_in_bound
-from phasebalance.verdicts.decision import Assessment
 
 MOST_CELLS = 250_000  # grid points × scrambles that are counted apart
 WORST = 4  # members with the lowest margins that are remembered

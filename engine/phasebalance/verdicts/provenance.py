@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from phasebalance.analysis.built_in import ends_otherwise, gain_error_fits
+from phasebalance.claims.tally import Cells
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, concatenate, select, size
 from phasebalance.model.settings import Settings, parameters
@@ -29,7 +29,7 @@ from phasebalance.storage.standard_form import (
     with_joined_constants,
 )
 from phasebalance.study.study import GOLDEN, Study
-from phasebalance.verdicts.tally import Cells
+from phasebalance.verdicts.built_in import ends_otherwise, gain_error_fits
 
 _TRIED_WHEN_WHOLE = 32  # members: a result of the study's own shape is all one run's
 

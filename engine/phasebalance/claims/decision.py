@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.verdicts.batch import Batch
 
 if TYPE_CHECKING:
-    from phasebalance.verdicts.claim import Claim
+    from phasebalance.claims.claim import Claim
 
 REFINEMENTS = (8, 32, 128, 512, 2048, 8192)
 """They divide the step. A run at half the step comes first, and decides nothing."""
@@ -28,7 +28,7 @@ _MOST_WORK = 2**24  # steps of single agents, in one member's finest run
 _FAR_APART = 1e-2  # two runs' final states, as a share of their size
 
 
-class Glance(NamedTuple):
+class Observation(NamedTuple):
     """What one run shows of each member."""
 
     applicable: Flags  # as far as its values say
@@ -41,7 +41,7 @@ class Glance(NamedTuple):
     excluded: list[int]  # by each hypothesis, of the members that met those before it
 
     @classmethod
-    def of_nobody(cls, count: int, excluded: list[int]) -> "Glance":
+    def of_nobody(cls, count: int, excluded: list[int]) -> "Observation":
         none, nothing = np.zeros(count, bool), np.broadcast_to(0.0, count)
         return cls(none, none, nothing, none, none, nothing, nothing, excluded)
 
@@ -66,7 +66,7 @@ class Assessment(NamedTuple):
 
 def decide(claim: "Claim", batch: Batch, finest: int = REFINEMENTS[-1]) -> Assessment:
     """No run divides the step by more than `finest`."""
-    first = claim.glance(batch)
+    first = claim.observe(batch)
     unconverged, drift = np.zeros(batch.count, bool), np.zeros(batch.count, np.int8)
     seen = first
     if first.in_doubt.any():
@@ -88,19 +88,19 @@ def decide(claim: "Claim", batch: Batch, finest: int = REFINEMENTS[-1]) -> Asses
     )
 
 
-def _failures(seen: Glance) -> Any:
+def _failures(seen: Observation) -> Any:
     return (seen.applicable & seen.fails).astype(np.int8)
 
 
 def _look_closer(
-    claim: "Claim", batch: Batch, first: Glance, finest: int
-) -> tuple[Glance, Flags, Any]:
+    claim: "Claim", batch: Batch, first: Observation, finest: int
+) -> tuple[Observation, Flags, Any]:
     """Each member's last glance; if noise or chaos ended its runs; if the first run failed."""
     from phasebalance.simulation.error_bounds import MeasuredErrors
     from phasebalance.simulation.finer_runs import at_the_limit, finer_run, has_white_noise
 
     settings, to_limit = batch.settings, claim.reads_limits(batch)
-    seen = Glance._make([*(np.array(values) for values in first[:-1]), first.excluded])
+    seen = Observation._make([*(np.array(values) for values in first[:-1]), first.excluded])
     irregular, at_half_step = np.zeros(batch.count, bool), _failures(first)
 
     def run(members: Columns, refine: int) -> Columns:
@@ -118,11 +118,11 @@ def _look_closer(
     try:
         earlier = stored, run(stored, 2)
         half = Batch(earlier[1], settings, batch.accuracy).without_errors()
-        at_half_step[which] = _failures(claim.glance(half))
+        at_half_step[which] = _failures(claim.observe(half))
         for refine in _affordable(batch, finest):
             finer = run(earlier[1], refine)
             measured = MeasuredErrors(finer, settings, batch.accuracy, earlier, refine)
-            closer = claim.glance(Batch(finer, settings, batch.accuracy, measured), is_closer=True)
+            closer = claim.observe(Batch(finer, settings, batch.accuracy, measured), is_closer=True)
             is_far, is_chaotic = _far_apart(*earlier, finer, settings)
             is_chaotic &= settings.step is None or refine > REFINEMENTS[0]  # or it was just coarse
             ends = is_chaotic | has_white_noise(finer, settings)
@@ -149,7 +149,7 @@ def _with_finite_parameters(batch: Batch, which: Integers) -> Integers:
     return which
 
 
-def _altered(claim: "Claim", batch: Batch, first: Glance, which: Integers) -> Integers:
+def _altered(claim: "Claim", batch: Batch, first: Observation, which: Integers) -> Integers:
     """Members whose stored values fail clearly, and are not what their parameters give.
 
     A finer run would hide that, so their failure stands, and is then found not to recur.
@@ -161,7 +161,7 @@ def _altered(claim: "Claim", batch: Batch, first: Glance, which: Integers) -> In
         return which
     stored, settings = select(batch.columns, which), batch.settings
     again = stored | integrate(parameters(stored, settings), settings)
-    margin = claim.glance(Batch(again, settings, batch.accuracy)).margin
+    margin = claim.observe(Batch(again, settings, batch.accuracy)).margin
     return which[margin - first.margin[which] > first.error[which] / 2]
 
 

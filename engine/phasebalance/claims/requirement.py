@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim, with_divergence
+from phasebalance.claims.decision import Observation
+from phasebalance.claims.evaluation import Condition
+from phasebalance.claims.expression import Expression
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Integers
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.finer_runs import has_deadline
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
-from phasebalance.verdicts.arithmetic import Condition
-from phasebalance.verdicts.batch import Batch
-from phasebalance.verdicts.claim import Claim, with_divergence
-from phasebalance.verdicts.decision import Glance
-from phasebalance.verdicts.expression import Expression
 
 
 def known(expression: Expression, batch: Batch) -> Flags:
@@ -109,9 +109,9 @@ class Requirement(Claim):
     def needs(self, excluded: Integers | list[int]) -> str:
         return self._lack_of_meaning() or super().needs(excluded)
 
-    def glance(self, batch: Batch, is_closer: bool = False) -> Glance:
+    def observe(self, batch: Batch, is_closer: bool = False) -> Observation:
         if self._lack_of_meaning():
-            return Glance.of_nobody(batch.count, [0] * len(self.hypotheses))
+            return Observation.of_nobody(batch.count, [0] * len(self.hypotheses))
         condition, is_known = _judged(self.require, batch)
         applicable, in_doubt, excluded = np.ones(batch.count, bool), condition.is_open, []
         error = _error(condition)
@@ -124,7 +124,7 @@ class Requirement(Claim):
             error = np.where(premise.is_open, _error(premise), error)
             excluded.append(int(np.count_nonzero(~applicable)))
         fails = ~(condition.margin > 0)  # so that NaN never passes
-        glance = Glance(
+        glance = Observation(
             applicable,
             is_known,
             condition.margin,

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.expression import Expression
+from phasebalance.claims.requirement import Requirement, example_batch, requirements_of
+from phasebalance.claims.tally import Cells, Tallies, merge, tally
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, Status
 from phasebalance.model.settings import Settings
@@ -17,10 +21,6 @@ from phasebalance.study.files import parse
 from phasebalance.study.study import Study
 from phasebalance.text import suggestion
 from phasebalance.theorems.catalogue import CLAIMS
-from phasebalance.verdicts.claim import Claim
-from phasebalance.verdicts.expression import Expression
-from phasebalance.verdicts.requirement import Requirement, example_batch, requirements_of
-from phasebalance.verdicts.tally import Cells, Tallies, merge, tally
 
 UNNAMED = "requirement"  # the id of a claim that is given by its text alone
 
@@ -73,7 +73,7 @@ def require_sound_claims(study: Study) -> None:
     if own:
         member = example_batch(study)
         for claim in own.values():
-            claim.glance(member)
+            claim.observe(member)
 
 
 def _require_a_rate(study: Study, claim: Claim) -> None:

@@ -1,0 +1,1 @@
+"""What a claim is, and how it decides and counts members. It knows no particular theorem."""

@@ -1,0 +1,169 @@
+"""The kinds of built-in claim: on each member, on a distribution, and on what can be reached."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from phasebalance.claims.batch import Batch
+from phasebalance.claims.claim import Claim, Finding, ForEachMember, Hypothesis, inside, place_in
+from phasebalance.claims.decision import Observation
+from phasebalance.model.columns import Flags, Floats, Integers, Interval
+from phasebalance.text import percent
+
+# A member can err by far more than any in the sample, and must not count against a theorem then.
+_BEYOND_SUSPICION = 1e4  # times the error
+_SHARP = 1e-7  # an error within which a margin is a tie
+_COARSEST_TIE = 1e-4  # an equality with a larger error gets a finer run
+
+
+BINS = 360
+WIDEST_GAP = 0.05  # of the claimed set, for the verdict "holds"
+
+IntervalOf = Callable[[Batch], Interval]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Theorem(Claim):
+    """It is silent on any other law, whatever its hypotheses would make of that."""
+
+    law: Hypothesis
+    error: ForEachMember  # of the margin, from the measured errors of what it reads
+    has_ties: bool = False  # as an equality has, so that it can hold only to some precision
+    about_limit: bool = True  # and so not about where a duration happens to end
+
+    def observe(self, batch: Batch, is_closer: bool = False) -> Observation:
+        if not self.law.test(batch):
+            return Observation.of_nobody(batch.count, [0] * len(self.hypotheses))
+        with np.errstate(all="ignore"):  # formulas also see the members that they do not fit
+            applicable, excluded = self._applicable(batch)
+            if not applicable.any():
+                return Observation.of_nobody(batch.count, excluded)
+            margin = np.broadcast_to(np.asarray(self.margin(batch), float), batch.count)
+            # Often these are single numbers, and NumPy is quicker if they stay so.
+            allowed, error = np.asarray(self.tolerance(batch)), np.asarray(self.error(batch))
+            room = margin + allowed if allowed.any() else margin
+            is_open = (np.abs(room) <= error) & (error > 0)
+            is_tie = is_open & self._is_sharp(batch, room, error, is_closer)
+            fails = ~(room >= 0) & ~is_tie  # so that NaN never passes
+            in_doubt = is_open & ~is_tie
+            if fails.any() and not is_closer:
+                in_doubt |= fails & (room >= -_BEYOND_SUSPICION * error)
+        known = self._ended(batch)
+        tolerance = np.array(np.broadcast_to(allowed, batch.count), float)
+        np.add(tolerance, error, out=tolerance, where=is_tie)
+        return Observation(
+            applicable,
+            known,
+            margin,
+            fails,
+            in_doubt=applicable & known & in_doubt,
+            error=np.broadcast_to(error.astype(float, copy=False), batch.count),
+            tolerance=tolerance,
+            excluded=excluded,
+        )
+
+    def _is_sharp(self, batch: Batch, room: Floats, error: Floats, is_closer: bool) -> np.ndarray:
+        storage = 1e3 * batch.coarseness  # which no finer run can mend
+        if self.has_ties:
+            return np.asarray((room > 0) | (error <= _COARSEST_TIE + storage))
+        return np.asarray(is_closer & (error <= _SHARP + storage))
+
+    def shown_by(self, batch: Batch) -> Flags:
+        seen = self.observe(batch, is_closer=True)
+        is_clear = ~seen.in_doubt | (seen.margin < -_COARSEST_TIE)
+        return seen.applicable & seen.known & seen.fails & is_clear
+
+    def reads_limits(self, batch: Batch) -> bool:
+        return self.about_limit
+
+    def needs(self, excluded: Integers | list[int]) -> str:
+        return super().needs(excluded) if any(excluded) else self.law.text
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistributionClaim(Theorem):
+    """No single member violates it. Its worst members are those that stray furthest.
+
+    A subclass gives `count`, with a row for each grid point, `testable` and `conclude`.
+    """
+
+    if_untestable: str  # why it does not apply, if no grid point can be tested
+
+    def testable(self, counts: Floats, undecided: Integers) -> Flags:
+        """The grid points that the claim applies to, given how many of each are undecided."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoverageClaim(Theorem):
+    """A member violates it if, from its start, the exact set leaves out some of the claimed one."""
+
+    claimed: IntervalOf
+    exact: IntervalOf
+    direction: ForEachMember
+    direction_error: ForEachMember
+
+    def _strays(self, batch: Batch) -> Flags:
+        with np.errstate(all="ignore"):
+            room = inside(self.exact(batch), self.direction(batch))
+            return np.asarray(~(room >= -self.direction_error(batch)))
+
+    def count(self, batch: Batch, decided: Flags, point: Integers, points: int) -> Floats:
+        """One row: a histogram over the claimed set, and last the members outside the exact set."""
+        place = place_in(self.claimed(batch), self.direction(batch))[decided]
+        bins = (place[(place >= 0) & (place <= 1)] * BINS).astype(int)
+        histogram = np.bincount(np.minimum(bins, BINS - 1), minlength=BINS)
+        strays = np.count_nonzero(self._strays(batch) & decided)
+        return np.array([[*histogram, strays]], float)
+
+    def conclude(self, counts: Floats) -> Finding:
+        *histogram, strays = map(int, counts.ravel())
+        reached = np.array(histogram) > 0
+        low, high = _widest_gap(reached)
+        details = {
+            "reached": float(reached.mean()),
+            "largest_gap": high - low,
+            "gap": [low, high],
+            "outside_exact_set": strays,
+        }
+        remark = (
+            "The claim is that every direction in a range can be reached. "
+            f"The members of this sample end in {percent(reached.mean())} of that range."
+        )
+        doubt = f"{strays:,} members end where the formulas say that none can" if strays else ""
+        return Finding(details, remark, doubt)
+
+    def lack_of_proof(self, finding: Finding) -> str:
+        if finding.details["largest_gap"] > WIDEST_GAP:
+            reached = percent(finding.details["reached"])
+            return f"members end in only {reached} of the claimed directions; try more varied gains"
+        return ""
+
+    def shown_by(self, batch: Batch) -> Flags:
+        violated = super().shown_by(batch)
+        return violated & ~self._strays(batch) if violated.any() else violated
+
+
+def _widest_gap(reached: Flags) -> tuple[float, float]:
+    """The ends of the longest run of empty bins, as fractions of the claimed set."""
+    walls = np.flatnonzero([True, *reached, True])
+    widest = int(np.diff(walls).argmax())
+    return float(walls[widest] / BINS), float((walls[widest + 1] - 1) / BINS)
+
+
+def coverage_claim(claimed: IntervalOf, exact: IntervalOf, **others: Any) -> CoverageClaim:
+    def spare_width(batch: Batch) -> Floats:
+        claimed_low, claimed_high = claimed(batch)
+        exact_low, exact_high = exact(batch)
+        return (exact_high - exact_low) - (claimed_high - claimed_low)
+
+    return CoverageClaim(
+        claimed=claimed,
+        exact=exact,
+        margin=spare_width,
+        tolerance=lambda _: 1e-9,
+        error=lambda _: 0.0,
+        **others,
+    )
