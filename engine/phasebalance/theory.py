@@ -6,28 +6,24 @@ headings into (−π, π], and then number the agents by rising heading.
 """
 
 from phasebalance.theorems.jain_ghose_2016.appendix_splay import splay_potential
-from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import gain_order_assumption
-from phasebalance.theorems.jain_ghose_2016.corollary_ii_1_zero_gains import (
-    can_balance_with_zero_gains,
-    zero_gain_slack,
-)
-from phasebalance.theorems.jain_ghose_2016.decay import decay_matrix, decay_rate
 from phasebalance.theorems.jain_ghose_2016.lemma_v_1_convergence_point import (
     convergence_bound,
     convergence_point,
 )
-from phasebalance.theorems.jain_ghose_2016.numbering import final_slots, shifted_headings
-from phasebalance.theorems.jain_ghose_2016.perturbation_distribution import (
-    perturbation_cdf,
-    perturbation_variance,
+from phasebalance.theorems.jain_ghose_2016.rates import decay_matrix, decay_rate, turn_rate_bound
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
+    final_slots,
+    gain_order_assumption,
+    shifted_headings,
 )
-from phasebalance.theorems.jain_ghose_2016.section_v_a_closed_form import two_agent_headings
-from phasebalance.theorems.jain_ghose_2016.section_v_c_any_point import reachable_sector
+from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import two_agent_headings
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import (
+    can_balance_with_zero_gains,
     descends,
     orbit_centres,
     order_parameter,
     potential,
+    zero_gain_slack,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_1_reference_direction import (
     reference_direction,
@@ -39,11 +35,12 @@ from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import (
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_3_perturbation_bound import (
     perturbation_bound,
+    perturbation_cdf,
+    perturbation_variance,
     sharp_perturbation_bound,
     signed_perturbation_bound,
 )
-from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import locus
-from phasebalance.theorems.jain_ghose_2016.turn_rate import turn_rate_bound
+from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import locus, reachable_sector
 
 __all__ = [
     "can_balance_with_zero_gains",

@@ -56,4 +56,61 @@ LARGEST_FACTOR = 1e6
 
 # Theorems
 
+ON_AXIS = 1e-9
+"""In radians. An agent this close to the line of p(0) is on it, and rounding picks no side."""
+
+HALF_CIRCLE_ALLOWANCE = 1e-6
+"""In radians. Two agents that are this close to facing each other can part either way."""
+
+NEAR_BALANCE = 0.05
+"""|p| at the start, as a share of the margin that is left: the basin shrinks with that."""
+
+LEAST_DISTURBANCE = 1e-13
+"""What rounding gives every group, and an unstable balance then makes grow."""
+
+SAME_HEADING = 1e-12
+"""In radians. Taking whole turns from two equal headings can leave them this far apart."""
+
+AT_REST = 1e-9
+"""|p|, or steering as a share of the strongest. A start below it moves by rounding alone."""
+
+ACCUMULATED_ROUNDING = 1e-10
+"""Relative. What a million steps can add up to, in a heading."""
+
 # Questions and designs
+
+LEAST_APPLICABLE_SHARE = 0.02
+"""Of the members, that a claim must apply to. With fewer, the first subset has too few chains."""
+
+LEAST_CHAINS_MOVED = 0.25
+"""A share, in every level. Chains that stand still agree with each other, and prove nothing."""
+
+LEAST_EFFECTIVE_RUNS = 12
+"""(Σw)²/Σw² of the runs' rates. With fewer, a run that was not made could outweigh all."""
+
+FEWEST_FAILURES_FOR_A_RATE = 10
+"""In a plain sample. They tell the rate to a third; with fewer, only its interval is given."""
+
+WIDEST_DOUBT_IN_A_RATE = 1.5
+"""If the undecided members could raise a rare rate by more than this factor, none is given."""
+
+LOWEST_CHANCE = 1e-13
+"""Where subset simulation gives up. Below it, a single uniform number is too coarse."""
+
+FLAT_GUIDE = 1e-6
+"""A guide that varies by less than this share of itself shows only numerical error."""
+
+BORDER_ACCURACY = 1e-8
+"""Of the runs that measure how near other slots are. The default would move their border."""
+
+TAIL_LEFT_OUT = 0.0001
+"""At either side of a distribution with no ends, where some member would fail at any value."""
+
+FIRST_FAILURE_SAFETY = 4
+"""Times what finer runs moved the closest members by. A member with more margin passes."""
+
+DESIGN_ACCURACY = 1e-6
+"""In radians for a direction, and length for a point. The step of a design is chosen for it."""
+
+DESIGN_CLEARANCE = 0.05
+"""A design is well clear of a border if gain errors this large do not take it across."""

@@ -18,7 +18,7 @@ from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.members import Reader
 from phasebalance.theorems import general_law
 from phasebalance.theorems.catalogue import CLAIMS
-from phasebalance.theorems.general_law import transitions, twisted_states
+from phasebalance.theorems.general_law import synchrony
 
 STUDIES = int(os.environ.get("PHASEBALANCE_REFEREE_STUDIES", "60"))
 GENERAL = {"invariant", *(claim.id for claim in general_law.SOURCE.claims)}
@@ -168,10 +168,10 @@ def test_a_drawn_study_violates_no_claim_of_the_general_law(seed):
 
 
 def test_the_exact_curves():
-    assert transitions.noisy_order([1, 2, 3, 4], 1) == pytest.approx(
+    assert synchrony.noisy_order([1, 2, 3, 4], 1) == pytest.approx(
         [0, 0, 0.724159, 0.831462], abs=1e-6
     )
-    assert transitions.kuramoto_order([0.5, 1, 4], 0.5) == pytest.approx([0, 0, 0.75**0.5])
+    assert synchrony.kuramoto_order([0.5, 1, 4], 0.5) == pytest.approx([0, 0, 0.75**0.5])
 
 
 @pytest.mark.parametrize(("name", "above"), [("kuramoto", 2), ("noisy_transition", 3)])
@@ -195,10 +195,10 @@ def test_the_fit_tells_the_two_laws_of_basins_apart(exponent):
     twist = np.arange(-40, 41)
     chance = np.exp(-0.4 * np.abs(twist) ** exponent)
     expected_counts = np.bincount(np.abs(twist), 20_000 * chance / chance.sum())
-    best, low, high = twisted_states.basin_exponent(expected_counts)
+    best, low, high = synchrony.basin_exponent(expected_counts)
     assert best == pytest.approx(exponent, abs=1e-4)
     assert exponent - 0.15 < low < exponent < high < exponent + 0.15
-    _, lower, higher = twisted_states.basin_exponent(400 * expected_counts)
+    _, lower, higher = synchrony.basin_exponent(400 * expected_counts)
     assert higher - lower == pytest.approx((high - low) / 20, rel=0.01)
 
 

@@ -12,10 +12,7 @@ from phasebalance.model.inputs import ensemble, number, numbers, positive, relat
 from phasebalance.model.laws import principal
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.integration import integrate
-
-ACCURACY = 1e-6
-"""Of every design: radians for a direction, and length for a point."""
-
+from phasebalance.tolerances import DESIGN_ACCURACY
 
 _LEAST_LIMIT = 1e-30  # gains are scaled by a limit or its inverse, and must stay in range
 
@@ -77,7 +74,7 @@ class Problem:
                 f"omega = {self.omega:g} alone uses up max_turn_rate = {self.max_turn_rate:g}; "
                 "allow a higher rate, or lower omega"
             )
-        if self.point is not None and abs(self.point - self.centroid) < ACCURACY:
+        if self.point is not None and abs(self.point - self.centroid) < DESIGN_ACCURACY:
             raise UnreachableError(
                 "the target is the initial centroid, which is approached only as the gains grow "
                 "without bound; choose a point a little ahead of it"
@@ -98,7 +95,7 @@ class Problem:
 
     @property
     def refine(self) -> int:
-        """The part of the default step that meets ACCURACY: about 0.03/max|K|, where it matters."""
+        """What divides the default step to meet the accuracy: down to about 0.03/max|K|."""
         if self.point is not None:
             return 4
         return 1 if self.agents <= 3 else 16

@@ -56,7 +56,7 @@ def with_values(study: Study, values: Mapping[str, float]) -> Study:
     file = study.file.model_dump(exclude_unset=True)
     file.setdefault("agents", {})["count"] = study.agents  # a list that told it may go
     # One agent's value last, so that it is not lost when that of all agents is set too.
-    for name in sorted(values, key=lambda name: _parts(study, name).agent is not None):
+    for name in sorted(values, key=lambda name: _split_name(study, name).agent is not None):
         _set(study, file, name, float(values[name]))
     text = "\n".join(f"{key} = {_inline(entry)}" for key, entry in file.items())
     try:
@@ -69,7 +69,7 @@ def listed_values(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
 
-class _Parts(NamedTuple):
+class _Name(NamedTuple):
     """Of a name such as heading_2_deg."""
 
     stem: str
@@ -84,7 +84,7 @@ def _names(study: Study) -> tuple[list[str], list[str]]:
     return [*_BUILT_IN_OWN, "x", "y"], [*_BUILT_IN_COMMON, *_LINKS]
 
 
-def _parts(study: Study, typed: str) -> _Parts:
+def _split_name(study: Study, typed: str) -> _Name:
     own, common = _names(study)
     angles = study.settings.law.angles if study.settings.is_written else ["heading"]
     name = unicodedata.normalize("NFC", typed)
@@ -94,16 +94,16 @@ def _parts(study: Study, typed: str) -> _Parts:
         for unit in ("", "_deg", "_rad"):
             rest = spelling.removesuffix(unit)
             if rest in own + common and (rest in angles or not unit):
-                return _Parts(rest, None, unit)
+                return _Name(rest, None, unit)
             stem, _, agent = rest.rpartition("_")
             if stem in own and re.fullmatch("[0-9]{1,9}", agent) and (stem in angles or not unit):
-                return _Parts(stem, int(agent), unit)
+                return _Name(stem, int(agent), unit)
     fix = f"write link_{name}" if name in LINK_KEYS else suggestion(name, own + common)
     raise InputError(f"vary: there is no parameter {typed:.60}; {fix}")
 
 
 def _set(study: Study, file: File, name: str, value: float) -> None:
-    stem, agent, unit = _parts(study, name)
+    stem, agent, unit = _split_name(study, name)
     is_written = study.settings.is_written
     if agent is not None and not 1 <= agent <= study.agents:
         raise InputError(f"vary: number the agents from 1 to {study.agents}; got {agent}")
@@ -134,7 +134,7 @@ def _set(study: Study, file: File, name: str, value: float) -> None:
 
 
 def _set_position(study: Study, agents: File, name: str, value: float) -> None:
-    stem, agent, _ = _parts(study, name)
+    stem, agent, _ = _split_name(study, name)
     points = _for_each(agents.get("positions"), study.agents, name, "positions")
     points = [list(point) if isinstance(point, list) else [point, point] for point in points]
     for point in points if agent is None else [points[agent - 1]]:

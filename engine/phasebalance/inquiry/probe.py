@@ -8,6 +8,7 @@ change their order smoothly, as the gap between two final headings closes.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,21 +19,30 @@ from phasebalance.claims.claim import Claim
 from phasebalance.claims.counterexample import Referee, simplified
 from phasebalance.claims.decision import REFINEMENTS, Assessment, decide
 from phasebalance.claims.requirement import Requirement
+from phasebalance.claims.statistics import CONFIDENCE, binomial_interval
+from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
+from phasebalance.inquiry.question import Workers
 from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
 from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.model.settings import is_classic
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.study.study import Study
+from phasebalance.tolerances import BORDER_ACCURACY, FLAT_GUIDE
+from phasebalance.verdicts.rates import step_bias
 
-_BORDER_ACCURACY = 1e-8  # the default step would put the border in another place
-_FLAT = 1e-6  # a guide that varies by less than this share of itself shows only numerical error
 _MOST_TRIED = 8  # violators, by the independent integrator
 
+TAIL = (1 - CONFIDENCE) / 2
+_VALUES_AT_ONCE = 2**16
+_FEWEST_IN_A_TASK = 500
+_TASKS = 32  # to share among workers, where the sample is large enough
+_VIOLATORS_KEPT = 8
 
-class Sample(NamedTuple):
+
+class Judged(NamedTuple):
     points: Floats
     applicable: Flags
     violated: Flags  # as a rate counts them
@@ -51,13 +61,13 @@ class Sample(NamedTuple):
     def may_fail(self) -> Flags:
         return self.violated | self.undecided
 
-    def select(self, which: Any) -> "Sample":
-        return Sample(*(values[which] for values in self))
+    def select(self, which: Any) -> "Judged":
+        return Judged(*(values[which] for values in self))
 
-    def joined(self, *others: "Sample") -> "Sample":
-        return Sample._make(map(np.concatenate, zip(self, *others, strict=True)))
+    def joined(self, *others: "Judged") -> "Judged":
+        return Judged._make(map(np.concatenate, zip(self, *others, strict=True)))
 
-    def take_from(self, other: "Sample", which: Flags) -> None:
+    def take_from(self, other: "Judged", which: Flags) -> None:
         """Replace some members in place."""
         for name in self._fields:
             getattr(self, name)[which] = getattr(other, name)[which]
@@ -66,7 +76,7 @@ class Sample(NamedTuple):
         """Which members may fail, or are at or below the bound of any one guide."""
         return self.may_fail | (self.guides <= bounds).any(axis=1)
 
-    def some_violators(self, most: int) -> "Sample":
+    def some_violators(self, most: int) -> "Judged":
         """Evenly spread, from the worst to the mildest."""
         violators = np.flatnonzero(self.violated)
         worst_first = violators[np.argsort(self.margin[violators], kind="stable")]
@@ -78,7 +88,7 @@ class Sample(NamedTuple):
         sloping = []
         for place, guide in enumerate(self.guides.T):
             values = guide[np.isfinite(guide)]
-            if len(values) and np.ptp(values) > _FLAT * np.abs(values).max():
+            if len(values) and np.ptp(values) > FLAT_GUIDE * np.abs(values).max():
                 sloping.append(place)
         return sloping
 
@@ -101,10 +111,10 @@ class Probe:
     def of(cls, study: Study, claim: Claim) -> "Probe":
         return cls(Cube.of(study, measures_of(claim)), claim)
 
-    def at(self, points: Floats, guided: bool = True) -> Sample:
+    def at(self, points: Floats, guided: bool = True) -> Judged:
         return self.judge(points, self.cube.batch(points), guided)
 
-    def judge(self, points: Floats, batch: Batch, guided: bool = False) -> Sample:
+    def judge(self, points: Floats, batch: Batch, guided: bool = False) -> Judged:
         """The points, given their members' outcomes."""
         seen = decide(self.claim, batch, self.finest)
         violated = seen.failures()
@@ -121,7 +131,7 @@ class Probe:
         counts = ~failing[:, list(self.left_out)].any(axis=1)
         outcomes = violated & counts, undecided & counts, seen.unconverged & counts
         drift = seen.drift * counts
-        return Sample(points, seen.applicable, *outcomes, drift, seen.margin, failing, guides)
+        return Judged(points, seen.applicable, *outcomes, drift, seen.margin, failing, guides)
 
     def _sides(self, batch: Batch, seen: Assessment) -> dict[str, Floats]:
         if isinstance(self.claim, Requirement):
@@ -134,11 +144,11 @@ class Probe:
         texts = self._sides(batch, self.claim.assess(batch))
         return {text: _has_slots(batch) or "order_kept" in text for text in texts}
 
-    def counterexample(self, sample: Sample, simplify: bool = True) -> dict[str, Any] | None:
-        """One of the sample's violators, if the independent integrator confirms any."""
+    def counterexample(self, judged: Judged, simplify: bool = True) -> dict[str, Any] | None:
+        """One of the violators, if the independent integrator confirms any."""
         study = self.cube.study
         referee = Referee(self.claim, self.cube.settings, self.cube.accuracy or Accuracy())
-        for point in sample.some_violators(_MOST_TRIED).points:
+        for point in judged.some_violators(_MOST_TRIED).points:
             member = self.cube.members(point[None])
             if not referee.objection(member):
                 member = simplified(referee, member, study) if simplify else member
@@ -172,9 +182,71 @@ def _borders(batch: Batch, claim: Claim) -> list[Floats]:
         settings = replace(batch.settings, method="taylor", step=None, accuracy=None)
         settings = replace(settings, measure=(), measures=())
         bare = {name: batch.columns[name] for name in ("initial_heading", "gain", "omega")}
-        return [Scheme(settings, _BORDER_ACCURACY, 1).finished(bare).border_distance()]
+        return [Scheme(settings, BORDER_ACCURACY, 1).finished(bare).border_distance()]
     is_built_in = not batch.settings.is_written
     if is_built_in and isinstance(claim, Requirement) and "order_kept" in claim.variables:
         final = np.sort(wrap(batch.final_heading), axis=1)
         return [np.diff(final, axis=1, append=final[:, :1] + 2 * np.pi).min(axis=1)]
     return []
+
+
+class Counts(NamedTuple):
+    applicable: int = 0
+    violated: int = 0
+    undecided: int = 0
+    unconverged: int = 0
+    drift: int = 0  # how many more of those fail in their finest run than in their first
+
+    @classmethod
+    def of(cls, judged: Judged, sides: Flags | None = None) -> "Counts":
+        """Only the failures on some `sides` of the claim, if those are given."""
+        counted = judged if sides is None else judged.select(judged.failing[:, sides].any(axis=1))
+        outcomes = (counted.violated, counted.undecided, counted.unconverged, counted.drift)
+        return cls(*(int(each.sum()) for each in (judged.applicable, *outcomes)))
+
+    @classmethod
+    def total(cls, each: list["Counts"]) -> "Counts":
+        return cls(*map(sum, zip(*each, strict=True)))
+
+    @property
+    def surely(self) -> float:
+        return self.violated / max(self.applicable, 1)
+
+    @property
+    def possibly(self) -> float:
+        """The rate if every undecided member fails."""
+        return (self.violated + self.undecided) / max(self.applicable, 1)
+
+    @property
+    def bias(self) -> float:
+        """How much higher the rate may be with no step at all. It is negative if lower."""
+        return float(step_bias(Doubts(0, self.unconverged, 0, self.drift), self.applicable))
+
+    def interval(self, tail: float = TAIL) -> list[float]:
+        """It allows for either outcome of each undecided member, and for the step's bias."""
+        low, _ = binomial_interval(self.violated, self.applicable, tail)
+        _, high = binomial_interval(self.violated + self.undecided, self.applicable, tail)
+        return [max(float(low) + min(self.bias, 0), 0.0), min(float(high) + max(self.bias, 0), 1.0)]
+
+
+def task_sizes(members: int, agents: int) -> tuple[int, int]:
+    """How many tasks, and members in each. Neither depends on the workers."""
+    tasks = max(min(_TASKS, members // _FEWEST_IN_A_TASK), members * agents // _VALUES_AT_ONCE, 1)
+    tasks = min(tasks, members)
+    return tasks, members // tasks
+
+
+def count_failures(
+    probe: Probe, pool: Workers, members: int, seed: list[int], sides: Flags | None = None
+) -> tuple[Counts, Judged]:
+    """The counts, and some of the violators. The same seed gives any study the same draws."""
+    tasks, each = task_sizes(members, probe.cube.study.agents)
+    seeds = [[*seed, number] for number in range(tasks)]
+    found = pool.map(partial(_count, probe, each, sides), seeds, each)
+    violators = Judged.joined(*(some for _, some in found))
+    return Counts.total([counts for counts, _ in found]), violators
+
+
+def _count(probe: Probe, count: int, sides: Flags | None, seed: list[int]) -> tuple[Counts, Judged]:
+    judged = probe.at(probe.cube.draw(np.random.default_rng(seed), count), guided=False)
+    return Counts.of(judged, sides), judged.some_violators(_VIOLATORS_KEPT)

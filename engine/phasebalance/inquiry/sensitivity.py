@@ -18,8 +18,7 @@ from phasebalance.claims.expression import Expression
 from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube
-from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, values_of
-from phasebalance.inquiry.workers import started
+from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, start_workers, values_of
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
@@ -139,9 +138,9 @@ def sensitivity(
     inputs = _inputs(cube, groups)
     cost = rows * (len(inputs) + 2)
     seeds = [[seed, number] for number in range(_SCRAMBLES)]
-    with started(client, workers, progress, cost * _SCRAMBLES) as team:
-        scrambles = team.map(partial(_scramble, cube, expression, inputs, rows), seeds, cost)
-    return _pooled(scrambles, list(inputs), expression, rows, team.members)
+    with start_workers(client, workers, progress, cost * _SCRAMBLES) as pool:
+        scrambles = pool.map(partial(_scramble, cube, expression, inputs, rows), seeds, cost)
+    return _pooled(scrambles, list(inputs), expression, rows, pool.members)
 
 
 def _inputs(cube: Cube, groups: Groups) -> Inputs:

@@ -7,22 +7,29 @@ those fixed, which makes each an unbiased and independent estimate.
 
 A level holds the members that may fail, and those that are low by any one guide. Noise and
 lost messages are random inputs like the others, so a chain varies them too.
+
+Each kind of proposal is reversible under the study's own distribution, so a chain accepts it
+whenever it stays in its level. Both kinds work on normal scores: the standard normal numbers that
+have the ranks of a member's draws, and its noise as it is.
 """
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from phasebalance.inquiry.probe import Probe, Sample
-from phasebalance.inquiry.proposals import Shape, proposals
-from phasebalance.inquiry.sampling import Counts
+from phasebalance.inquiry.cube import Cube
+from phasebalance.inquiry.probe import Counts, Judged, Probe
 from phasebalance.model.columns import Flags, Floats, Integers
+from phasebalance.tolerances import LOWEST_CHANCE
+
+_CHANCE_DEPARTURE = 0.02  # from the standard normal, that a scout's members show by chance
+_FOLDS = 8
+_SHORT_OF_THE_TAIL = 0.1  # the share of a level's members
 
 SCOUT_MOVES = 6  # of each chain, in each level
 MOST_LEVELS = 24
-DEEPEST = 1e-13  # below it, a single uniform number is too coarse
-
 _SHARE = 0.2  # of a level, that the next one aims to hold
 _ENOUGH = 0.06  # a level with this share of failures is the last
 _ACCEPTANCE = 0.35  # that the steps are tuned to
@@ -32,7 +39,71 @@ _ROUNDING = 1e-10  # of a guide's size
 _VIOLATORS_KEPT = 4
 
 
-class Level(NamedTuple):
+class Shape(NamedTuple):
+    """How the members of a level are distributed, as far as that helps to move among them."""
+
+    freedom: Floats  # a factor on the step for each number: larger for those that matter less
+    axis: Floats  # along which they lie far out, on one side or on both: a unit vector, or 0
+    tails: Floats  # most of them lie further out than this: on the negative side, and on the other
+
+    @classmethod
+    def of(cls, cube: Cube, points: Floats) -> "Shape":
+        scores = _scores(cube, points)
+        means = scores.mean(axis=0)
+        # Most of the noise has no part in a failure, and is in a level as it is anywhere.
+        departure = means**2 + (scores.var(axis=0) - 1) ** 2 / 2 + _CHANCE_DEPARTURE
+        freedom = np.sqrt(departure.max() / departure) if cube.spelt_out else np.ones(cube.width)
+        scores[:, _discrete(cube)] = 0
+        axis = scores.mean(axis=0)
+        for _ in range(_FOLDS):  # toward the mean, once the negative side is folded over
+            axis = np.sign(scores @ axis) @ scores
+            axis /= np.linalg.norm(axis) or 1
+        along = scores @ axis
+        sides = -along[along < 0], along[along > 0]
+        tails = [np.quantile(side, _SHORT_OF_THE_TAIL) if len(side) else np.inf for side in sides]
+        return cls(freedom, axis, np.array(tails))
+
+
+def _discrete(cube: Cube) -> slice:
+    """The key and the messages, which have no neighbouring values."""
+    return slice(cube.dimensions, cube.uniforms)
+
+
+def _scores(cube: Cube, points: Floats) -> Floats:
+    uniforms, noise = np.split(points, [cube.uniforms], axis=1)
+    return np.hstack([ndtri(np.clip(uniforms, 1e-300, 1 - 2.0**-53)), noise])
+
+
+def _propose(
+    cube: Cube,
+    points: Floats,
+    shape: Shape,
+    steps: Floats,
+    jumps: Flags,
+    random: np.random.Generator,
+) -> Floats:
+    """A Crank–Nicolson step from each point, or a jump within a tail where `jumps` says so."""
+    scores, discrete = _scores(cube, points), _discrete(cube)
+    each = np.minimum(np.outer(steps, shape.freedom), 1.0)
+    moved = np.sqrt(1 - each**2) * scores + each * random.standard_normal(scores.shape)
+    moved[jumps] = _drawn_anew_in_the_tail(scores[jumps], shape, random)
+    moved[:, : cube.dimensions] = ndtr(moved[:, : cube.dimensions])
+    # A number that is below its chance of renewal is itself uniform there, and so serves again.
+    luck = random.random(points[:, discrete].shape) / each[:, discrete] ** 2
+    moved[:, discrete] = np.where((luck < 1) & ~jumps[:, None], luck, points[:, discrete])
+    return np.asarray(moved)
+
+
+def _drawn_anew_in_the_tail(scores: Floats, shape: Shape, random: np.random.Generator) -> Floats:
+    """Along the level's axis only. A member that is short of its side's tail stays where it is."""
+    along = scores @ shape.axis
+    tail = shape.tails[(along > 0).astype(int)]
+    far_out = -ndtri(ndtr(-tail) * (1 - random.random(len(scores))))
+    anew = np.where(np.abs(along) >= tail, np.copysign(far_out, along), along)
+    return scores + np.outer(anew - along, shape.axis)
+
+
+class Subset(NamedTuple):
     bounds: Floats  # for each guide
     steps: Floats  # for each guide that leads here
     shape: Shape
@@ -41,9 +112,9 @@ class Level(NamedTuple):
 class Route(NamedTuple):
     """What the scout found."""
 
-    levels: list[Level]
+    levels: list[Subset]
     depth: float  # about the chance of the last level
-    last: Sample
+    last: Judged
     applicable_share: float
 
     def unguided(self, borders_tell: Flags) -> Flags:
@@ -58,7 +129,7 @@ class Route(NamedTuple):
 class Budget(NamedTuple):
     """What all runs keep fixed."""
 
-    levels: list[Level]
+    levels: list[Subset]
     runs: int  # in one task
     chains: int  # of each run
     moves: int  # of each chain, in each level
@@ -69,35 +140,35 @@ class Run(NamedTuple):
     possibly: float  # with the undecided members
     bias: float  # how much higher the rate may be with no step at all
     least_moved: float  # the share of chains that moved, in the level where the fewest did
-    violators: Sample
+    violators: Judged
 
 
-def _copies(sample: Sample, count: int, random: np.random.Generator) -> Sample:
+def _copies(members: Judged, count: int, random: np.random.Generator) -> Judged:
     """Systematic resampling: as evenly as can be, and fair to each member."""
-    return sample.select(((np.arange(count) + random.random()) * sample.size / count).astype(int))
+    return members.select(((np.arange(count) + random.random()) * members.size / count).astype(int))
 
 
 def _move(
-    probe: Probe, chains: Sample, level: Level, steps: Floats, random: np.random.Generator
+    probe: Probe, chains: Judged, level: Subset, steps: Floats, random: np.random.Generator
 ) -> tuple[Flags, Flags]:
     """Move each chain in place. Tell which of them tried a step and no jump, and which moved."""
     spread = _STEP_SPREAD ** random.uniform(-1, 1, chains.size)
     jumps = (random.random(chains.size) < _JUMPS) & level.shape.axis.any()
-    points = proposals(probe.cube, chains.points, level.shape, steps * spread, jumps, random)
+    points = _propose(probe.cube, chains.points, level.shape, steps * spread, jumps, random)
     proposed = probe.at(points)
     accepted = proposed.lies_within(level.bounds)
     chains.take_from(proposed, accepted)
     return ~jumps, accepted
 
 
-def _next_bounds(sample: Sample, bounds: Floats) -> Floats:
+def _next_bounds(members: Judged, bounds: Floats) -> Floats:
     """Each guide gets an equal part of the next level, whatever its units."""
     following = np.full(len(bounds), -np.inf)
-    sloping = [place for place in sample.sloping_guides() if bounds[place] > -np.inf]
+    sloping = [place for place in members.sloping_guides() if bounds[place] > -np.inf]
     for place in sloping:
-        guide = sample.guides[:, place]
+        guide = members.guides[:, place]
         ranked = np.sort(guide[np.isfinite(guide)])
-        wanted = ranked[min(int(_SHARE / len(sloping) * sample.size), len(ranked) - 1)]
+        wanted = ranked[min(int(_SHARE / len(sloping) * members.size), len(ranked) - 1)]
         rounding = _ROUNDING * abs(wanted)  # a count of lost messages has plateaus, but for this
         if np.mean(guide <= wanted + rounding) > 1 / 2:  # on one, only what lies below it
             wanted = ranked[ranked < wanted - rounding].max(initial=-np.inf)
@@ -108,31 +179,31 @@ def _next_bounds(sample: Sample, bounds: Floats) -> Floats:
 
 def scout(probe: Probe, count: int, seed: list[int]) -> Route:
     random = np.random.default_rng(seed)
-    sample = probe.at(probe.cube.draw(random, count))
-    sample = sample.select(sample.applicable)
-    applicable_share = sample.size / count
-    bounds = np.full(sample.guides.shape[1], np.inf)
+    members = probe.at(probe.cube.draw(random, count))
+    members = members.select(members.applicable)
+    applicable_share = members.size / count
+    bounds = np.full(members.guides.shape[1], np.inf)
     steps = np.full(len(bounds), 0.5)
-    levels: list[Level] = []
+    levels: list[Subset] = []
     depth = 1.0
-    while sample.size and sample.may_fail.mean() < _ENOUGH:
-        bounds = _next_bounds(sample, bounds)
-        leading = np.flatnonzero((sample.guides <= bounds).any(axis=0))
-        if not len(leading) or depth < DEEPEST or len(levels) == MOST_LEVELS:
+    while members.size and members.may_fail.mean() < _ENOUGH:
+        bounds = _next_bounds(members, bounds)
+        leading = np.flatnonzero((members.guides <= bounds).any(axis=0))
+        if not len(leading) or depth < LOWEST_CHANCE or len(levels) == MOST_LEVELS:
             break
-        inside = sample.lies_within(bounds)
-        level = Level(bounds, steps, Shape.of(probe.cube, sample.points[inside]))
+        inside = members.lies_within(bounds)
+        level = Subset(bounds, steps, Shape.of(probe.cube, members.points[inside]))
         depth *= float(inside.mean())
-        sample = _copies(sample.select(inside), count, random)
+        members = _copies(members.select(inside), count, random)
         for _ in range(SCOUT_MOVES):
             led_by = random.choice(leading, count)
-            is_own = (sample.guides <= bounds)[np.arange(count), led_by]
-            stepped, accepted = _move(probe, sample, level, steps[led_by], random)
+            is_own = (members.guides <= bounds)[np.arange(count), led_by]
+            stepped, accepted = _move(probe, members, level, steps[led_by], random)
             for guide in leading:
                 if len(tries := accepted[stepped & is_own & (led_by == guide)]):
                     steps[guide] = min(steps[guide] * np.exp(2 * (tries.mean() - _ACCEPTANCE)), 1)
         levels.append(level._replace(steps=steps[leading]))
-    return Route(levels, depth, sample, applicable_share)
+    return Route(levels, depth, members, applicable_share)
 
 
 def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
@@ -143,7 +214,7 @@ def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
     random, each_run = np.random.default_rng(seed), np.arange(budget.runs)
     moved = np.zeros((len(budget.levels), budget.runs, budget.chains), bool)
 
-    def visits_of(chains: Sample, alive: Integers, depth: int) -> Iterator[Sample]:
+    def visits_of(chains: Judged, alive: Integers, depth: int) -> Iterator[Judged]:
         level = budget.levels[depth]
         for _ in range(budget.moves):
             steps = random.choice(level.steps, chains.size)
@@ -154,7 +225,7 @@ def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
     chains = probe.at(probe.cube.draw(random, budget.runs * budget.chains))
     run_of = np.repeat(each_run, budget.chains)[chains.applicable]
     chains = chains.select(chains.applicable)
-    visits: Iterable[Sample] = [chains]
+    visits: Iterable[Judged] = [chains]
     chances, visited = np.ones(budget.runs), np.bincount(run_of, minlength=budget.runs)
     for depth, level in enumerate(budget.levels):
         inside, of_inside = _inside(level, visits, run_of)
@@ -164,7 +235,7 @@ def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
         if not len(alive):
             return [Run(0.0, 0.0, 0.0, least, inside) for least in _least_moved(moved[: depth + 1])]
         copies = (_copies(inside.select(of_inside == run), budget.chains, random) for run in alive)
-        chains, run_of = Sample.joined(*copies), np.repeat(alive, budget.chains)
+        chains, run_of = Judged.joined(*copies), np.repeat(alive, budget.chains)
         visits = visits_of(chains, alive, depth)
         visited = np.full(budget.runs, budget.chains * budget.moves)
     counts = [[Counts.of(some.select(run_of == run)) for run in each_run] for some in visits]
@@ -177,14 +248,14 @@ def runs(probe: Probe, budget: Budget, seed: list[int]) -> list[Run]:
     return found
 
 
-def _inside(level: Level, visits: Iterable[Sample], run_of: Integers) -> tuple[Sample, Integers]:
+def _inside(level: Subset, visits: Iterable[Judged], run_of: Integers) -> tuple[Judged, Integers]:
     """The visited members that lie in the level, and the run of each."""
     members, their_runs = [], []
     for some in visits:
         is_inside = some.lies_within(level.bounds)
         members.append(some.select(is_inside))
         their_runs.append(run_of[is_inside])
-    return Sample.joined(*members), np.concatenate(their_runs)
+    return Judged.joined(*members), np.concatenate(their_runs)
 
 
 def _least_moved(moved: Flags) -> list[float]:

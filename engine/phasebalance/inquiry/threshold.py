@@ -1,40 +1,50 @@
-"""`pb.threshold`."""
+"""`pb.threshold`, and its search for the value at which a claim's failure rate crosses a level.
 
+Every value gets the same draws, noise and lost messages. The interval holds the values at which
+the rate cannot be told from the level, so it covers the crossing as often as a rate's does.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
-from phasebalance.inquiry import falsifier
-from phasebalance.inquiry.crossing import CrossingSearch, samples_for
+from phasebalance.inquiry.first_failure import AT_THE_START, FOUND, NOT_FOUND, SCAN_STEPS, Bisection
 from phasebalance.inquiry.parameter import Parameter, Ranges, parameters_of, with_values
-from phasebalance.inquiry.probe import Probe, Sample
+from phasebalance.inquiry.probe import Probe, count_failures
 from phasebalance.inquiry.question import (
     Answer,
     StudySource,
+    Workers,
     chosen_claim,
     chosen_rate,
     chosen_seed,
-    shown,
+    describe_example,
+    start_workers,
 )
-from phasebalance.inquiry.workers import Workers, started
-from phasebalance.model.columns import Floats
+from phasebalance.inquiry.rare import FEWEST_MEMBERS, Estimator
+from phasebalance.model.inputs import whole
 from phasebalance.study.study import Study
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import paragraph
 
-FOUND, NOT_FOUND, AT_THE_START = "found", "not-found", "fails-at-start"
-UNCONFIRMED = "unconfirmed"
-
-_SCAN = 16  # steps through the range, before the first that fails is halved
-_HALVINGS = 13  # so the value is placed to 1/131,072 of the range
-_SECOND_LOOKS = 4
-_SEARCHES, _MEMBERS = 4, 400  # at each value: independent searches, and the start of each
 _EXPECTED_MEMBERS = 250_000
 _EXPECTED_VALUES = 8  # that take a whole sample, in the search for a rate
+
+_FINEST = 2.0**-17  # of the range
+_SHARES_OF_THE_INTERVAL = (1 / 7, 1 / 2, 1 / 7)  # to which an end, the value and an end are placed
+_FAILURES = 400  # that a sample has at the level, which tells the rate to a tenth
+_FEWEST_FAILURES = 16
+_FEWEST_SAMPLES = 8000
+_LOWEST_BY_SAMPLING = 1e-3
+_MEMBERS_FOR_RARE = 400_000
+_FIRST_SHARE = 16  # a sample this much smaller settles the values far from the crossing
+_FIRST_TAIL = 1e-5
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +69,7 @@ class Threshold(Answer):
         summary = self._first_failure() if self.rate is None else self._crossing()
         parts = [paragraph(text) for text in (summary, *self.notes)]
         if self.counterexample:
-            parts.append(shown(self.counterexample, self.unit))
+            parts.append(describe_example(self.counterexample, self.unit))
         return "\n\n".join(parts)
 
     def _crossing(self) -> str:
@@ -149,28 +159,26 @@ def threshold(
     (parameter,) = parameters
     name, start, end = parameter
     middle = with_values(loaded, {name: (start + end) / 2})
+    answer = partial(Threshold, chosen.id, name, [start, end], unit=chosen.unit)
     if rate is None:
         _require_a_first_failure(middle, samples)
-        with started(client, workers, progress, _EXPECTED_MEMBERS) as team:
-            return _Bisection(loaded, parameter, chosen, team, seed).answer()
+        with start_workers(client, workers, progress, _EXPECTED_MEMBERS) as pool:
+            first = Bisection(loaded, parameter, chosen, pool, seed).find()
+        return answer(members=pool.members, **first._asdict())
     rate = chosen_rate("rate", rate)
     if not middle.random:
         raise InputError("nothing in this study is random, so nothing has a rate; leave rate out")
-    samples = samples_for(rate, samples)
-    with started(client, workers, progress, _EXPECTED_VALUES * samples) as team:
-        search = CrossingSearch(loaded, parameter, chosen, rate, samples, team, seed)
-        value, interval, notes = search.answer()
-    return Threshold(
-        claim=chosen.id,
-        parameter=name,
-        range=[start, end],
+    samples = _samples_for(rate, samples)
+    with start_workers(client, workers, progress, _EXPECTED_VALUES * samples) as pool:
+        search = _CrossingSearch(loaded, parameter, chosen, rate, samples, pool, seed)
+        value, interval, notes = search.find()
+    return answer(
         outcome=NOT_FOUND if value is None else AT_THE_START if value == start else FOUND,
         value=value,
         passed=None,
         confirmed_at=None,
         counterexample=None,
-        members=team.members,
-        unit=chosen.unit,
+        members=pool.members,
         notes=notes,
         rate=rate,
         interval=interval,
@@ -187,167 +195,125 @@ def _require_a_first_failure(study: Study, samples: int | None) -> None:
         raise InputError("samples is for finding a failure rate; give rate too, or leave it out")
 
 
-class _Look(NamedTuple):
-    """What the searches found at one value."""
+class _Crossing(NamedTuple):
+    value: float | None  # None if the rate stays below the level
+    interval: list[float] | None
+    notes: list[str]
 
-    value: float
-    probe: Probe
-    best: Sample
 
-    @property
-    def fails(self) -> bool:
-        return bool(self.best.violated.any())
+class _Rate(NamedTuple):
+    surely: float
+    possibly: float  # with the undecided members
+    low: float
+    high: float
+
+
+def _samples_for(level: float, given: int | None) -> int:
+    """How many members each value takes."""
+    if given is not None:
+        least = FEWEST_MEMBERS if level < _LOWEST_BY_SAMPLING else ceil(_FEWEST_FAILURES / level)
+        if (samples := whole("samples", given)) < least:
+            raise InputError(f"samples must be at least {least:,} for this rate; got {samples:,}")
+        return samples
+    if level < _LOWEST_BY_SAMPLING:
+        return _MEMBERS_FOR_RARE
+    return max(ceil(_FAILURES / max(min(level, 1 - level), _LOWEST_BY_SAMPLING)), _FEWEST_SAMPLES)
 
 
 @dataclass
-class _Bisection:
+class _CrossingSearch:
     study: Study
     parameter: Parameter
     claim: Claim
-    team: Workers
+    level: float
+    samples: int
+    pool: Workers
     seed: int
-    looks: list[_Look] = field(default_factory=list)
-    applicable: int = 0
-    undecided: dict[float, int] = field(default_factory=dict)  # by value
+    rates: dict[float, _Rate] = field(default_factory=dict)  # by the way from start to end, 0 to 1
 
-    def answer(self) -> Threshold:
-        for value in np.linspace(self.parameter.start, self.parameter.end, _SCAN + 1):
-            if self._look(float(value)).fails:
+    def find(self) -> _Crossing:
+        for way in np.linspace(0, 1, SCAN_STEPS + 1).tolist():
+            self.rates[way] = self._rate(way)
+            if self._is_above(self.rates[way]):
                 break
-        if not self.applicable:
+        while way_on := self._next_way():
+            self.rates[way_on] = self._rate(way_on)
+        return self._crossing()
+
+    def _may_reach(self, rate: _Rate) -> bool:
+        # A sample with no failure cannot show that a rate is tiny, but the search goes on past it.
+        return rate.high >= self.level and rate.possibly > 0
+
+    def _reaches(self, rate: _Rate) -> bool:
+        return rate.surely >= self.level
+
+    def _is_above(self, rate: _Rate) -> bool:
+        return rate.low > self.level
+
+    def _first(self, test: Callable[[_Rate], bool]) -> tuple[float, float]:
+        """The ways between which a test first holds: (0, 0) if at once, and (1, 1) if never."""
+        before = 0.0
+        for way in sorted(self.rates):
+            if test(self.rates[way]):
+                return before, way
+            before = way
+        return 1.0, 1.0
+
+    def _next_way(self) -> float | None:
+        """The middle of the widest gap that holds the value or an end of its interval."""
+        gaps = [self._first(test) for test in (self._may_reach, self._reaches, self._is_above)]
+        enough = np.maximum(np.multiply(_SHARES_OF_THE_INTERVAL, np.ptp(gaps)), _FINEST)
+        excess = np.ptp(gaps, axis=1) / enough
+        return sum(gaps[excess.argmax()]) / 2 if excess.max() > 1 else None
+
+    def _value(self, way: float) -> float:
+        return (1 - way) * self.parameter.start + way * self.parameter.end
+
+    def _rate(self, way: float) -> _Rate:
+        study = with_values(self.study, {self.parameter.name: self._value(way)})
+        probe = Probe.of(study, self.claim)
+        if self.samples * self.level < _FAILURES and self.level < _LOWEST_BY_SAMPLING:
+            found = Estimator(probe, self.pool, self.samples, [self.seed]).estimate()
+            return _Rate(found.surely, found.possibly, *found.interval)
+        counts, _ = count_failures(probe, self.pool, self.samples // _FIRST_SHARE, [self.seed, 0])
+        low, high = counts.interval(_FIRST_TAIL)
+        if low <= self.level <= high:
+            counts, _ = count_failures(probe, self.pool, self.samples, [self.seed, 1])
+            low, high = counts.interval()
+        if not counts.applicable:
             raise InputError(
-                f"{self.claim.id} applies to none of these members, as it needs "
-                f"{self.looks[-1].probe.what_it_needs()}; change the study, or the claim"
+                f"with {self.parameter.name} = {self._value(way):g}, {self.claim.id} applies to "
+                f"no member, as it needs {probe.what_it_needs()}; change the range, or the claim"
             )
-        if not self.looks[-1].fails:
-            return self._threshold(NOT_FOUND, passed=self.parameter.end)
-        self._narrow()
-        passed, failed = self._bracket()
-        at, example = self._confirmed(failed)
-        if example is None:
-            return self._threshold(UNCONFIRMED, passed=passed)
-        if passed is None:
-            return self._threshold(AT_THE_START, failed, None, at, example)
-        return self._threshold(FOUND, (passed + failed) / 2, passed, at, example)
+        return _Rate(counts.surely, counts.possibly, low, high)
 
-    def _way(self, value: float) -> float:
-        """From 0 at the range's start to 1 at its end."""
-        return (value - self.parameter.start) / (self.parameter.end - self.parameter.start)
+    def _crossing(self) -> _Crossing:
+        first, _ = self._first(self._may_reach)
+        _, last = self._first(self._is_above)
+        while first and self.rates[first].high >= self.level:
+            first = max(way for way in self.rates if way < first)
+        notes = self._notes(first, last)
+        if not any(map(self._reaches, self.rates.values())):
+            return _Crossing(None, None, notes)
+        before, after = self._first(self._reaches)
+        rates = [self.rates[before].surely, self.rates[after].surely]
+        value = self._value(float(np.interp(self.level, rates, [before, after])))
+        return _Crossing(value, sorted([self._value(first), self._value(last)]), notes)
 
-    def _bracket(self) -> tuple[float | None, float]:
-        """The first value that fails, and the last before it."""
-        failed = min((look.value for look in self.looks if look.fails), key=self._way)
-        before = [look.value for look in self.looks if self._way(look.value) < self._way(failed)]
-        return max(before, key=self._way, default=None), failed
-
-    def _narrow(self) -> None:
-        """A search can miss. So the last value that passed is tried again, with what has been
-        learnt since, and if it now fails the halving goes on before it."""
-        for _ in range(_SECOND_LOOKS * _SCAN):
-            passed, failed = self._bracket()
-            while passed is not None and self._way(failed) - self._way(passed) > self._resolution:
-                self._look((passed + failed) / 2)
-                passed, failed = self._bracket()
-            if passed is None or not self._look(passed, effort=_SECOND_LOOKS).fails:
-                return
-
-    @property
-    def _resolution(self) -> float:
-        return 1.01 / (_SCAN * 2.0**_HALVINGS)
-
-    def _confirmed(self, failed: float) -> tuple[float | None, dict[str, Any] | None]:
-        """A counterexample must survive a nudge, so it may lie a little further on."""
-        span = self.parameter.end - self.parameter.start
-        look = next(look for look in self.looks if look.fails and look.value == failed)
-        further = self._resolution
-        while not (example := look.probe.counterexample(look.best, simplify=False)):
-            if look.value == self.parameter.end:
-                return None, None
-            further *= 3
-            beyond = self._way(failed) + further >= 1
-            look = self._look(self.parameter.end if beyond else failed + further * span)
-        return look.value, example
-
-    def _leads(self, value: float, dimensions: int) -> Floats:
-        """The best points at the nearest values that passed and failed."""
-        leads = [np.empty((0, dimensions))]
-        for fails in (True, False):
-            alike = [
-                look
-                for look in self.looks
-                if look.fails == fails and look.probe.cube.dimensions == dimensions
-            ]
-            if alike:
-                leads.append(min(alike, key=lambda look: abs(look.value - value)).best.points)
-        return np.concatenate(leads)
-
-    def _look(self, value: float, effort: int = 1) -> _Look:
-        probe = Probe.of(with_values(self.study, {self.parameter.name: value}), self.claim)
-        leads = self._leads(value, probe.cube.dimensions)
-        search = partial(falsifier.search, probe, _MEMBERS * effort, leads)
-        seeds = [[self.seed, len(self.looks), number] for number in range(_SEARCHES)]
-        searches = self.team.map(search, seeds, 0)
-        self.team.spend(sum(search.members for search in searches))
-        self.applicable += sum(search.applicable for search in searches)
-        self.undecided[value] = sum(search.undecided for search in searches)
-        best = reduce(Sample.joined, (search.best for search in searches))
-        self.looks.append(_Look(value, probe, best))
-        return self.looks[-1]
-
-    def _undecided_up_to(self, passed: float | None) -> list[float]:
-        """The values at which some member was, in their order."""
-        reached = -1.0 if passed is None else self._way(passed)
-        values = [value for value, count in self.undecided.items() if count]
-        return sorted((value for value in values if self._way(value) <= reached), key=self._way)
-
-    def _interval(self) -> list[float]:
-        """From the last value up to which every member was seen to pass, to the first failure."""
-        passed, failed = self._bracket()
-        first_doubt = self._way([*self._undecided_up_to(passed), failed][0])
-        clear = [look.value for look in self.looks if self._way(look.value) < first_doubt]
-        return sorted([max(clear, key=self._way, default=self.parameter.start), failed])
-
-    def _notes(self, outcome: str, passed: float | None) -> list[str]:
-        notes = []
-        if outcome == UNCONFIRMED:
-            _, failed = self._bracket()
+    def _notes(self, first: float, last: float) -> list[str]:
+        name, notes = self.parameter.name, []
+        for way in sorted({first, last}):
+            _, _, low, high = self.rates[way]
+            if low <= self.level <= high:
+                notes.append(
+                    f"At {name} = {self._value(way):.6g} the rate is between {low:.2g} and "
+                    f"{high:.2g}, so the crossing may lie there or outside the range. Widen the "
+                    "range, or raise samples."
+                )
+        between = [rate for way, rate in self.rates.items() if first <= way <= last]
+        if (undecided := max(rate.possibly - rate.surely for rate in between)) > self.level / 10:
             notes.append(
-                f"Violations were seen from {failed:.6g} on, but the independent integrator "
-                "confirms none of them."
-            )
-        if open_at := self._undecided_up_to(passed):
-            count = sum(self.undecided[value] for value in open_at)
-            notes.append(
-                f"From {self.parameter.name} = {open_at[0]:.6g} on, {count:,} members are "
-                "undecided, so failures may begin there. They lie within their numerical error of "
-                "failing, or did not settle; if so, raise duration or max_steps."
-            )
-        if self.looks[-1].probe.cube.unbounded():
-            notes.append(
-                "A distribution that has no ends was searched without the outer "
-                f"{falsifier.TAIL:.2%} at either side."
+                f"Up to {undecided:.2g} of the members are undecided, and may be failures. If "
+                "they did not settle, raise duration."
             )
         return notes
-
-    def _threshold(
-        self,
-        outcome: str,
-        value: float | None = None,
-        passed: float | None = None,
-        confirmed_at: float | None = None,
-        example: dict[str, Any] | None = None,
-    ) -> Threshold:
-        return Threshold(
-            claim=self.claim.id,
-            parameter=self.parameter.name,
-            range=[self.parameter.start, self.parameter.end],
-            outcome=outcome,
-            value=value,
-            passed=passed,
-            confirmed_at=confirmed_at,
-            counterexample=example,
-            members=self.team.members,
-            unit=self.claim.unit,
-            notes=self._notes(outcome, passed),
-            interval=self._interval() if outcome == FOUND else None,
-        )

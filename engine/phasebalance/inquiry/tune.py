@@ -10,18 +10,17 @@ from phasebalance.claims.claim import Claim
 from phasebalance.claims.expression import Expression
 from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
-from phasebalance.inquiry.optimiser import Optimiser, Place
+from phasebalance.inquiry.optimiser import Evaluation, Evaluator, Optimiser, Place
 from phasebalance.inquiry.parameter import Ranges, listed_values, parameters_of, with_values
+from phasebalance.inquiry.probe import Counts
 from phasebalance.inquiry.question import (
     Answer,
     StudySource,
     chosen_claim,
     chosen_rate,
     chosen_seed,
+    start_workers,
 )
-from phasebalance.inquiry.sampling import Counts
-from phasebalance.inquiry.trials import Trial, Trials
-from phasebalance.inquiry.workers import started
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import counted, paragraph, percent
@@ -30,13 +29,13 @@ FOUND, LIMIT_NOT_MET = "found", "limit-not-met"
 
 _MOST_PARAMETERS = 12
 _SAMPLES = 2000
-_FAILURES = 40  # that a trial has at the limit, unless the user gives samples
+_FAILURES = 40  # that an evaluation has at the limit, unless the user gives samples
 _FEWEST_FAILURES = 10
 _MOST_SAMPLES = 400_000  # that are taken unasked
 _FRESH = 10  # times as many members measure the answer
 _ATTEMPTS = 3  # to show the limit on fresh members; they share the chance of a false promise
 _EDGE = 0.005  # of a range
-_EXPECTED_TRIALS = 40  # for each parameter
+_EXPECTED_EVALUATIONS = 40  # for each parameter
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,11 +136,11 @@ def tune(
     is_random = with_values(loaded, middle).random
     samples = _samples(samples, below) if is_random else with_values(loaded, middle).points
     seed = chosen_seed(loaded, seed)
-    expected = samples * (_EXPECTED_TRIALS * len(parameters) + _FRESH)
-    with started(client, workers, progress, expected) as team:
-        trials = Trials(loaded, objective, chosen, team, is_random)
+    expected = samples * (_EXPECTED_EVALUATIONS * len(parameters) + _FRESH)
+    with start_workers(client, workers, progress, expected) as pool:
+        evaluator = Evaluator(loaded, objective, chosen, pool, is_random)
         allowed = _allowed(below, samples) if below and is_random else below or 0.0
-        optimiser = Optimiser(trials, parameters, samples, seed, allowed)
+        optimiser = Optimiser(evaluator, parameters, samples, seed, allowed)
         return _tuning(optimiser, _search(optimiser, below), below)
 
 
@@ -162,7 +161,7 @@ def _samples(given: int | None, below: float | None) -> int:
 
 
 def _allowed(below: float, members: int) -> float:
-    """The highest rate in a trial that still suggests a true rate under the limit."""
+    """The highest rate in an evaluation that still suggests a true rate under the limit."""
     failures = np.unique(np.linspace(0, below * members, 200).astype(int)).tolist()
     fitting = [n for n in failures if Counts(members, n, 0).interval()[1] <= below]
     return max(fitting, default=0) / members
@@ -170,20 +169,20 @@ def _allowed(below: float, members: int) -> float:
 
 class _Found(NamedTuple):
     place: Place
-    fresh: Trial
+    fresh: Evaluation
     meets_limit: bool
 
 
 def _search(optimiser: Optimiser, below: float | None) -> _Found:
-    """The best of many trials is flattered by its draws, so fresh members measure it again."""
-    trials = optimiser.trials
+    """The best of many evaluations is flattered by its draws, so fresh members measure it again."""
+    evaluator = optimiser.evaluator
     optimiser.scan()
     for attempt in range(_ATTEMPTS):
         place = optimiser.best()
         members, seed = _FRESH * optimiser.members, [optimiser.seed, 2, attempt]
-        (fresh,) = trials.run([optimiser.values(place)], members, seed, careful=True)
+        (fresh,) = evaluator.run([optimiser.values(place)], members, seed, careful=True)
         most = fresh.counts.possibly if fresh.counts.applicable else 1.0
-        if trials.is_random:
+        if evaluator.is_random:
             _, most = fresh.counts.interval((1 - CONFIDENCE) / _ATTEMPTS)
         if below is None or most <= below:
             return _Found(place, fresh, True)
@@ -195,37 +194,39 @@ def _search(optimiser: Optimiser, below: float | None) -> _Found:
 
 def _tuning(optimiser: Optimiser, found: _Found, below: float | None) -> Tuning:
     place, fresh, meets_limit = found
-    trials, values = optimiser.trials, optimiser.values(place)
+    evaluator, values = optimiser.evaluator, optimiser.values(place)
     if meets_limit and (missing := optimiser.tried[place].missing):
         raise InputError(
-            f"at every setting that was tried, some members have no finite {trials.objective.text} "
-            f"({missing:,} at {listed_values(values)}); if they did not settle, raise duration, "
-            "and if they diverged, change the ranges"
+            f"at every setting that was tried, some members have no finite "
+            f"{evaluator.objective.text} ({missing:,} at {listed_values(values)}); if they did not "
+            "settle, raise duration, and if they diverged, change the ranges"
         )
-    if trials.claim and not fresh.counts.applicable:
-        raise InputError(f"{trials.claim.id} applies to none of the members; change the claim")
+    if evaluator.claim and not fresh.counts.applicable:
+        raise InputError(f"{evaluator.claim.id} applies to none of the members; change the claim")
     # Halving the step shows at least half of its bias.
     half = 2 * abs(fresh.change_when_finer.mean)
-    half += fresh.objective.half_width if trials.is_random else 0.0
+    half += fresh.objective.half_width if evaluator.is_random else 0.0
     mean = fresh.objective.mean if fresh.objective.members else np.nan
     rates = [fresh.counts.surely, fresh.counts.possibly]
     at_edge = [name for name, way in zip(values, place, strict=True) if min(way, 1 - way) < _EDGE]
     along = {name: _along(optimiser, place, axis) for axis, name in enumerate(values)}
     return Tuning(
-        minimise=trials.objective.text,
+        minimise=evaluator.objective.text,
         outcome=FOUND if meets_limit else LIMIT_NOT_MET,
         best=values if meets_limit else None,
         closest=None if meets_limit else values,
         objective=mean,
         interval=[mean - half, mean + half],
         rate=fresh.counts.surely if below else None,
-        rate_interval=(fresh.counts.interval() if trials.is_random else rates) if below else None,
-        claim=trials.claim.id if trials.claim else None,
+        rate_interval=(fresh.counts.interval() if evaluator.is_random else rates)
+        if below
+        else None,
+        claim=evaluator.claim.id if evaluator.claim else None,
         below=below,
         at_edge=at_edge,
         along=along,
-        members=trials.team.members,
-        notes=_notes(trials.objective.text, fresh, at_edge, along),
+        members=evaluator.pool.members,
+        notes=_notes(evaluator.objective.text, fresh, at_edge, along),
     )
 
 
@@ -233,15 +234,17 @@ def _along(optimiser: Optimiser, place: Place, axis: int) -> dict[str, list[floa
     line = sorted(optimiser.along(place, axis), key=lambda pair: pair[0])
     along = {
         "values": [value for value, _ in line],
-        "objective": [np.inf if trial.missing else trial.objective.mean for _, trial in line],
+        "objective": [
+            np.inf if evaluation.missing else evaluation.objective.mean for _, evaluation in line
+        ],
     }
-    if optimiser.trials.claim:
-        along["rate"] = [trial.counts.possibly for _, trial in line]
+    if optimiser.evaluator.claim:
+        along["rate"] = [evaluation.counts.possibly for _, evaluation in line]
     return along
 
 
 def _notes(
-    objective: str, fresh: Trial, at_edge: list[str], along: dict[str, dict[str, list[float]]]
+    objective: str, fresh: Evaluation, at_edge: list[str], along: dict[str, dict[str, list[float]]]
 ) -> list[str]:
     notes = []
     for name, line in along.items():

@@ -17,7 +17,7 @@ from phasebalance.plot.style import add_note, axes
 from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.study import Study
-from phasebalance.theorems.general_law import transitions, twisted_states
+from phasebalance.theorems.general_law import synchrony
 
 _NO_CURVE = (
     "No exact curve is known here. One is for equal, all-to-all agents under sync, "
@@ -99,12 +99,12 @@ def _exact_curve(dataset: xr.Dataset, along: str) -> tuple[Floats, Floats] | Non
     gain = np.interp(x, np.sort(axis.values), members["gain"][:, 0])
     if "detuning" not in given:
         noise = np.interp(x, np.sort(axis.values), members.get("noise", np.zeros(study.points)))
-        return (x, transitions.noisy_order(gain, noise)) if "noise" in given else None
+        return (x, synchrony.noisy_order(gain, noise)) if "noise" in given else None
     spreads = {(each.kind, *each.numbers) for each in population.each_agent["detuning"]}
     (kind, *numbers), *others = spreads
     if kind != "cauchy" or others or "noise" in given or not numbers[-1]:
         return None
-    return x, transitions.kuramoto_order(gain, half_width=numbers[-1])
+    return x, synchrony.kuramoto_order(gain, half_width=numbers[-1])
 
 
 def phase_diagram(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -122,14 +122,14 @@ def twist_counts(dataset: xr.Dataset) -> tuple[Integers, int]:
     """The members that end with each |q| from 0 to N/2, and those whose q may still change."""
     reader = Reader(dataset)
     graphs = reader.settings.graphs
-    if reader.settings.law != "sync" or len(graphs) != 1 or not twisted_states.is_ring(*graphs):
+    if reader.settings.law != "sync" or len(graphs) != 1 or not synchrony.is_ring(*graphs):
         raise InputError('this figure needs the sync law, and graph = "ring"')
     counts, undecided = np.zeros(reader.agents // 2 + 1, np.int64), 0
     for block in reader.blocks():
         if block.keys() & {"detuning", "speeds", "max_turn_rate", "noise"}:
             raise InputError("this figure needs agents that differ in their gains at most")
-        is_final = twisted_states.keeps_its_twist(block["final_heading"])
-        twist = twisted_states.winding_number(block["final_heading"][is_final])
+        is_final = synchrony.keeps_its_twist(block["final_heading"])
+        twist = synchrony.winding_number(block["final_heading"][is_final])
         counts += np.bincount(np.abs(twist), minlength=len(counts))
         undecided += int(np.count_nonzero(~is_final))
     return counts, undecided
@@ -151,10 +151,10 @@ def twists(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     seen: Any = np.where(counts[twist] > 0, counts[twist] / total / signs, np.nan)
     ax.plot(twist, seen, "o", color=BLUE, markersize=4, zorder=3, label=f"{total:,} starts")
     for exponent, form, colour, dashes in ((2, "q²", GREEN, "-"), (1, "|q|", RED, "--")):
-        law = twisted_states.fit_basins(counts, exponent)
+        law = synchrony.fit_basins(counts, exponent)
         shares = law.shares(dataset.sizes["agent"])[twist]
         ax.plot(twist, shares, dashes, color=colour, label=f"exp(−{law.rate:.3f} {form})")
-    best, least, most = twisted_states.basin_exponent(counts)
+    best, least, most = synchrony.basin_exponent(counts)
     told = f"exp(−k |q|^α) fits best at α = {best:.3f} ({least:.3f} to {most:.3f})"
     if undecided:
         told += f"\n{undecided:,} undecided members widen the intervals"

@@ -10,13 +10,18 @@ from phasebalance.model.columns import wrap
 from phasebalance.model.graph import Graph
 from phasebalance.model.laws import principal
 from phasebalance.model.settings import is_classic
-from phasebalance.theorems import coupling
 from phasebalance.theorems.quantities import (
+    detuning,
     initial_order,
     initial_velocity,
+    on_a_graph_that,
     once_per_start,
+    speeds,
     start_error,
+    strongest_steering,
+    turn_rates,
 )
+from phasebalance.tolerances import AT_REST, SAME_HEADING
 
 
 @once_per_start
@@ -26,7 +31,7 @@ def _distinct(batch: Batch) -> Any:
     gaps = np.diff(heading, axis=1)
     if not (gaps >= 0).all():
         gaps = np.diff(np.sort(heading, axis=1), axis=1)
-    rounding = 1e-12 + 1e-15 * np.abs(batch.initial_heading).max(axis=1)
+    rounding = SAME_HEADING + 1e-15 * np.abs(batch.initial_heading).max(axis=1)
     within_a_turn = np.ptp(heading, axis=1) < 2 * np.pi - rounding
     return (gaps.min(axis=1) > rounding) & within_a_turn
 
@@ -39,7 +44,7 @@ def _has_twins(batch: Batch) -> Any:
         turned = wrap(batch.initial_heading[suspect] - 1)  # off the cut at ±π, a common heading
         steering = np.where(batch.gain[suspect] == 0, np.nan, turned)
         gaps = np.diff(np.sort(steering, axis=1), axis=1)
-        twins[suspect] = (gaps < 1e-12).any(axis=1)
+        twins[suspect] = (gaps < SAME_HEADING).any(axis=1)
     return twins
 
 
@@ -48,7 +53,7 @@ def _pulled(batch: Batch) -> Any:
     """For each agent, whether it would turn at the start if it had a gain."""
     cos, sin = initial_velocity(batch)
     order = initial_order(batch)[:, None]
-    return np.abs(order.real * sin - order.imag * cos) > 1e-12
+    return np.abs(order.real * sin - order.imag * cos) > SAME_HEADING
 
 
 @once_per_start
@@ -83,19 +88,19 @@ def _is_mutual(graph: Graph) -> bool:
 def _unsaturated(batch: Batch) -> Any:
     if "max_turn_rate" not in batch.columns:
         return True
-    own_rate = np.abs(batch.omega[:, None] + coupling.detuning(batch)).max(axis=1)
-    return batch.max_turn_rate >= own_rate + coupling.strongest_steering(batch)
+    own_rate = np.abs(batch.omega[:, None] + detuning(batch)).max(axis=1)
+    return batch.max_turn_rate >= own_rate + strongest_steering(batch)
 
 
 def _not_at_rest(batch: Batch) -> Any:
-    rates = coupling.turn_rates(batch, batch.initial_heading)
-    return np.ptp(rates, axis=1) > (1e-9 + start_error(batch)) * coupling.strongest_steering(batch)
+    rates = turn_rates(batch, batch.initial_heading)
+    return np.ptp(rates, axis=1) > (AT_REST + start_error(batch)) * strongest_steering(batch)
 
 
 def _ideal(batch: Batch) -> Any:
     if is_classic(batch.columns, batch.settings):
         return True
-    ideal = (coupling.speeds(batch) == 1).all(axis=1)
+    ideal = (speeds(batch) == 1).all(axis=1)
     for hypothesis in (ALL_TO_ALL, NOT_DETUNED, UNSATURATED, NOISELESS):
         ideal = ideal & batch.meets(hypothesis.test)
     is_the_papers = batch.settings.law in ("balance", "splay")
@@ -133,19 +138,17 @@ IDEAL = Hypothesis(
 )
 ALL_TO_ALL = Hypothesis(
     "that all hear each other",
-    lambda batch: coupling.on_a_graph_that(batch, lambda graph: graph.is_complete, all_to_all=True),
+    lambda batch: on_a_graph_that(batch, lambda graph: graph.is_complete, all_to_all=True),
 )
 SYMMETRIC = Hypothesis(
     "a symmetric graph, with no negative weight",
-    lambda batch: coupling.on_a_graph_that(batch, _is_mutual, all_to_all=True),
+    lambda batch: on_a_graph_that(batch, _is_mutual, all_to_all=True),
 )
 CONNECTED = Hypothesis(
     "a connected graph",
-    lambda batch: coupling.on_a_graph_that(
-        batch, lambda graph: graph.is_connected, all_to_all=True
-    ),
+    lambda batch: on_a_graph_that(batch, lambda graph: graph.is_connected, all_to_all=True),
 )
-NOT_DETUNED = Hypothesis("no detuning", lambda batch: (coupling.detuning(batch) == 0).all(axis=1))
+NOT_DETUNED = Hypothesis("no detuning", lambda batch: (detuning(batch) == 0).all(axis=1))
 UNSATURATED = Hypothesis("no limit on the turn rate that can be reached", _unsaturated)
 NOISELESS = Hypothesis("no noise", lambda batch: batch.columns.get("noise", 0) == 0)
 NOT_AT_REST = Hypothesis("a start that is not at rest", _not_at_rest)
@@ -159,7 +162,7 @@ POSITIVE_SUM = Hypothesis("K1 + K2 > 0", lambda batch: batch.gain.sum(axis=1) > 
 DISTINCT = Hypothesis("distinct initial headings", _distinct)
 UNBALANCED = Hypothesis(
     "a start that is not balanced",
-    lambda batch: _initial_imbalance(batch) > 1e-9 + start_error(batch),
+    lambda batch: _initial_imbalance(batch) > AT_REST + start_error(batch),
 )
 GENERIC = Hypothesis("a start off the set of measure zero (equal headings, or at rest)", _generic)
 

@@ -22,11 +22,10 @@ from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.jain_ghose_2016.decay import decay_matrix
+from phasebalance.theorems.jain_ghose_2016.rates import decay_matrix
 from phasebalance.theorems.quantities import initial_order, initial_velocity, rounding_error
+from phasebalance.tolerances import LEAST_DISTURBANCE, NEAR_BALANCE
 
-_NEAR = 0.05  # |p| at the start, as a share of the room: the basin shrinks towards the margin
-_ROUNDING = 1e-13  # a disturbance that every group has
 _MOST_PERIODS_LATE = 50  # a shorter period moves the margin by under 1 %, and costs more roots
 
 
@@ -44,7 +43,7 @@ def growth_when_late(mode: Floats, delay: Floats) -> Floats:
 
 
 def growth_when_held(mode: Floats, period: Floats) -> Floats:
-    return np.asarray(np.log(np.maximum(np.abs(1 - mode * period), _ROUNDING)) / period)
+    return np.asarray(np.log(np.maximum(np.abs(1 - mode * period), LEAST_DISTURBANCE)) / period)
 
 
 def growth_when_both(mode: float, delay: float, period: float) -> float:
@@ -54,7 +53,7 @@ def growth_when_both(mode: float, delay: float, period: float) -> float:
     coefficients = np.zeros(int(whole) + 3)
     coefficients[:2] = 1, -1
     coefficients[-2:] += mode * period * np.array([1 - fraction, fraction])
-    return float(np.log(max(np.abs(np.roots(coefficients)).max(), _ROUNDING)) / period)
+    return float(np.log(max(np.abs(np.roots(coefficients)).max(), LEAST_DISTURBANCE)) / period)
 
 
 def _lag(batch: Batch) -> Floats:
@@ -90,8 +89,8 @@ def _must_settle(batch: Batch) -> Flags:
     needed = 2 * decades / -_growth(batch) + 10 * _lag(batch)
     duration = batch.settings.duration or 0.0
     largest_heading = np.abs(batch.initial_heading).max(axis=1) + np.abs(batch.omega) * duration
-    is_reachable = tolerance > 10 * _ROUNDING * (1 + largest_heading)
-    return np.asarray((start < _NEAR * _room(batch)) & (needed < duration) & is_reachable)
+    is_reachable = tolerance > 10 * LEAST_DISTURBANCE * (1 + largest_heading)
+    return np.asarray((start < NEAR_BALANCE * _room(batch)) & (needed < duration) & is_reachable)
 
 
 def _is_mirrored(batch: Batch) -> Any:
@@ -109,14 +108,14 @@ def _is_mirrored(batch: Batch) -> Any:
 def _cannot_settle(batch: Batch) -> Flags:
     """Just beyond the margin the swing is small, and a loose tolerance takes it for rest."""
     is_generic = batch.meets(needs.GENERIC.test) & batch.meets(needs.UNBALANCED.test)
-    swings_widely = -_NEAR * _room(batch) > batch.settings.tolerance
+    swings_widely = -NEAR_BALANCE * _room(batch) > batch.settings.tolerance
     return np.asarray(swings_widely & is_generic & ~np.asarray(_is_mirrored(batch)))
 
 
 class _Margin(Theorem):
     def _ended(self, batch: Batch) -> Flags:
         """A group may pass close to an unstable balance, and linger until its disturbance grows."""
-        longest_pass = max(np.log(batch.settings.tolerance / _ROUNDING), 5) / _growth(batch)
+        longest_pass = max(np.log(batch.settings.tolerance / LEAST_DISTURBANCE), 5) / _growth(batch)
         stay = batch.settings.duration - batch.settling_time
         may_be_a_pass = (_room(batch) < 0) & (stay < longest_pass + 2 * _lag(batch))
         return np.asarray(~(batch.settled & may_be_a_pass))

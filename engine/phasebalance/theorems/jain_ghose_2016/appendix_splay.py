@@ -12,10 +12,10 @@ from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import unevenness
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import imbalance_error
+from phasebalance.theorems.source import by_labels
 
 
 @by_labels

@@ -21,8 +21,9 @@ from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.model.links import CONTROL_PARAMETERS
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.coupling import detuning, inertia
 from phasebalance.theorems.quantities import (
+    detuning,
+    inertia,
     path_rounding,
 )
 

@@ -17,9 +17,13 @@ from phasebalance.claims.theorem import Theorem
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import ORDERED_START
-from phasebalance.theorems.jain_ghose_2016.markers import legend_with_large_dots, scatter_by_slots
-from phasebalance.theorems.jain_ghose_2016.numbering import ranked_final, ranked_gain
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
+    ORDERED_START,
+    legend_with_large_dots,
+    ranked_final,
+    ranked_gain,
+    scatter_by_slots,
+)
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_1_reference_direction import (
     REFERENCE_DIRECTION_CORRECTED,
 )

@@ -11,7 +11,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import SECTION_III
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import SECTION_III
 from phasebalance.theorems.quantities import (
     heading_error,
 )

@@ -13,8 +13,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
-from phasebalance.theorems.jain_ghose_2016.pairs import (
+from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import (
     PARTING,
     axis_and_separation,
     position_error,
@@ -26,6 +25,7 @@ from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import (
 from phasebalance.theorems.quantities import (
     displacement,
 )
+from phasebalance.theorems.source import by_labels
 
 
 @by_labels

@@ -15,9 +15,8 @@ from phasebalance.claims.theorem import Theorem
 from phasebalance.model import laws
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
-from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import SECTION_III
-from phasebalance.theorems.jain_ghose_2016.numbering import (
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
+    SECTION_III,
     by_heading,
     ranked_final,
     ranked_gain,
@@ -27,6 +26,7 @@ from phasebalance.theorems.jain_ghose_2016.numbering import (
 from phasebalance.theorems.quantities import (
     heading_error,
 )
+from phasebalance.theorems.source import by_labels
 
 
 @by_labels

@@ -17,18 +17,16 @@ from phasebalance.claims.claim import place_in, room_in_bound
 from phasebalance.claims.theorem import Theorem, coverage_claim
 from phasebalance.model.columns import Flags, Floats, Interval
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
-from phasebalance.theorems.jain_ghose_2016.assumption_iii_1_gain_order import (
-    SECTION_III,
-    offsets,
-    ranked_offsets,
-)
-from phasebalance.theorems.jain_ghose_2016.markers import legend_with_large_dots, scatter_by_slots
-from phasebalance.theorems.jain_ghose_2016.numbering import (
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
     PAPER_SLOTS,
+    SECTION_III,
     by_heading,
+    legend_with_large_dots,
+    offsets,
     ranked_gain,
     ranked_heading,
+    ranked_offsets,
+    scatter_by_slots,
     shifted_headings,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
@@ -36,7 +34,7 @@ from phasebalance.theorems.quantities import (
     heading_error,
     once_per_start,
 )
-from phasebalance.theorems.source import TheoremFigure
+from phasebalance.theorems.source import TheoremFigure, by_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

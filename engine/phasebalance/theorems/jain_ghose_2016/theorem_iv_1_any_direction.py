@@ -11,7 +11,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.theorem import coverage_claim
 from phasebalance.model.columns import Interval
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.jain_ghose_2016.pairs import PARTING
+from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import PARTING
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import reachable_set_of
 from phasebalance.theorems.quantities import (
     heading_error,

@@ -5,6 +5,11 @@
 
 The right side depends only on K₁ : K₂. So at a fixed ratio the end moves on a line through the
 initial centroid, and equal gains end normal to that line. It is false for ω ≠ 0.
+
+A remark in the same section says that the centroid can be brought to rest at any point. That is
+false too, as a wedge behind the pair is out of reach:
+
+    |arg(displacement) − Ψ(0)| < π/2 + |δ₀|/2
 """
 
 from typing import TYPE_CHECKING, Any
@@ -13,13 +18,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phasebalance.claims.batch import Batch, once_per_batch
-from phasebalance.claims.theorem import Theorem
-from phasebalance.model.columns import Complexes, Flags, Floats
+from phasebalance.claims.theorem import Theorem, coverage_claim
+from phasebalance.model.columns import Complexes, Flags, Floats, Interval
 from phasebalance.palette import ORANGE, line_style
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
-from phasebalance.theorems.jain_ghose_2016.markers import legend_with_large_dots
-from phasebalance.theorems.jain_ghose_2016.pairs import (
+from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import legend_with_large_dots
+from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import (
     PARTING,
     axis_and_separation,
     of_each_agent,
@@ -28,8 +32,9 @@ from phasebalance.theorems.jain_ghose_2016.pairs import (
 from phasebalance.theorems.quantities import (
     displacement,
     heading_error,
+    initial_order,
 )
-from phasebalance.theorems.source import TheoremFigure
+from phasebalance.theorems.source import TheoremFigure, by_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,4 +154,39 @@ LOCUS_FIGURE = TheoremFigure(
     claim=LOCUS,
     draw=_draw,
     studies=("locus",),
+)
+
+
+@by_labels
+def reachable_sector(headings: ArrayLike) -> tuple[Floats, Floats]:
+    """The axis Ψ(0) and the half-angle π/2 + |δ₀|/2 of the directions in which the centroid ends.
+
+    For ω = 0 and K₁ + K₂ > 0. The edges are approached as K₁/K₂ → −1. This corrects the remark in
+    §V-C that any point can be reached.
+    """
+    axis, separation = axis_and_separation(headings)
+    return axis, np.asarray((np.pi + np.abs(separation)) / 2)
+
+
+def _whole_circle(batch: Batch) -> Interval:
+    """Centred on Ψ(0), so that members with different starts can be counted together."""
+    axis = np.angle(initial_order(batch))
+    return axis - np.pi, axis + np.pi
+
+
+def _sector(batch: Batch) -> Interval:
+    axis, half_angle = reachable_sector(batch.initial_heading)
+    return axis - half_angle, axis + half_angle
+
+
+ANY_POINT = coverage_claim(
+    claimed=_whole_circle,
+    exact=_sector,
+    direction=lambda batch: np.angle(displacement(batch)),
+    direction_error=lambda batch: position_error(batch) / np.abs(displacement(batch)),
+    id="any-point",
+    law=needs.BUILT_IN,
+    statement="Two agents can bring their centroid to rest at any point",
+    citation="Remark in section V-C",
+    hypotheses=(needs.TWO, needs.POSITIONS, needs.NOT_TURNING, *PARTING, needs.IDEAL),
 )

@@ -1,4 +1,8 @@
-"""Beyond the paper: how fast a group comes to balance.
+"""Beyond the paper: how fast the balance law turns an agent, and how fast a group comes to balance.
+
+    |θ̇_k − ω| ≤ |K_k| (N − 1)/N
+
+The steering is K_k/N times a sum of N − 1 sines. So a vehicle's limit is a limit on its gain.
 
     ṗ = −Mp,  M = mean K_k n_k n_kᵀ,  with n_k normal to agent k's heading
 
@@ -16,11 +20,49 @@ from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.simulation import step_rule
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.arguments import by_labels
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import (
     path_rounding,
     top_gain,
+)
+from phasebalance.theorems.source import by_labels
+from phasebalance.tolerances import ACCUMULATED_ROUNDING
+
+
+@by_labels
+def turn_rate_bound(gains: ArrayLike) -> Floats:
+    """|θ̇_k − ω| ≤ |K_k| (N − 1)/N under the balance law, for each agent: a sum of N − 1 sines."""
+    agents = np.shape(gains)[-1]
+    return np.asarray(np.abs(gains) * (agents - 1) / agents)
+
+
+def _room_to_turn(batch: Batch) -> Floats:
+    bound = turn_rate_bound(batch.gain)
+    room = np.abs(batch.omega) + bound.max(axis=1) - batch.peak_turn_rate
+    if batch.meets(needs.TRAJECTORIES.test).all():  # each agent's mean rate between recorded times
+        span = np.diff(np.array(batch.settings.times))[:, None]
+        turn = np.abs(np.diff(batch.heading, axis=1) - batch.omega[:, None, None] * span)
+        rate = (turn - path_rounding(batch)[:, None, None]) / span
+        room = np.minimum(room, (bound[:, None] - rate).min(axis=(1, 2)))
+    return np.asarray(room / np.maximum(top_gain(batch), 1e-300))
+
+
+def _rounding(batch: Batch) -> Floats:
+    spin = np.abs(batch.omega) / np.maximum(top_gain(batch), 1e-100)
+    return np.asarray((ACCUMULATED_ROUNDING + batch.coarseness) * (1 + spin))
+
+
+TURN_RATE = Theorem(
+    id="turn-rate",
+    law=needs.BUILT_IN,
+    statement="No agent steers faster than |Kk|(N − 1)/N",
+    hypotheses=(needs.BALANCE_LAW, needs.IDEAL),
+    margin=_room_to_turn,
+    tolerance=_rounding,
+    error=lambda batch: batch.error("peak_turn_rate") / np.maximum(top_gain(batch), 1e-100),
+    has_ties=True,
+    about_limit=False,
+    unit="of max|K|",
 )
 
 
@@ -87,7 +129,7 @@ def _modes(batch: Batch) -> tuple[Floats, Complexes]:
     return rates, east + 1j * north
 
 
-def _miss(batch: Batch) -> Floats:
+def _miss_of_decay(batch: Batch) -> Floats:
     """How far p(t₂) is from exp(−M(t₂ − t₁)) p(t₁), relative to it."""
     stretch = _last_linear_stretch(batch)
     rates, axes = _modes(batch)
@@ -97,7 +139,7 @@ def _miss(batch: Batch) -> Floats:
 
 
 @once_per_batch
-def _tolerance(batch: Batch) -> Floats:
+def _decay_tolerance(batch: Batch) -> Floats:
     stretch = _last_linear_stretch(batch)
     span = stretch.span
     rates, _ = _modes(batch)
@@ -118,7 +160,7 @@ def _tolerance(batch: Batch) -> Floats:
 
 def _decay_is_seen(batch: Batch) -> Flags:
     """A prediction that allows any value would pass, and show nothing."""
-    return _last_linear_stretch(batch).exists & ~(_tolerance(batch) > 0.1)
+    return _last_linear_stretch(batch).exists & ~(_decay_tolerance(batch) > 0.1)
 
 
 DECAY_RATE = Theorem(
@@ -136,8 +178,8 @@ DECAY_RATE = Theorem(
         ),
         needs.IDEAL,
     ),
-    margin=lambda batch: -_miss(batch),
-    tolerance=_tolerance,
+    margin=lambda batch: -_miss_of_decay(batch),
+    tolerance=_decay_tolerance,
     error=lambda batch: 0.0,
     about_limit=False,
     unit="of |p|",

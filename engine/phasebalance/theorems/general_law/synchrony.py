@@ -1,7 +1,16 @@
-"""Twisted states of the sync law on a ring: the headings go round q times, from agent to agent.
+"""Where the sync law ends: from within a half circle, on a ring, and among very many agents.
 
-Such a state is stable only while neighbours are less than a right angle apart, so |q| < N/4.
-Once all of them are, they stay so, and q is final.
+From within a half circle no agent leaves the arc that holds them all. That shrinks to a point,
+and the invariant says which:
+
+    θ_f = Σ (d_k θ_k(0)/K_k) / Σ (d_k/K_k)
+
+On a ring the headings may go round q times, from agent to agent. Such a twisted state is stable
+only while neighbours are less than a right angle apart, so |q| < N/4. Once all of them are, they
+stay so, and q is final.
+
+The orders under detuning and noise hold as N → ∞, where all hear each other. So they are curves to
+compare with, and no claims on a member.
 """
 
 from typing import NamedTuple
@@ -9,16 +18,63 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phasebalance.claims.batch import Batch
+from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats, Integers, wrap
 from phasebalance.model.graph import Graph
 from phasebalance.theorems import hypotheses as needs
-from phasebalance.theorems.coupling import on_a_graph_that, speeds
+from phasebalance.theorems.quantities import (
+    heading_error,
+    inertia,
+    on_a_graph_that,
+    speeds,
+    start_error,
+)
+from phasebalance.tolerances import HALF_CIRCLE_ALLOWANCE
 
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 0.25, 4.0
 _HALF_CHI_SQUARED = 1.92  # one degree of freedom, at 95 %
+_HALVINGS = 50
+
+
+@once_per_batch
+def _on_one_turn(batch: Batch) -> Floats:
+    """The initial headings, each on the turn that is nearest to the first agent's."""
+    first = batch.initial_heading[:, :1]
+    return np.asarray(first + wrap(batch.initial_heading - first))
+
+
+def _within_half_circle(batch: Batch) -> Flags:
+    return np.asarray(
+        np.ptp(_on_one_turn(batch), axis=1) < np.pi - HALF_CIRCLE_ALLOWANCE - start_error(batch)
+    )
+
+
+def _miss_of_direction(batch: Batch) -> Floats:
+    direction = (inertia(batch) * _on_one_turn(batch)).sum(axis=1, keepdims=True)
+    return np.asarray(np.abs(wrap(batch.final_heading - direction)).max(axis=1))
+
+
+SYNC_DIRECTION = Theorem(
+    id="sync-direction",
+    law=needs.BUILT_IN,
+    statement="From within a half circle, all end at the mean heading, weighted by dk/Kk",
+    hypotheses=(
+        needs.SYNC_LAW,
+        needs.POSITIVE,
+        needs.SYMMETRIC,
+        needs.CONNECTED,
+        needs.NOT_DETUNED,
+        needs.UNSATURATED,
+        needs.NOISELESS,
+        Hypothesis("headings within an open half circle", _within_half_circle),
+    ),
+    margin=lambda batch: -_miss_of_direction(batch),
+    error=heading_error,
+    has_ties=True,
+    about_balancing=True,
+)
 
 
 def _gaps(headings: ArrayLike) -> Floats:
@@ -86,7 +142,7 @@ def basin_exponent(counts: Integers) -> tuple[float, float, float]:
     return float(best.x), float(low), float(high)
 
 
-def _room(batch: Batch) -> Floats:
+def _room_to_twist(batch: Batch) -> Floats:
     """N/4 comes in quarters, so an eighth sets apart a twist that is just too many."""
     return np.asarray(batch.agents / 4 - np.abs(winding_number(batch.final_heading)) - 0.125)
 
@@ -109,9 +165,28 @@ STABLE_TWIST = Theorem(
         needs.DISTINCT,
         needs.NOT_AT_REST,
     ),
-    margin=_room,
+    margin=_room_to_twist,
     error=lambda batch: 0.0,
     unit="turns",
     about_balancing=True,
     also_decided=lambda batch: keeps_its_twist(batch.final_heading),
 )
+
+
+def kuramoto_order(gain: ArrayLike, half_width: ArrayLike) -> Floats:
+    """|p| = √(1 − 2γ/K) above K = 2γ, and 0 below, for Cauchy detuning of half-width γ."""
+    threshold = 2 * np.asarray(half_width, float)
+    return np.asarray(np.sqrt(1 - threshold / np.maximum(gain, threshold)))
+
+
+def noisy_order(gain: ArrayLike, noise: ArrayLike) -> Floats:
+    """The largest root of |p| = I₁(K|p|/D) / I₀(K|p|/D), which is 0 up to K = 2D."""
+    from scipy.special import i0e, i1e
+
+    ratio = np.asarray(gain, float) / np.maximum(noise, 1e-200)
+    low, high = np.zeros(ratio.shape), np.ones(ratio.shape)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        grows = i1e(ratio * middle) > middle * i0e(ratio * middle)
+        low, high = np.where(grows, middle, low), np.where(grows, high, middle)
+    return low

@@ -1,4 +1,8 @@
-"""Candidate gains from the closed forms, for two or three agents. Simulation has the last word."""
+"""Candidate gains for a design. Simulation has the last word on each.
+
+Two or three agents have closed forms. For the rest a search starts from random gains, and descends
+by Gauss–Newton on log |K|.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,8 +13,9 @@ from scipy.optimize import brentq
 from phasebalance import theory
 from phasebalance.design.problem import Problem
 from phasebalance.errors import NotFoundError, UnreachableError
-from phasebalance.model.columns import Floats, Integers, wrap
+from phasebalance.model.columns import Floats, Integers, Status, wrap
 from phasebalance.model.laws import principal
+from phasebalance.tolerances import DESIGN_ACCURACY
 
 KEPT = (0, 1, 2)
 # The slots that three agents take when they pass one another. Two passes restore the cyclic order.
@@ -21,6 +26,13 @@ _EVEN_SHARES = np.linspace(0, 1, 121)[1:-1]
 _SHARES_NEAR_ENDS = 1 / (1 + np.exp(np.linspace(-9, 9, 60)))
 _SHARES = np.sort([*_EVEN_SHARES, *_SHARES_NEAR_ENDS])
 _MOST_PAIRS = 8
+
+_ROUNDS = 3
+_STARTS = 2048
+_BEST_STARTS = 24  # of the starts, to descend from
+_STEP_FRACTIONS = np.array([1, 0.4, 0.1, 0.02])
+_NUDGE = 1e-6
+_WIDEST_RATIO = 1e4
 
 
 def _ranked(problem: Problem) -> tuple[Floats, Integers]:
@@ -140,3 +152,87 @@ def for_point(problem: Problem) -> Floats:
         "gains not found: the target is so near the edge of the reachable sector, "
         f"between {_degrees(axis - half, axis + half)}, that K1 and K2 would all but cancel"
     )
+
+
+def _residual(problem: Problem, gains: Floats, refine: int = 1) -> Floats:
+    """Angles, and the logarithm of a distance; NaN where the group does not settle."""
+    members = problem.simulate(gains.reshape(-1, problem.agents), refine, max_steps=4000)
+    parts = []
+    if problem.direction is not None:
+        parts.append(wrap(members["reference_direction"] - problem.direction))
+    if problem.point is not None:
+        end = members["centroid_x"] + 1j * members["centroid_y"]
+        ratio = np.log((end - problem.centroid) / (problem.point - problem.centroid))
+        parts += [ratio.imag, ratio.real]
+    residual = np.where((members["status"] == Status.SETTLED)[:, None], np.stack(parts, 1), np.nan)
+    return residual.reshape(*gains.shape[:-1], -1)
+
+
+def _size(residual: Floats) -> Floats:
+    return np.nan_to_num(np.linalg.norm(residual, axis=-1), nan=np.inf)
+
+
+def _newton_step(problem: Problem, gains: Floats, refine: int) -> tuple[Floats, Floats]:
+    """Each start's residual, and the shortest step in log |K| that would zero it, at most 1."""
+    nudges = np.exp(np.vstack([np.zeros(problem.agents), _NUDGE * np.eye(problem.agents)]))
+    residuals = _residual(problem, gains[:, None] * nudges, refine)
+    here, *nudged = residuals.swapaxes(0, 1)
+    slopes = np.nan_to_num(np.stack([(there - here) / _NUDGE for there in nudged], axis=-1))
+    step = -(np.linalg.pinv(slopes) @ np.nan_to_num(here)[..., None]).squeeze(-1)
+    return here, step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
+
+
+def _descend(problem: Problem, gains: Floats, refine: int, iterations: int) -> Floats:
+    """Each start takes the best of some fractions of its step, for as long as that helps."""
+    gains = gains.copy()
+    active = np.arange(len(gains))
+    for _ in range(iterations):
+        residual, step = _newton_step(problem, gains[active], refine)
+        tries = gains[active, None] * np.exp(_STEP_FRACTIONS[:, None] * step[:, None])
+        sizes = _size(_residual(problem, tries, refine))
+        too_unequal = np.abs(tries).max(axis=2) > _WIDEST_RATIO * np.abs(tries).min(axis=2)
+        sizes[too_unequal] = np.inf
+        best = sizes.argmin(axis=1)
+        better = sizes.min(axis=1) < 0.995 * _size(residual)
+        gains[active[better]] = tries[better, best[better]]
+        active = active[better & (sizes.min(axis=1) > 1e-10)]
+        if not len(active):
+            break
+    return gains
+
+
+def _starts(problem: Problem, random: np.random.Generator, negative: bool) -> Floats:
+    count = min(_STARTS, 100_000 // problem.agents + _BEST_STARTS)
+    gains = np.exp(
+        random.uniform(0.1, 1.5, (count, 1)) * random.normal(size=(count, problem.agents))
+    )
+    if negative:  # of a size that keeps Σ1/K < 0
+        which = np.arange(count), random.integers(problem.agents, size=count)
+        gains[which] = np.inf
+        gains[which] = -random.uniform(0.05, 1, count) / (1 / gains).sum(axis=1)
+    gains /= np.abs(gains).max(axis=1, keepdims=True)
+    if problem.point is not None:  # distance goes as 1/gain, exactly so where ω = 0
+        *_, log_distance = _residual(problem, gains).T
+        gains *= np.exp(np.nan_to_num(log_distance[:, None]))
+    return np.asarray(gains[np.argsort(_size(_residual(problem, gains)))[:_BEST_STARTS]])
+
+
+def search(problem: Problem) -> Iterator[Floats]:
+    """Sets of gains that reach the target: first positive ones, then any with a negative gain."""
+    random = np.random.default_rng(0)
+    yield from _rounds(problem, random, negative=False)
+    if problem.allow_negative:
+        yield from _rounds(problem, random, negative=True)
+
+
+def _rounds(problem: Problem, random: np.random.Generator, negative: bool) -> Iterator[Floats]:
+    for _ in range(_ROUNDS):
+        gains = _descend(problem, _starts(problem, random, negative), refine=1, iterations=40)
+        gains = gains[_size(_residual(problem, gains)) < 1e-4]
+        if len(gains):
+            gains = _descend(problem, gains, problem.refine, iterations=5)
+            gains = gains[
+                problem.miss(problem.simulate(gains, problem.refine)) < DESIGN_ACCURACY / 4
+            ]
+            scale = np.abs(gains).max(axis=1, keepdims=True) if problem.point is None else 1
+            yield gains / scale
