@@ -52,6 +52,13 @@ LARGEST_FACTOR = 1e6
 
 # Verdicts
 
+SAME_END = 1e-3
+"""Relative and absolute. A member that is run again ends so near, even from a copy in float32."""
+
+MOST_ENDING_OTHERWISE = 0.5
+"""The share of members that may end further off, as some do near a border. If more do, the values
+are not those of the parameters."""
+
 # Statistics
 
 # Theorems

@@ -210,7 +210,7 @@ def test_joined_runs_keep_their_own_gain_errors(sigmas):
     for dim in ("run", "gain_error"):
         assert counts(joined(parts, dim), [claim])[claim] == ("holds", 400, 0)
     assert counts(joined(parts, "run").isel(run=1), [claim])[claim] == ("holds", 200, 0)
-    as_format_1 = [part.drop_vars("constant_gain_error") for part in parts]
+    as_format_1 = [part.drop_vars(["constant_gain_error", "settings_hash"]) for part in parts]
     renumbered = joined(as_format_1, "sample").assign_coords(sample=range(400))
     for stale in (joined(as_format_1, "run"), joined(as_format_1, "run").isel(run=1), renumbered):
         verdicts = pb.check(stale)

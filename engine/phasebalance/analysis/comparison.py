@@ -11,15 +11,16 @@ from phasebalance.analysis.homogeneity import differences, member_tests, place_n
 from phasebalance.analysis.pairing import Difference, paired_differences, table_of
 from phasebalance.analysis.reduction import summarised
 from phasebalance.errors import InputError
-from phasebalance.model.columns import size, wrap
+from phasebalance.model.columns import Columns, size, whole_turns, wrap
 from phasebalance.model.inputs import number
+from phasebalance.model.settings import Settings
 from phasebalance.model.variables import SETTINGS_HASH, grid_of, is_summary, settings_of
+from phasebalance.simulation import step_rule
 from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
 from phasebalance.study.study import Study
-from phasebalance.verdicts.built_in import blocks_without_turns, slacks_of
 
 _SHOWN = 10
 _FEWEST = 30  # members, for a statistical comparison
@@ -169,6 +170,28 @@ def _on_the_same_turn(ours: Any, theirs: Any) -> Any:
         return np.where(np.isfinite(ours - theirs), ours + wrap(theirs - ours), theirs)
 
 
+def _batches_without_turns(reader: Reader) -> Iterator[Columns]:
+    """Without whole turns in the initial headings, which make no other group."""
+    if reader.settings.is_written:
+        yield from reader.blocks()
+        return
+    for block in reader.blocks():
+        turns = whole_turns(block["initial_heading"])
+        block |= {name: block[name] - turns for name in ("initial_heading", "final_heading")}
+        if "heading" in block:
+            block["heading"] = block["heading"] - turns[:, None]
+        yield block
+
+
+def _slacks_of(members: Columns, settings: Settings) -> Columns:
+    """Rounding can move a built-in law's stop by a step, during which the agents move on."""
+    if settings.is_written:
+        return {}
+    step, _ = step_rule.steps(members, settings)
+    moved = ["settling_time"] if settings.duration else ["settling_time", "final_x", "final_y"]
+    return dict.fromkeys(moved, step[:, None])
+
+
 def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
     if lone := (set(first.dataset.data_vars) ^ set(second.dataset.data_vars)) - {SETTINGS_HASH}:
         return [f"{name}: only one of them has it" for name in sorted(map(str, lone))]
@@ -176,13 +199,13 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
     counts: dict[str, int] = {}
     examples: dict[str, str] = {}
     for our_block, their_block in zip(
-        blocks_without_turns(first), blocks_without_turns(second), strict=True
+        _batches_without_turns(first), _batches_without_turns(second), strict=True
     ):
         if not np.array_equal(our_block["index"], their_block["index"]):
             return ["they mask different members"]
         if not size(our_block):
             continue
-        slacks = slacks_of(our_block, first.settings)
+        slacks = _slacks_of(our_block, first.settings)
         precision = max(np.max(block.get("precision", 0.0)) for block in (our_block, their_block))
         for name in sorted((our_block.keys() & their_block.keys()) - {"precision"}):
             ours, theirs = (

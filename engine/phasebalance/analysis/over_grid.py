@@ -22,8 +22,7 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import member_dims, status_counts
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.files import parse
-from phasebalance.verdicts.check import check
-from phasebalance.verdicts.counting import claims_of_result
+from phasebalance.verdicts.check import check, claims_of_result
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdict
 
 MOST_MEMBERS = 1_000_000  # whose values are held at once

@@ -20,11 +20,11 @@ from phasebalance.model.columns import Columns, Flags, Floats
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import is_summary
+from phasebalance.simulation import step_rule
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index
 from phasebalance.storage.standard_form import require_dataset, require_variables
 from phasebalance.study.study import Study
-from phasebalance.verdicts.built_in import time_to_record
 from phasebalance.verdicts.provenance import require_own_constants, require_own_settings
 
 _TIMES = 400
@@ -92,19 +92,28 @@ def with_noise_key(group: xr.Dataset, key: int) -> xr.Dataset:
 def with_trajectory(member: Columns, settings: Settings, times: Any) -> tuple[Columns, Settings]:
     """One member's outcome under `settings`, with the path of that very integration."""
     if times is None:
-        times = settings.times or np.linspace(0, time_to_record(member, settings), _TIMES)
+        times = settings.times or np.linspace(0, _time_to_record(member, settings), _TIMES)
     recording = replace(settings, times=times)
     return integrate(member, settings, record=recording.times), recording
 
 
-class Piece(NamedTuple):
+def _time_to_record(member: Columns, settings: Settings) -> float:
+    """The duration, or else how long the member takes to settle."""
+    if settings.duration:
+        return settings.duration
+    settled = integrate(member, settings)["settling_time"][0]
+    pull = step_rule.pull(member, settings)
+    return float(settled if settled > 0 else 40 / (pull.item() or 1))
+
+
+class Phrase(NamedTuple):
     """A node with the text that it was parsed from."""
 
     source: str
     node: Node
 
     @classmethod
-    def of(cls, text: str) -> "Piece":
+    def of(cls, text: str) -> "Phrase":
         return cls(text, parse_expression(text))
 
     @property
@@ -112,8 +121,8 @@ class Piece(NamedTuple):
         return self.source[self.node.start : self.node.end]
 
     @property
-    def args(self) -> list["Piece"]:
-        return [Piece(self.source, node) for node in self.node.args]
+    def args(self) -> list["Phrase"]:
+        return [Phrase(self.source, node) for node in self.node.args]
 
     def is_call(self, *functions: str) -> bool:
         return self.node.kind == "call" and self.node.name in functions
@@ -165,7 +174,7 @@ class Margins(NamedTuple):
 
 def demands(requirement: str, settings: Settings) -> list[Demand]:
     """The parts of a requirement that speak of time."""
-    return list(_demands(Piece.of(requirement), _meanings(settings)))
+    return list(_demands(Phrase.of(requirement), _meanings(settings)))
 
 
 def _meanings(settings: Settings) -> dict[str, str]:
@@ -179,28 +188,30 @@ def _meanings(settings: Settings) -> dict[str, str]:
     return meanings | dict(settings.measures)
 
 
-def _spelled_out(piece: Piece, meanings: dict[str, str]) -> Piece:
-    while piece.node.kind == "name" and piece.node.name in meanings:
-        piece = Piece.of(meanings[piece.node.name])
-    return piece
+def _spelled_out(phrase: Phrase, meanings: dict[str, str]) -> Phrase:
+    while phrase.node.kind == "name" and phrase.node.name in meanings:
+        phrase = Phrase.of(meanings[phrase.node.name])
+    return phrase
 
 
-def _demands(piece: Piece, meanings: dict[str, str]) -> Iterator[Demand]:
-    piece = _spelled_out(piece, meanings)
-    if piece.node.kind == "binary" and piece.node.name in ("and", "or"):
-        for side in piece.args:
+def _demands(phrase: Phrase, meanings: dict[str, str]) -> Iterator[Demand]:
+    phrase = _spelled_out(phrase, meanings)
+    if phrase.node.kind == "binary" and phrase.node.name in ("and", "or"):
+        for side in phrase.args:
             yield from _demands(side, meanings)
-    elif piece.is_call("always", "eventually", "final"):
-        condition, *window = piece.args
-        yield Demand(piece.node.name, _of_each_agent(condition), "", *(end.text for end in window))
-    elif piece.node.kind == "compare":
-        for sign, (left, right) in zip(piece.node.name.split(), pairwise(piece.args), strict=True):
+    elif phrase.is_call("always", "eventually", "final"):
+        condition, *window = phrase.args
+        yield Demand(phrase.node.name, _of_each_agent(condition), "", *(end.text for end in window))
+    elif phrase.node.kind == "compare":
+        for sign, (left, right) in zip(
+            phrase.node.name.split(), pairwise(phrase.args), strict=True
+        ):
             if sign in _MIRRORED:
                 yield from _compared(left, sign, right.text, meanings)
                 yield from _compared(right, _MIRRORED[sign], left.text, meanings)
 
 
-def _compared(side: Piece, sign: str, bound: str, meanings: dict[str, str]) -> Iterator[Demand]:
+def _compared(side: Phrase, sign: str, bound: str, meanings: dict[str, str]) -> Iterator[Demand]:
     side = _spelled_out(_without_extreme(_spelled_out(side, meanings), sign), meanings)
     if not side.is_call(*OVER_TIME) or side.is_call("always", "eventually"):
         return
@@ -223,13 +234,13 @@ def _compared(side: Piece, sign: str, bound: str, meanings: dict[str, str]) -> I
         yield Demand(measure, _without_extreme(subject, sign).text, f"{sign} {bound}", *window)
 
 
-def _without_extreme(side: Piece, sign: str) -> Piece:
+def _without_extreme(side: Phrase, sign: str) -> Phrase:
     """`max(e) < b` says that `e < b` for each agent, and `min(e) > b` that `e > b`."""
     extreme = "max" if sign.startswith("<") else "min"
     return side.args[0] if side.is_call(extreme) and len(side.args) == 1 else side
 
 
-def _of_each_agent(condition: Piece) -> str:
+def _of_each_agent(condition: Phrase) -> str:
     node = condition.node
     if node[:2] == ("binary", "and"):
         return " and ".join(map(_of_each_agent, condition.args))

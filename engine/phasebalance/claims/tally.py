@@ -10,9 +10,22 @@ import numpy as np
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim, place_in_bound
 from phasebalance.claims.decision import Assessment
-from phasebalance.model.columns import SCRAMBLES, Columns, Flags, Floats, Integers, select, size
+from phasebalance.model.columns import (
+    SCRAMBLES,
+    Columns,
+    Flags,
+    Floats,
+    Integers,
+    Status,
+    select,
+    size,
+)
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.parallel import map_on_all_cores
+from phasebalance.progress import reading_bar
+from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
+from phasebalance.simulation.integration import integrate
+from phasebalance.study.study import Study
 
 MOST_CELLS = 250_000  # grid points × scrambles that are counted apart
 WORST = 4  # members with the lowest margins that are remembered
@@ -20,6 +33,7 @@ SUSPECTS = 12  # and the first that violate
 NOBODY = np.iinfo(np.int64).max
 REVISION = 3  # of the claims' rules; format 2 stored tallies of revision 2, with no finer runs
 OLDEST_VALID = 2  # format 1 stored tallies of revision 1
+_VALUES_AT_ONCE = 2**17  # of one variable, among members that are made again
 _FIRST_FEW = 1024  # members
 _BATCH = 2**16  # members; their arrays stay in the cache
 
@@ -287,4 +301,47 @@ def tally(
         cell = point * cells.scrambles + scramble
         tallies = {claim.id: _tally(claim, batch, cells, point, cell) for claim in claims}
         total = merge(total, tallies)
+    return total
+
+
+@dataclass(frozen=True)
+class Census:
+    """How many members ended with each status, and the claims' tallies of them."""
+
+    statuses: Integers = field(default_factory=lambda: np.zeros(len(Status), np.int64))
+    tallies: Tallies = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, members: Columns, tallies: Tallies) -> "Census":
+        counts = [np.count_nonzero(members["status"] == status.value) for status in Status]
+        return cls(np.array(counts, np.int64), tallies)
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census(self.statuses + other.statuses, merge(self.tallies, other.tallies))
+
+
+def accuracy_of(study: Study, settings: Settings) -> Accuracy:
+    """The errors of a study's members, from a sample of them."""
+    index = study.spread_sample(sample_size(study.agents, settings))
+    return estimate(study.members(index), settings)
+
+
+def recount(claims: list[Claim], study: Study, settings: Settings | None = None) -> Tallies:
+    """Make a study's members again and tally them. `settings` may add measures to its own."""
+    settings = settings or study.settings
+    accuracy = accuracy_of(study, settings)
+    cells = Cells.for_grid(study.points, study.sampler)
+    length = 1 + _VALUES_AT_ONCE // (study.agents * (1 + len(settings.times or ())))
+
+    def count_from(start: int) -> Tallies:
+        index = np.arange(start, min(start + length, study.count))
+        members = integrate(study.members(index), settings)
+        members |= {"index": index, "sample": index // study.points}
+        return tally(claims, members, settings, accuracy, cells)
+
+    total: Tallies = {}
+    with reading_bar(study.count, "making the summary's members again") as bar:
+        for tallies in map_on_all_cores(count_from, range(0, study.count, length)):
+            total = merge(total, tallies)
+            bar.update(min(length, study.count - bar.n))
     return total

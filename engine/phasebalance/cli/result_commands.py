@@ -15,12 +15,12 @@ import xarray as xr
 import phasebalance as pb
 from phasebalance.analysis import pairing
 from phasebalance.claims.counterexample import file_name
+from phasebalance.claims.tally import Census
 from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.opening import open_unchunked
 from phasebalance.text import wrapped_command, wrapped_table
 from phasebalance.verdicts.check import check_counted, unmet_expectations
-from phasebalance.verdicts.counting import Census
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdicts
 
 

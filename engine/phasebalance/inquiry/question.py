@@ -28,7 +28,7 @@ from phasebalance.study.study import Study
 from phasebalance.sweep.dispatcher import Watch, noticing_disconnection, require_same_engine
 from phasebalance.sweep.failures import RunError, refusal
 from phasebalance.text import paragraph
-from phasebalance.verdicts.counting import claims_of, requirement, resolved
+from phasebalance.verdicts.check import claims_of, requirement, resolved
 from phasebalance.verdicts.verdict import failure, how_to_repeat
 
 StudySource = str | os.PathLike[str]

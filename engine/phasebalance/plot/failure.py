@@ -23,7 +23,7 @@ from phasebalance.plot import group as one
 from phasebalance.plot.style import add_note, axes, new_figure
 from phasebalance.simulation.integration import integrate
 from phasebalance.text import counted, some_of
-from phasebalance.verdicts.counting import claims_of_result
+from phasebalance.verdicts.check import claims_of_result
 from phasebalance.verdicts.verdict import REFUTED, Verdict
 
 _TIMES = 600

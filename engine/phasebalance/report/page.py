@@ -34,8 +34,7 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
 from phasebalance.study.study import Study
-from phasebalance.verdicts.check import check
-from phasebalance.verdicts.counting import claims_of_result
+from phasebalance.verdicts.check import check, claims_of_result
 from phasebalance.verdicts.verdict import (
     HOLDS,
     INCONCLUSIVE,

@@ -163,6 +163,14 @@ class Reader:
                 return True
         return False
 
+    def has_all_hashes(self) -> bool:
+        """Whether each member has the hash of its run's settings, as it has from format 3 on."""
+        stored = self.dataset.variables.get(SETTINGS_HASH)
+        if stored is None or stored.dtype.kind != "f":
+            return stored is not None
+        lacks_it = stored.isnull() & self.dataset.variables["status"].notnull()
+        return not lacks_it.any().compute(scheduler="sync")
+
     def may_be_reduced(self) -> bool:
         """Whether its members could be means or extremes of the real ones."""
         labelled = "sample" in self.dataset.variables or "member" in self.dims

@@ -6,14 +6,15 @@ Format 2 differs from format 1 in these ways:
 - A constant `omega` or `gain_error` is a variable, such as `constant_omega`, as well as an
   attribute.
 - Labels are stored as characters, and unsorted axes in sorted order. That needs nothing here.
-- A summary has circular means, and revised tallies, for which see `analysis.outdated_tallies`.
+- A summary has circular means, and revised tallies.
 - An unfinished run writes its members into a draft. Format 1 kept them in chunks.
 
 Format 3 only adds: written laws, measures with their quantiles, links, and `settings_hash`.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from math import ceil
 from pathlib import Path
@@ -22,23 +23,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from phasebalance.claims.tally import OLDEST_VALID
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.tally import OLDEST_VALID, Tallies, Tally, recount
 from phasebalance.errors import StudyWarning
 from phasebalance.model.columns import (
     Columns,
     Complexes,
+    Flags,
     Floats,
     Integers,
+    Status,
     select,
     whole_turns,
 )
 from phasebalance.model.dataset import with_constants
+from phasebalance.model.settings import Settings
+from phasebalance.simulation import step_rule
+from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import chunks
 from phasebalance.storage.directions import CIRCULAR_MEAN, MEASURED, bin_centres, circular_moments
 from phasebalance.storage.draft import Finished
 from phasebalance.storage.grid import Grid
 from phasebalance.storage.statistics import ROWS, Moments
 from phasebalance.study.study import Study
+from phasebalance.theorems import hypotheses as needs
+from phasebalance.theorems.catalogue import CLAIMS
 
 _NEEDED = ("initial_heading", "final_heading", "reference_direction")
 _HEADINGS_AT_ONCE = 2**20
@@ -187,3 +196,157 @@ def members_by_index(folder: Path, study: Study) -> Finished:
     names = list(chunks.load(done[0].path(folder))) if done else []
     ranges = [chunk.members for chunk in done]
     return Finished(ranges, names, lambda members: np.arange(members.start, members.stop), read)
+
+
+# Tallies of revision 1, which summaries of format 1 hold. They took the cyclic order for slots
+# (0, 1, 2), allowed `decay-rate` too little error, and numbered agents by their headings as given.
+
+_MOST_WORK = 10**9  # steps of single agents, to count again: some seconds
+_MOST_MEMBERS = 10**6
+
+_ON_SLOTS = {
+    "reachable-set-covered",
+    "reachable-set-corrected",
+    "perturbation-bound-sharp",
+    "perturbation-distribution",
+}
+_ON_NUMBERING = _ON_SLOTS | {
+    "order-kept",
+    "separation",
+    "reference-direction",
+    "reference-direction-corrected",
+    "reachable-set",
+    "perturbation-bound",
+    "any-direction",
+}
+_UNCHANGED_HYPOTHESES = (
+    needs.TWO,
+    needs.TWO_OR_THREE,
+    needs.BALANCE_LAW,
+    needs.TRAJECTORIES,
+    needs.GAIN_ERROR,
+    needs.POSITIVE,
+    needs.EQUAL_NOMINAL,
+)
+
+
+def upgraded_tallies(tallies: Tallies, summary: xr.Dataset) -> Tallies:
+    """A summary's tallies to judge by. Those of revision 1 are counted again, if that is quick.
+
+    Those that the changes of rules do not touch are kept. What is left gets no verdict.
+    """
+    if not is_outdated(summary):
+        return tallies
+    study = Study.from_attributes(summary.attrs)
+    changed = {"decay-rate"}
+    if study.agents == 3:
+        changed |= _ON_SLOTS
+    if not _headings_in_range(study):
+        changed |= _ON_NUMBERING
+    wrong = [
+        name for name in tallies if name in changed and _may_apply(CLAIMS[name], tallies[name])
+    ]
+    kept = {
+        name: old if name in wrong else replace(old, revision=np.array(OLDEST_VALID))
+        for name, old in tallies.items()
+    }
+    if wrong and may_count_again(
+        summary, study, Accuracy.from_attributes(summary.attrs) or Accuracy()
+    ):
+        return kept | recount([CLAIMS[name] for name in wrong], study)
+    return kept
+
+
+def _headings_in_range(study: Study) -> bool:
+    """Whether every initial heading that the study can give lies in (−π, π]."""
+    for source in study.population.each_agent["heading"]:
+        low, high = np.sort(source.ends())
+        if source.kind == "uniform":  # which never draws its very end
+            low += 1e-6
+        if whole_turns([low, high]).any():
+            return False
+    return True
+
+
+def _may_apply(claim: Claim, old: Tally) -> bool:
+    excluding = (test for test, count in zip(claim.hypotheses, old.excluded, strict=False) if count)
+    return bool(old.applicable.any()) or any(
+        hypothesis not in _UNCHANGED_HYPOTHESES for hypothesis in excluding
+    )
+
+
+def may_count_again(summary: xr.Dataset, study: Study, accuracy: Accuracy) -> bool:
+    """Whether a summary is whole, and so quick to make again that nobody need be asked."""
+    return _is_whole(summary, study) and _is_small(study, accuracy)
+
+
+def _is_whole(summary: xr.Dataset, study: Study) -> bool:
+    """Whether it has all of the study's members, and the grid in the study's order."""
+    axes = [axis for axis in study.axes if axis.name in summary.dims]
+    grid = summary["count"].isel(status=0)
+    return (
+        int(summary["count"].sum()) == study.count
+        and grid.dims == tuple(axis.name for axis in axes)
+        and all(np.array_equal(summary[axis.name], axis.values) for axis in axes)
+    )
+
+
+def _is_small(study: Study, accuracy: Accuracy) -> bool:
+    work = study.count * study.agents * accuracy.mean_steps
+    return study.count <= _MOST_MEMBERS and work <= _MOST_WORK
+
+
+# Joins. Before format 3 a member does not say what its run's settings were, and a join keeps only
+# the first run's attributes. So some members are run again, as those attributes say they were.
+
+OTHER_GAIN_ERROR = (
+    "the gains do not fit gain_error, as after joining runs that hold it as an attribute only; "
+    "open each with pb.open_result before joining them"
+)
+
+
+def ends_otherwise(stored: Columns, again: Columns, settings: Settings) -> Flags:
+    """Which members end further from their second run than a step or a precision explains."""
+    settled = stored["status"] == Status.SETTLED
+    order, order_again = stored["order_parameter"], again["order_parameter"]
+    if settings.is_general(stored):  # whose goal need not be p = 0
+        is_off = np.abs(order - order_again) > (3 * settings.tolerance + 1e-3) * (1 + order_again)
+    else:
+        is_off = order > 1.01 * settings.tolerance + 1e-15
+    otherwise = (settled & is_off) | (stored["status"] != again["status"])
+    peak, peak_again = stored["peak_turn_rate"], again["peak_turn_rate"]
+    otherwise |= ~np.isclose(peak, peak_again, rtol=0.05, atol=1e-6)
+    if "settling_time" in stored:
+        step, _ = step_rule.steps(stored, settings)
+        apart = np.abs(stored["settling_time"] - again["settling_time"])
+        otherwise |= apart > 0.15 * stored["settling_time"] + 3 * step
+    return otherwise
+
+
+def share_that_may_differ(attributes: Mapping[Any, Any]) -> float:
+    """Near a border, a member of an earlier engine may well end elsewhere in this one."""
+    is_earlier = is_format_1(attributes) or " " in attributes.get("engine", "")
+    return 0.25 if is_earlier else 0.02
+
+
+def gain_error_fits(batches: Iterable[Columns], points: int, random: bool) -> bool:
+    """Whether no error exceeds σ, and a random sample's are uniform up to it at every point."""
+    count, total, largest = np.zeros((3, points))
+    for members in batches:
+        if not {"nominal_gain", "gain_error"} <= members.keys():
+            return True
+        with np.errstate(all="ignore"):
+            error = np.abs(members["gain"] / members["nominal_gain"] - 1)
+            sigma = members["gain_error"][:, None]
+            if (error > sigma + 1e-6).any():
+                return False
+            share = error / sigma
+        known = np.isfinite(share) & (sigma > 1e-4)
+        point = np.broadcast_to(members["index"][:, None] % points, share.shape)[known]
+        count += np.bincount(point, minlength=points)
+        total += np.bincount(point, share[known], points)
+        np.maximum.at(largest, point, share[known])
+    false_alarm = 1e-9 / points
+    too_small = np.minimum(largest + 2e-3, 1) ** count < false_alarm  # 2e-3 allows for float32
+    hoeffding = np.sqrt(count * np.log(1 / false_alarm) / 2)
+    return not random or not (too_small | (count / 2 - total > hoeffding)).any()

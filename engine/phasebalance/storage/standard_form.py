@@ -1,7 +1,7 @@
 """Brings a result that has been through xarray back to its standard form, or says why not.
 
 Only variables, dimensions and labels are trusted here. Whether the attributes still describe the
-members is for `analysis.provenance` to find out.
+members is for `verdicts.provenance` to find out.
 """
 
 from typing import Any

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import xarray as xr
 
-from phasebalance.claims.tally import Cells
+from phasebalance.claims.tally import Cells, Census
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
 from phasebalance.model.graph_facts import descriptions, doubts
@@ -34,8 +34,7 @@ from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
 from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_blocks, whole_branches
 from phasebalance.text import user_path
-from phasebalance.verdicts.check import notes, tally_of
-from phasebalance.verdicts.counting import Census, claims_of, require_sound_claims
+from phasebalance.verdicts.check import claims_of, notes, require_sound_claims, tally_of
 from phasebalance.verdicts.rates import looks, progress_of, what_is_known
 
 _FEW_CHUNKS = 4  # which end sooner than workers could start

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.claims.tally import Cells, Tallies, tally
+from phasebalance.claims.tally import Cells, Census, Tallies, tally
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns
@@ -23,7 +23,7 @@ from phasebalance.storage.summary import Summary
 from phasebalance.storage.tree import Tree, deposit
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures
-from phasebalance.verdicts.counting import Census, claims_of
+from phasebalance.verdicts.check import claims_of
 
 
 def fingerprint() -> str:

@@ -1,41 +1,48 @@
 """`pb.check`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from phasebalance.claims.claim import Claim
-from phasebalance.claims.expression import with_measures
-from phasebalance.claims.requirement import Requirement
-from phasebalance.claims.tally import REVISION, Cells, Tallies, Tally, tally
+from phasebalance.claims.expression import Expression, with_measures
+from phasebalance.claims.requirement import Requirement, example_batch, requirements_of
+from phasebalance.claims.tally import (
+    REVISION,
+    Cells,
+    Census,
+    Tallies,
+    Tally,
+    accuracy_of,
+    recount,
+    tally,
+)
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, size
-from phasebalance.model.settings import is_classic, parameters
+from phasebalance.model.settings import Settings, is_classic, parameters
 from phasebalance.model.variables import is_summary, is_table_label, settings_of
 from phasebalance.simulation.accuracy import Accuracy, estimate
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, status_counts
+from phasebalance.storage.old_formats import may_count_again, upgraded_tallies
 from phasebalance.storage.standard_form import require_dataset
+from phasebalance.storage.tallies import tallies_as_stored
 from phasebalance.study.files import parse
 from phasebalance.study.study import Study
+from phasebalance.text import suggestion
+from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.shrinking import shrink
-from phasebalance.verdicts.counting import (
-    Census,
-    accuracy_of,
-    claims_of_result,
-    recount,
-    requirement,
-    resolved,
-)
 from phasebalance.verdicts.judge import Judge
-from phasebalance.verdicts.outdated_tallies import may_count_again, stored_tallies
 from phasebalance.verdicts.provenance import Provenance, spread_members, whole_summary
 from phasebalance.verdicts.rates import Sampling, progress_of
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict, Verdicts
+
+UNNAMED = "requirement"  # the id of a claim that is given by its text alone
 
 _RUN_AGAIN = (
     "The result does not hold the requirement's measures, so its members were run again. "
@@ -144,7 +151,7 @@ def _outdated(claims: list[Claim], tallies: Tallies) -> list[Claim]:
 def tally_of(dataset: xr.Dataset, claim: Claim) -> Tally:
     """Of a built-in claim or one of its study's own, in a whole result."""
     if is_summary(dataset):
-        return stored_tallies(dataset)[claim.id]
+        return upgraded_tallies(tallies_as_stored(dataset), dataset)[claim.id]
     reader = Reader(dataset)
     _, census = _from_members(reader, Provenance.of(reader), [claim], None)
     return census.tallies[claim.id]
@@ -185,7 +192,7 @@ def _from_summary(
 ) -> tuple[Judge, Tallies]:
     summary, study = whole_summary(summary)
     settings = with_measures(study.settings, _measures_of(chosen))
-    tallies = stored_tallies(summary)
+    tallies = upgraded_tallies(tallies_as_stored(summary), summary)
     grid = summary["count"].isel(status=Status.SETTLED, drop=True)
 
     @cache
@@ -241,6 +248,69 @@ def _from_members(
         raise InputError("every member of this selection is masked; select some")
     member = cache(lambda index: measured(reader.member(index)))
     return Judge(settings, errors, member, sampler != "none", grid, shrink), census
+
+
+def claims_of(study: Study) -> dict[str, Claim]:
+    """By id, with its own first."""
+    return {**requirements_of(study), **CLAIMS}
+
+
+def claims_of_result(attributes: Mapping[Any, Any]) -> dict[str, Claim]:
+    if "study" in attributes and "samples" in attributes and parse(attributes["study"]).claim:
+        return claims_of(Study.from_attributes(dict(attributes)))
+    return dict(CLAIMS)
+
+
+def requirement(
+    require: str, when: str | None, study: Study | None, settings: Settings | None = None
+) -> Requirement:
+    """`settings` are for a result that has no study."""
+    settings = settings or (study.settings if study else Settings())
+    condition = None if when is None else Expression("when", when, settings)
+    return Requirement.written(
+        UNNAMED, Expression("require", require, settings), condition, study=study
+    )
+
+
+def resolved(claim: Claim | str, known: Mapping[str, Claim], key: str = "claims") -> Claim:
+    if isinstance(claim, Claim):
+        if CLAIMS.get(claim.id, claim) is not claim:
+            raise InputError(f"{key}: {claim.id!r} is a built-in claim; give yours another id")
+        return claim
+    if not isinstance(claim, str) or claim not in known:
+        raise InputError(f"{key}: there is no claim {claim!r:.80}; {suggestion(str(claim), known)}")
+    return known[claim]
+
+
+def require_sound_claims(study: Study) -> None:
+    """Finds a fault in `[[claim]]`, `[expect]` or `[stop]` before the run starts."""
+    own = requirements_of(study)
+    if taken := own.keys() & CLAIMS.keys():
+        raise InputError(f"claim {min(taken)}: that is a built-in claim; give yours another id")
+    known = [*own, *CLAIMS]
+    for name in study.file.expect:
+        if name not in known:
+            raise InputError(f"expect.{name}: there is no such claim; {suggestion(name, known)}")
+    if study.file.stop:
+        _require_a_rate(study, resolved(study.file.stop.claim, claims_of(study), "stop.claim"))
+    if own:
+        member = example_batch(study)
+        for claim in own.values():
+            claim.observe(member)
+
+
+def _require_a_rate(study: Study, claim: Claim) -> None:
+    if not study.random:
+        raise InputError(
+            "stop: nothing in this study is random, so nothing has a rate; give a distribution "
+            "or a gain_error, or remove [stop]"
+        )
+    if study.sampler == "sobol":
+        raise InputError('stop: its interval needs independent members; set sampler = "random"')
+    if claim.is_about_the_sample:
+        raise InputError(
+            f"stop.claim: {claim.id} speaks of a sample as a whole, and has no rate; name another"
+        )
 
 
 def notes(dataset: xr.Dataset, errors: Accuracy, census: Census | None = None) -> list[str]:

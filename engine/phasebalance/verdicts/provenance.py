@@ -1,8 +1,8 @@
 """Whether a dataset's attributes still describe its members.
 
 A join keeps the attributes of its first part, and a selection those of the whole. So each member
-carries a hash of its run's settings. Earlier formats lack that, and values may have been averaged
-or changed. So some members are also integrated again, as the attributes say they were.
+carries a hash of its run's settings. Values may also have been averaged or changed, so a few
+members are run again. For formats 1 and 2, which have no hash, see `storage.old_formats`.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -14,7 +14,7 @@ import xarray as xr
 
 from phasebalance.claims.tally import Cells
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Status, concatenate, select, size
+from phasebalance.model.columns import Columns, Flags, Status, concatenate, select, size
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import CONSTANTS, grid_of
 from phasebalance.simulation import accuracy
@@ -29,7 +29,7 @@ from phasebalance.storage.standard_form import (
     with_joined_constants,
 )
 from phasebalance.study.study import GOLDEN, Study
-from phasebalance.verdicts.built_in import ends_otherwise, gain_error_fits
+from phasebalance.tolerances import MOST_ENDING_OTHERWISE, SAME_END
 
 _TRIED_WHEN_WHOLE = 32  # members: a result of the study's own shape is all one run's
 
@@ -37,19 +37,9 @@ OTHER_RUN = (
     "some members come from a run whose law, graphs, measures or integration are not those in the "
     "attributes, as after a join; use each run as it was written"
 )
-OTHER_SETTINGS = (
-    "the members do not end as the dataset's law, omega and tolerance say they should, as after "
-    "joining runs that differ in those or in their graphs, or changing values; "
-    "use each run as it was written"
-)
-OTHER_LAW = (
-    "the members do not end as the dataset's equations say they should, as after joining runs "
-    "that differ in their laws, settings or graphs, or changing values; use each run as it was "
-    "written"
-)
-OTHER_GAIN_ERROR = (
-    "the gains do not fit gain_error, as after joining runs that hold it as an attribute only; "
-    "open each with pb.open_result before joining them"
+OTHER_ENDS = (
+    "the members do not end as the dataset's law and settings say they should, as after joining "
+    "runs that differ in those, or changing values; use each run as it was written"
 )
 _JOINED = (
     "Runs are joined along {}. If they share a seed they are not independent, "
@@ -86,14 +76,12 @@ class Provenance:
         if study and stored and stored.changes and _is_whole(reader, study):
             first = next(reader.blocks())
             tried = select(first, slice(min(_TRIED_WHEN_WHOLE, stored.members)))
-            return cls(sampler, stored, _doubt(tried, reader, allowed=0.5), [])
+            return cls(sampler, stored, _doubt(tried, reader, MOST_ENDING_OTHERWISE), [])
         tried = spread_members(reader)
-        # Near a border, a member of an earlier engine may well end elsewhere in this one.
-        earlier = old_formats.is_format_1(dataset.attrs) or " " in dataset.attrs.get("engine", "")
-        doubt = _doubt(tried, reader, allowed=0.25 if earlier else 0.02)
-        has_gains = not reader.settings.is_written
-        if study and has_gains and not doubt and not gain_error_fits(reader, sampler != "none"):
-            doubt = OTHER_GAIN_ERROR
+        if reader.has_all_hashes():
+            doubt = _doubt(tried, reader, MOST_ENDING_OTHERWISE)
+        else:
+            doubt = _doubt_without_hashes(tried, reader, random=sampler != "none")
         errors = stored or Accuracy()
         if size(tried) and not doubt:
             errors = _larger(
@@ -165,37 +153,45 @@ def _finite(members: Columns, settings: Settings) -> Columns:
 
 
 def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
-    """`allowed` is the share of the members that may end otherwise when integrated again."""
+    """Runs these members again. `allowed` is the share of them that may end otherwise."""
+    settings = reader.settings
     # Many groups under the general law never settle, and end with their duration.
-    runs_its_time = bool(reader.settings.duration) and reader.settings.is_general(members)
+    runs_its_time = bool(settings.duration) and settings.is_general(members)
     ended = select(members, (members["status"] != Status.UNSETTLED) | runs_its_time)
-    ended = _finite(ended, reader.settings)
+    ended = _finite(ended, settings)
     if not size(ended):
         return ""
     try:
-        again = integrate(parameters(ended, reader.settings), reader.settings)
+        again = integrate(parameters(ended, settings), settings)
     except InputError:  # the settings cannot even integrate them
-        return OTHER_SETTINGS
-    if reader.settings.is_written:
-        otherwise = _states_differ(ended, again, reader.settings)
-        return OTHER_LAW if otherwise.mean() > allowed else ""
-    if ends_otherwise(ended, again, reader.settings).mean() > allowed:
-        return OTHER_SETTINGS
-    if reader.may_be_reduced():
-        moved = np.abs(ended["final_heading"] - again["final_heading"]).max(axis=1) > 1e-3
-        if moved.mean() > 0.5:
-            return OTHER_SETTINGS
-    return ""
+        return OTHER_ENDS
+    if settings.is_written or reader.has_all_hashes():
+        return OTHER_ENDS if _ends_differ(ended, again, settings).mean() > allowed else ""
+    is_joined = old_formats.ends_otherwise(ended, again, settings).mean() > allowed
+    has_moved = _ends_differ(ended, again, settings).mean() > MOST_ENDING_OTHERWISE
+    return OTHER_ENDS if is_joined or (has_moved and reader.may_be_reduced()) else ""
 
 
-def _states_differ(stored: Columns, again: Columns, settings: Settings) -> Any:
-    """By far more than rounding could explain, unless the law is chaotic."""
-    otherwise = stored["status"] != again["status"]
-    for name in (*(f"final_{state}" for state in settings.states), *dict(settings.measures)):
-        if name in stored:
-            close = np.isclose(stored[name], again[name], rtol=1e-3, atol=1e-3, equal_nan=True)
-            otherwise |= ~close.reshape(len(otherwise), -1).all(axis=1)
-    return otherwise
+def _doubt_without_hashes(members: Columns, reader: Reader, random: bool) -> str:
+    dataset = reader.dataset
+    if doubt := _doubt(members, reader, old_formats.share_that_may_differ(dataset.attrs)):
+        return doubt
+    is_constant = "gain_error" not in dataset or not dataset["gain_error"].ndim
+    if reader.settings.is_written or "study" not in dataset.attrs or not is_constant:
+        return ""
+    points = reader.count // dataset.sizes["sample"] if random and "sample" in reader.dims else 1
+    fits = old_formats.gain_error_fits(reader.blocks(), points, random)
+    return "" if fits else old_formats.OTHER_GAIN_ERROR
+
+
+def _ends_differ(stored: Columns, again: Columns, settings: Settings) -> Flags:
+    """Which members end far from where they did, in their status, states or measures."""
+    differs = stored["status"] != again["status"]
+    names = [*(f"final_{state}" for state in settings.states), *dict(settings.measures)]
+    for name in stored.keys() & again.keys() & set(names):
+        close = np.isclose(stored[name], again[name], SAME_END, SAME_END, equal_nan=True)
+        differs |= ~close.reshape(len(differs), -1).all(axis=1)
+    return differs
 
 
 def _larger(estimated: Accuracy, stored: Accuracy) -> Accuracy:
