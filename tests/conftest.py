@@ -85,9 +85,9 @@ def chunks_of(monkeypatch):
 
     monkeypatch.setattr(task, "outcomes", listed)
 
-    def use(size, block=None):
+    def use(size, batch=None):
         sizes = dict.fromkeys(("chunk", "longest_here", "longest_on_a_cluster"), size)
-        sizes["block"] = block or size
+        sizes["batch"] = batch or size
         monkeypatch.setattr(RunPlan, "of", lambda study: replace(plan(study), **sizes))
         return computed
 

@@ -59,7 +59,52 @@ MOST_ENDING_OTHERWISE = 0.5
 """The share of members that may end further off, as some do near a border. If more do, the values
 are not those of the parameters."""
 
+REFINEMENTS = (8, 32, 128, 512, 2048, 8192)
+"""They divide the step of a member in doubt. A run at half the step comes first, and decides
+nothing, since two runs may agree by chance."""
+
+MOST_WORK_IN_DOUBT = 2**24
+"""Steps of single agents, in one member's finest run: about a tenth of a second."""
+
+FAR_APART = 1e-2
+"""Relative. Two runs that end further apart have not begun to converge, and may be chaotic."""
+
+BEYOND_SUSPICION = 1e4
+"""Times its error. A theorem's violation that is smaller gets finer runs, since one member can err
+by far more than any in the sample."""
+
+SHARP_TIE = 1e-7
+"""An error within which a theorem's margin is a tie, once finer runs have measured it."""
+
+COARSEST_TIE = 1e-4
+"""The worst precision to which an equality is said to hold. A larger error gets a finer run."""
+
+WIDEST_GAP = 0.05
+"""The longest stretch of a set, as a share of it, that a sample may miss and yet cover the set."""
+
+NUDGE = 1e-9
+"""Relative. A counterexample must survive this change of start: no set of measure zero does."""
+
+MOST_UNDECIDED = 0.01
+"""The share of the applicable members that may be undecided, if a claim is to hold."""
+
 # Statistics
+
+CONFIDENCE = 0.95
+"""Of every interval."""
+
+FALSE_ALARM = 0.001
+"""The chance that a family of tests rejects although nothing is wrong."""
+
+FEWEST_HITS_FOR_T = 24
+"""Sobol scrambles with a violation. With fewer, Student's t covers their mean too rarely."""
+
+BIAS_LEFT = 2
+"""What is left of the step's bias in a rate, over what the finer runs took away. A bias that falls
+only as the root of the step leaves 0.55 of that, and more while it is still large."""
+
+FEWEST_TO_COMPARE = 30
+"""Members or samples, before their mean is near enough to normal for two results to be compared."""
 
 # Theorems
 

@@ -106,9 +106,9 @@ def test_a_kill_between_the_two_moves_of_a_store_loses_nothing(chunks_of, whole)
 
 
 def test_a_summary_has_the_same_bits_for_any_chunks_and_after_a_stop(chunks_of):
-    chunks_of(512, block=32)
+    chunks_of(512, batch=32)
     at_once = run(SUMMARY + SMALL)
-    chunks_of(64, block=32)
+    chunks_of(64, batch=32)
     stop_after(7, SUMMARY + SMALL, "r.nc")
     saved = [path.stem.split("-")[1:] for path in sorted(Path("r.nc.partial").glob("*-*.npz"))]
     assert np.array(saved, int).tolist() == [[0, 128], [128, 192]]  # merged as they came

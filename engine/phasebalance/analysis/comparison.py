@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from phasebalance.analysis.homogeneity import differences, member_tests, place_name
 from phasebalance.analysis.pairing import Difference, paired_differences, table_of
 from phasebalance.analysis.reduction import summarised
+from phasebalance.analysis.two_samples import differences, member_tests, place_name
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, size, whole_turns, wrap
 from phasebalance.model.inputs import number
@@ -21,9 +21,9 @@ from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
 from phasebalance.study.study import Study
+from phasebalance.tolerances import FEWEST_TO_COMPARE
 
 _SHOWN = 10
-_FEWEST = 30  # members, for a statistical comparison
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,8 @@ def _unpaired(first: xr.Dataset, second: xr.Dataset, same: bool, tolerance: floa
         first, second = results
         same = False  # they have no member in common
     if not same and not all(map(_is_sample, results)):
-        reason = f"their members differ, and one is no random sample of {_FEWEST} or more"
+        fewest = FEWEST_TO_COMPARE
+        reason = f"their members differ, and one is no random sample of {fewest} or more"
         return Comparison("by their members", [reason])
     first, second = summarised(first), summarised(second)
     as_many = sum(status_counts(first)) == sum(status_counts(second))
@@ -117,7 +118,9 @@ def _agents(dataset: xr.Dataset) -> int:
 
 def _is_sample(dataset: xr.Dataset) -> bool:
     """A large array given to `simulate` is taken to be one."""
-    return dataset.attrs.get("sampler") != "none" and sum(status_counts(dataset)) >= _FEWEST
+    return (
+        dataset.attrs.get("sampler") != "none" and sum(status_counts(dataset)) >= FEWEST_TO_COMPARE
+    )
 
 
 def _same_study(first: xr.Dataset, second: xr.Dataset) -> bool:
@@ -171,16 +174,16 @@ def _on_the_same_turn(ours: Any, theirs: Any) -> Any:
 
 
 def _batches_without_turns(reader: Reader) -> Iterator[Columns]:
-    """Without whole turns in the initial headings, which make no other group."""
+    """The members, less any whole turns in their initial headings, which make no other group."""
     if reader.settings.is_written:
         yield from reader.blocks()
         return
-    for block in reader.blocks():
-        turns = whole_turns(block["initial_heading"])
-        block |= {name: block[name] - turns for name in ("initial_heading", "final_heading")}
-        if "heading" in block:
-            block["heading"] = block["heading"] - turns[:, None]
-        yield block
+    for batch in reader.blocks():
+        turns = whole_turns(batch["initial_heading"])
+        batch |= {name: batch[name] - turns for name in ("initial_heading", "final_heading")}
+        if "heading" in batch:
+            batch["heading"] = batch["heading"] - turns[:, None]
+        yield batch
 
 
 def _slacks_of(members: Columns, settings: Settings) -> Columns:
@@ -198,19 +201,19 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
     angles = {name for name, variable in first.variables.items() if variable.units == "rad"}
     counts: dict[str, int] = {}
     examples: dict[str, str] = {}
-    for our_block, their_block in zip(
+    for our_batch, their_batch in zip(
         _batches_without_turns(first), _batches_without_turns(second), strict=True
     ):
-        if not np.array_equal(our_block["index"], their_block["index"]):
+        if not np.array_equal(our_batch["index"], their_batch["index"]):
             return ["they mask different members"]
-        if not size(our_block):
+        if not size(our_batch):
             continue
-        slacks = _slacks_of(our_block, first.settings)
-        precision = max(np.max(block.get("precision", 0.0)) for block in (our_block, their_block))
-        for name in sorted((our_block.keys() & their_block.keys()) - {"precision"}):
+        slacks = _slacks_of(our_batch, first.settings)
+        precision = max(np.max(batch.get("precision", 0.0)) for batch in (our_batch, their_batch))
+        for name in sorted((our_batch.keys() & their_batch.keys()) - {"precision"}):
             ours, theirs = (
-                our_block[name].reshape(size(our_block), -1),
-                their_block[name].reshape(size(our_block), -1),
+                our_batch[name].reshape(size(our_batch), -1),
+                their_batch[name].reshape(size(our_batch), -1),
             )
             if first.settings.is_written and name in angles:
                 theirs = _on_the_same_turn(ours, theirs)
@@ -218,7 +221,7 @@ def _by_member(first: Reader, second: Reader, tolerance: float) -> list[str]:
             if apart.any():
                 counts[name] = counts.get(name, 0) + int(apart.any(axis=1).sum())
                 member, entry = np.argwhere(apart)[0]
-                index = int(our_block["index"][member])
+                index = int(our_batch["index"][member])
                 where = place_name(first.dataset["status"], first.dims, first.place(index))
                 examples.setdefault(
                     name,

@@ -66,8 +66,8 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
         marker = f"count_{_STATUS_NAMES[dataset['status'].values[0]]}"
     count = 0
     for indexers in block_indexers(dataset, {dim: sizes[dim] for dim in rows}):
-        block = dataset.isel(indexers)
-        columns = _columns(block, rows, settings)
+        batch = dataset.isel(indexers)
+        columns = _columns(batch, rows, settings)
         if not is_summary(dataset) and "index" not in columns:
             grid = np.ix_(*(places[dim][indexers[dim]] for dim in rows))
             index = np.ravel_multi_index(grid, [whole.sizes[dim] for dim in rows]) if rows else 0
@@ -116,12 +116,12 @@ def _chosen(dataset: xr.Dataset, selection: str) -> tuple[Any, Any]:
     return dataset[name].dims[0], np.flatnonzero(chosen)
 
 
-def _columns(block: xr.Dataset, rows: Any, settings: Settings) -> dict[str, Any]:
-    """By title. A table's label gives way to a variable that has the same."""
-    names = [str(name) for name in (*block.coords, *block.data_vars)]
+def _columns(batch: xr.Dataset, rows: Any, settings: Settings) -> dict[str, Any]:
+    """The columns by title. A table's label gives way to a variable that has the same."""
+    names = [str(name) for name in (*batch.coords, *batch.data_vars)]
     names.sort(key=lambda name: name == NODE_LABEL)  # last, as they are alike in every row
-    found = {name: dict(_columns_of(block, rows, name, settings)) for name in names}
-    labels = {name for name in names if is_table_label(block, name)}
+    found = {name: dict(_columns_of(batch, rows, name, settings)) for name in names}
+    labels = {name for name in names if is_table_label(batch, name)}
     taken = {title for name in found.keys() - labels for title in found[name]}
     columns = {}
     for name in names:
@@ -133,26 +133,26 @@ def _columns(block: xr.Dataset, rows: Any, settings: Settings) -> dict[str, Any]
 
 
 def _columns_of(
-    block: xr.Dataset, rows: Any, name: str, settings: Settings
+    batch: xr.Dataset, rows: Any, name: str, settings: Settings
 ) -> Iterator[tuple[str, Any]]:
-    shape = {dim: block.sizes[dim] for dim in rows}
-    variable = block.variables[name].to_base_variable()
+    shape = {dim: batch.sizes[dim] for dim in rows}
+    variable = batch.variables[name].to_base_variable()
     across = [dim for dim in variable.dims if dim not in rows]
     if (
         across not in ([], ["agent"], ["status"], ["quantile"])
         or name in across
-        or _is_spare(block, name)
+        or _is_spare(batch, name)
     ):
         return
     values = (
         variable.compute(scheduler="sync")
-        .set_dims(shape | {dim: block.sizes[dim] for dim in across})
+        .set_dims(shape | {dim: batch.sizes[dim] for dim in across})
         .values
     )
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
     known = variables_of(settings).get(name, Variable(name, ""))
-    label, unit = _title(name, settings, is_axis=name in block.coords), ""
+    label, unit = _title(name, settings, is_axis=name in batch.coords), ""
     # Some of xarray's operations drop a variable's attributes.
     if (units := variable.attrs.get("units", known.units)) in ("rad", "rad2"):
         power = units.removeprefix("rad")
@@ -160,7 +160,7 @@ def _columns_of(
     if not across:
         yield label + unit, _cells(name, values.ravel(), known.is_condition)
         return
-    which: Any = block[across[0]].values
+    which: Any = batch[across[0]].values
     if across == ["status"]:
         which = _STATUS_NAMES[which]
     elif across == ["quantile"]:
@@ -170,7 +170,7 @@ def _columns_of(
 
 
 def _title(name: str, settings: Settings, is_axis: bool) -> str:
-    """Such that the export, given to a study as its table, makes the same members."""
+    """A title with which the export, given to a study as its table, makes the same members."""
     if name in settings.states:
         return f"recorded_{name}"
     if name.removeprefix("initial_") in settings.states:
@@ -181,10 +181,10 @@ def _title(name: str, settings: Settings, is_axis: bool) -> str:
     return f"swept_{name}" if is_swept and name not in settings.input_names else name
 
 
-def _is_spare(block: xr.Dataset, name: str) -> bool:
+def _is_spare(batch: xr.Dataset, name: str) -> bool:
     """Whether other columns, or the study, say the same."""
-    stacked = name in block.dims and isinstance(block.indexes.get(name), pd.MultiIndex)
-    return bool(name == SETTINGS_HASH or stacked or _has_degrees(block, name))
+    stacked = name in batch.dims and isinstance(batch.indexes.get(name), pd.MultiIndex)
+    return bool(name == SETTINGS_HASH or stacked or _has_degrees(batch, name))
 
 
 def _has_degrees(dataset: xr.Dataset, name: str) -> bool:

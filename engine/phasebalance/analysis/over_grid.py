@@ -13,7 +13,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.expression import Expression
 from phasebalance.claims.requirement import Requirement, known
-from phasebalance.claims.statistics import CONFIDENCE, binomial_interval
+from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.language.syntax import parse_expression
 from phasebalance.model.columns import Columns, Floats, Status
@@ -22,6 +22,7 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import member_dims, status_counts
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.files import parse
+from phasebalance.tolerances import CONFIDENCE
 from phasebalance.verdicts.check import check, claims_of_result
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdict
 
@@ -52,7 +53,7 @@ def _is_independent(dataset: xr.Dataset) -> bool:
 
 
 def verdict_of(dataset: xr.Dataset, claim: Claim | str | None, require: str | None) -> Verdict:
-    """On a claim or a requirement, or with neither on the study's first claim."""
+    """The verdict on a claim or a requirement, or with neither on the study's first claim."""
     if claim is not None and require is not None:
         raise InputError("give a claim or a requirement, and not both")
     if claim is None and require is None:

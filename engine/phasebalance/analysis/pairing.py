@@ -12,7 +12,6 @@ from scipy.special import stdtrit
 
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.requirement import Requirement, requirements_of
-from phasebalance.claims.statistics import CONFIDENCE, FALSE_ALARM
 from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.model.columns import SCRAMBLES, Columns, Floats, Integers, size
@@ -21,17 +20,17 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import Reader, member_dims
 from phasebalance.study.study import Study
 from phasebalance.text import counted, suggestion, wrapped_table
+from phasebalance.tolerances import CONFIDENCE, FALSE_ALARM, FEWEST_TO_COMPARE
 from phasebalance.verdicts.rates import step_bias
 
 _OUTCOMES = ("settling_time", "peak_turn_rate", "closest_approach", "mean_order_parameter")
-_FEWEST = 30  # samples
 _SAMPLES_AT_ONCE = 2**18
 _GROUPS = 2**14  # into which samples are summed, so that memory does not grow with them
 _FEW_VALUES, _FEW_MEMBERS = 4, 2_000_000  # an axis and a result that are compared unasked
 
 
 class Difference(NamedTuple):
-    """Of a claim's failure rate or a measure's mean: the second result's, less the first's."""
+    """The second result's failure rate or mean, less the first's."""
 
     first: float
     second: float
@@ -44,7 +43,7 @@ class Difference(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over the members of each sample, or of each group of samples."""
+    """Sums over the members of each sample, or of each group of samples."""
 
     value: Floats
     members: Floats
@@ -77,7 +76,7 @@ class _Pair:
         self._most_members = max(self._most_members, first.members.max(), second.members.max())
 
     def _both(self) -> tuple[_Sums, _Sums]:
-        """Without the empty groups."""
+        """The two results' sums, without the empty groups."""
         first, second = self._sums[..., self._sums.any(axis=(0, 1))]
         return _Sums(*first), _Sums(*second)
 
@@ -127,13 +126,13 @@ def _mean_and_parts(values: Floats, members: Floats) -> tuple[float, Floats]:
 def paired_differences(
     first: xr.Dataset, second: xr.Dataset, tolerance: float = 1e-6
 ) -> dict[str, Difference]:
-    """By claim and measure. It is empty unless the two results share their draws."""
+    """The difference in each claim and measure, if the two results share their draws."""
     results = first, second
     if not all(map(_has_numbered_samples, results)):
         return {}
     studies = [Study.from_attributes(result.attrs) for result in results]
     samples = np.intersect1d(first["sample"], second["sample"])
-    if len(samples) < _FEWEST or not _share_draws(results, studies):
+    if len(samples) < FEWEST_TO_COMPARE or not _share_draws(results, studies):
         return {}
     groups = SCRAMBLES if studies[0].sampler == "sobol" else _GROUPS
     pairs: dict[_Quantity, _Pair] = {}
@@ -180,22 +179,22 @@ def _sums(result: xr.Dataset, study: Study, samples: Integers) -> dict[_Quantity
     claims = requirements_of(study)
     accuracy = Accuracy.from_attributes(result.attrs) or Accuracy()
 
-    def of_block(block: Columns) -> tuple[Integers, dict[_Quantity, _Sums]]:
-        if not size(block):
-            return block["sample"], {}
-        batch = Batch(block, reader.settings, accuracy)
+    def of_batch(members: Columns) -> tuple[Integers, dict[_Quantity, _Sums]]:
+        if not size(members):
+            return members["sample"], {}
+        batch = Batch(members, reader.settings, accuracy)
         found = {
             _Quantity(name, is_rate=True, is_claim=True): _failures(claim, batch)
             for name, claim in claims.items()
-            if claim.variables <= block.keys()
+            if claim.variables <= members.keys()
         }
         for name in names:
-            is_condition = f"{name}_margin" in block
-            found[_Quantity(name, is_condition, is_claim=False)] = _values(block[name])
-        return block["sample"], found
+            is_condition = f"{name}_margin" in members
+            found[_Quantity(name, is_condition, is_claim=False)] = _values(members[name])
+        return members["sample"], found
 
     totals: dict[_Quantity, Floats] = {}
-    for numbers, found in reader.map(of_block, "pairing"):
+    for numbers, found in reader.map(of_batch, "pairing"):
         shared = np.isin(numbers, samples)
         places = np.searchsorted(samples, numbers[shared])
         for quantity, each in found.items():
@@ -237,7 +236,7 @@ def table_of(differences: dict[str, Difference], first: str, second: str) -> str
 
 
 def paired_axes(result: xr.Dataset) -> list[str]:
-    """Those along which a result's members can be compared."""
+    """The axes along which a result's members can be compared."""
     if not result.attrs.get("paired") or not _has_numbered_samples(result):
         return []
     return [axis for axis in member_dims(result)[1:] if result.sizes[axis] > 1]
@@ -264,7 +263,7 @@ class Contrast(NamedTuple):
 
 
 def along_short_axes(result: xr.Dataset) -> list[Contrast]:
-    """Those that have few values, as an axis does that chooses among variants."""
+    """Contrasts along the axes that have few values, as one does that chooses among variants."""
     axes = [axis for axis in paired_axes(result) if result.sizes[axis] <= _FEW_VALUES]
     if not axes or result["status"].size > _FEW_MEMBERS:
         return []
@@ -282,7 +281,7 @@ def along_axis(result: xr.Dataset, axis: str) -> list[Contrast]:
     if not (contrasts := _against_the_first(result, axis)):
         raise InputError(
             "--along: there is nothing to pair; give the study a claim or a measure, and "
-            f"{_FEWEST} samples or more"
+            f"{FEWEST_TO_COMPARE} samples or more"
         )
     return contrasts
 

@@ -33,8 +33,8 @@ def summarised(dataset: xr.Dataset) -> xr.Dataset:
     if Cells.for_grid(points, dataset.attrs.get("sampler", "none")).points != points:
         grid, points = {}, 1
     settings = reader.settings
-    parts = reader.map(lambda block: Summary.of(block, settings, points, {}), "summarising")
-    total = reduce(add, parts)
+    summaries = reader.map(lambda batch: Summary.of(batch, settings, points, {}), "summarising")
+    total = reduce(add, summaries)
     labels = {
         name: coordinate.variable
         for name, coordinate in dataset.coords.items()
@@ -55,9 +55,9 @@ def some_members(dataset: xr.Dataset, most: int = 50_000) -> Columns:
     values_each = reader.agents * max(1, len(reader.settings.times or ()))
     share = min(most, _MOST_VALUES // values_each + 1) / reader.count
 
-    def pick(block: Columns) -> Columns:
-        turns = block["index"] * GOLDEN
-        return select(block, np.flatnonzero(turns - np.floor(turns) < share))
+    def pick(batch: Columns) -> Columns:
+        turns = batch["index"] * GOLDEN
+        return select(batch, np.flatnonzero(turns - np.floor(turns) < share))
 
     chosen = concatenate(reader.map(pick, "picking members"))
     return {name: values for name, values in chosen.items() if name != "sample"}

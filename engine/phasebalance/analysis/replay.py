@@ -154,7 +154,7 @@ class Demand(NamedTuple):
         return f"{self.measure}({self.condition}, {start}, {end})"
 
     def at(self, start: float, end: float) -> str:
-        """As a measure of one short window. An integral gathers from its own start."""
+        """The demand as a measure of one short window. An integral gathers from its own start."""
         if self.measure == "integral":
             return self.over(f"min({self.start}, {start!r})", end)
         return self._replace(measure=self.measure.replace("final", "always")).over(start, end)
@@ -254,7 +254,7 @@ def _of_each_agent(condition: Phrase) -> str:
 def margins_over_time(
     member: Columns, settings: Settings, requirement: str, end: float
 ) -> Margins | None:
-    """Of the requirement's first demand that this member fails, up to the time `end`."""
+    """The margins of the first demand that this member fails, up to the time `end`."""
     for demand in demands(requirement, settings):
         try:
             found = _measured(member, settings, demand, end)

@@ -29,7 +29,7 @@ Value = TypeVar("Value")
 
 
 def once_per_batch(quantity: Callable[..., Value]) -> Callable[..., Value]:
-    """For what several claims need, so that only the first of them works it out."""
+    """Remember a quantity that several claims need, so that only the first works it out."""
 
     @wraps(quantity)
     def remembered(batch: "Batch", *arguments: Hashable) -> Value:
@@ -117,13 +117,13 @@ class Batch:
         return np.broadcast_to(error, values.shape)
 
     def generous_error(self, name: str) -> Floats:
-        """For a user's claim, whose few failures may be unlike any member of the sample."""
+        """A wider error, for a user's claim, whose few failures may be unlike any of the sample."""
         if name in self.known_at_the_start:
             return self.error(name)
         return self.error(name) + self._errors.beyond_sample(name)
 
     def sharpness(self, name: str) -> Integers:
-        """For each member, a `Sharpness`."""
+        """The `Sharpness` of a variable, for each member."""
         from phasebalance.simulation.error_bounds import Sharpness
 
         if name in self.known_at_the_start:
@@ -140,7 +140,7 @@ class Batch:
         return bool(self.meets(test).all())
 
     def may_meet(self, test: Callable[["Batch"], Any]) -> Flags:
-        """As `meets`, but a member whose outcome is unknown cannot fail a test of it."""
+        """Which members meet a test, or have an unknown outcome that might."""
         met = self.meets(test)
         if self._has_unknown and (self._unknown & ~met).any():
             try:

@@ -11,10 +11,9 @@ from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.decision import Assessment, Observation, decide
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Floats, Integers, Interval, Status, wrap
+from phasebalance.tolerances import ROUNDING
 
 ForEachMember = Callable[[Batch], Any]
-
-_ROUNDING = 8 * np.finfo(float).eps
 
 
 class Hypothesis(NamedTuple):
@@ -140,9 +139,7 @@ class Claim:
         rise, is_close = np.zeros(batch.count), (margin < 0) & (margin > -1e-9)
         for name in sorted(names & batch.known_at_the_start) if is_close.any() else ():
             values = batch.read(name)
-            for shifted in _shifted(
-                values, _ROUNDING * np.abs(values) * (values.dtype.kind == "f")
-            ):
+            for shifted in _shifted(values, ROUNDING * np.abs(values) * (values.dtype.kind == "f")):
                 rise = np.fmax(
                     rise, self._allowed_margin(batch.with_values({name: shifted})) - margin
                 )
@@ -180,7 +177,7 @@ class Claim:
         return ended | self.also_decided(batch) if self.also_decided else ended
 
     def _applicable(self, batch: Batch) -> tuple[Flags, list[int]]:
-        """And how many members each hypothesis leaves out."""
+        """Which members the claim applies to, and how many each hypothesis leaves out."""
         applicable = np.ones(batch.count, bool)
         left, excluded = batch.count, []
         for _, test in self.hypotheses:
@@ -210,7 +207,7 @@ class Claim:
 
     @property
     def is_about_the_sample(self) -> bool:
-        """Such a claim overrides the next three methods."""
+        """Whether it speaks of a sample as a whole, and so overrides the next three methods."""
         return type(self).conclude is not Claim.conclude
 
     def count(self, batch: Batch, decided: Flags, point: Integers, points: int) -> Floats:

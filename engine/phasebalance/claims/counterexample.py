@@ -19,8 +19,7 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.finer_runs import has_white_noise, labels
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.study import Study
-
-_NUDGE = 1e-9  # of a start
+from phasebalance.tolerances import NUDGE
 
 _TYPED_DIGITS = 7  # a number with no more than these was given, and not drawn
 _VALUES_SEEN = 2**16  # to find the study's ranges
@@ -39,7 +38,7 @@ class Referee:
         return Batch(outcomes | labels(member, self.settings), self.settings, self.accuracy)
 
     def solved(self, member: Columns) -> Batch:
-        """By the independent integrator."""
+        """The member as the independent integrator solves it."""
         given = parameters(member, self.settings)
         key = tuple((name, values.tobytes()) for name, values in given.items())
         if key not in self.solutions:
@@ -49,7 +48,7 @@ class Referee:
         return self._batch(self.solutions[key], member)
 
     def _assessed(self, member: Columns) -> Assessment:
-        """By the kernel, with finer runs if it needs them."""
+        """The claim's view of the member as the kernel runs it, with finer runs if need be."""
         outcomes = integration.integrate(parameters(member, self.settings), self.settings)
         return self.claim.assess(self._batch(outcomes, member))
 
@@ -82,7 +81,7 @@ class Referee:
         unconditional = replace(self, claim=replace(self.claim, hypotheses=()))
         states = self.settings.law.states if self.settings.is_written else ("heading",)
         pattern = np.cos(2.4 * np.arange(1, agent_count(member) + 1))  # unlike for each agent
-        for nudge in (_NUDGE * pattern, -_NUDGE * pattern):
+        for nudge in (NUDGE * pattern, -NUDGE * pattern):
             starts = {f"initial_{state}": member[f"initial_{state}"] for state in states}
             # A written law may keep a state at 0 for good, as it would a head count.
             size = 0.0 if self.settings.is_written else 1.0
@@ -102,30 +101,30 @@ class Referee:
         )
 
     def describe(self, member: Columns, found_at: int | None) -> dict[str, Any]:
-        """With the `command` that shows it, and the `study` for that, if it needs one."""
+        """A counterexample's values, the `command` that shows it, and any `study` for that."""
         solved = self.solved(member)
-        told = description.describe(member, self.settings)
-        told |= description.outcome(solved.columns, self.settings)
-        told |= {
+        example = description.describe(member, self.settings)
+        example |= description.outcome(solved.columns, self.settings)
+        example |= {
             "margin": self.claim.observe(solved.without_errors()).margin.item(),
             "found_at": found_at,
         }
         if solved.diverged.item():
-            told["diverges"] = True
+            example["diverges"] = True
         claims = []
         if isinstance(claim := self.claim, Requirement):
-            told["values"] = claim.require.readings(solved)
+            example["values"] = claim.require.readings(solved)
             claims.append((claim.id, claim.require.text, claim.when.text if claim.when else None))
             if claim.variables & built_in.BEFORE_ERRORS and not self.settings.is_written:
                 claims = []  # a study of one member does not have them
         if command := description.command(member, self.settings):
-            return told | {"command": command}
+            return example | {"command": command}
         study = member_as_study(member, self.settings, claims, f"A counterexample to {claim.id}")
-        return told | {"command": f"phasebalance run {file_name(claim.id)}", "study": study}
+        return example | {"command": f"phasebalance run {file_name(claim.id)}", "study": study}
 
 
 def file_name(claim: str) -> str:
-    """For the study that holds a counterexample."""
+    """The name of the study file that holds a counterexample."""
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', claim)}.counterexample.toml"
 
 

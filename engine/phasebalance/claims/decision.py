@@ -17,15 +17,10 @@ from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
 from phasebalance.model.settings import Settings, parameters
+from phasebalance.tolerances import FAR_APART, MOST_WORK_IN_DOUBT, REFINEMENTS
 
 if TYPE_CHECKING:
     from phasebalance.claims.claim import Claim
-
-REFINEMENTS = (8, 32, 128, 512, 2048, 8192)
-"""They divide the step. A run at half the step comes first, and decides nothing."""
-
-_MOST_WORK = 2**24  # steps of single agents, in one member's finest run
-_FAR_APART = 1e-2  # two runs' final states, as a share of their size
 
 
 class Observation(NamedTuple):
@@ -60,7 +55,7 @@ class Assessment(NamedTuple):
     in_doubt: Flags  # still, after all finer runs
 
     def failures(self) -> Flags:
-        """As a rate counts them: with the unconverged members that failed in their finest run."""
+        """The violators, and the unconverged members that failed in their finest run."""
         return self.violated | (self.unconverged & ~(self.margin >= 0))
 
 
@@ -168,7 +163,7 @@ def _altered(claim: "Claim", batch: Batch, first: Observation, which: Integers) 
 def _affordable(batch: Batch, finest: int) -> list[int]:
     work = batch.accuracy.mean_steps * batch.agents
     allowed = [refine for refine in REFINEMENTS if refine <= finest]
-    return [refine for refine in allowed if refine <= 32 or refine * work <= _MOST_WORK]
+    return [refine for refine in allowed if refine <= 32 or refine * work <= MOST_WORK_IN_DOUBT]
 
 
 def _far_apart(
@@ -178,14 +173,14 @@ def _far_apart(
     from phasebalance.simulation.finer_runs import can_stop_early, has_white_noise
 
     before, last = _distance(coarse, middle, settings), _distance(middle, fine, settings)
-    is_far = (last > _FAR_APART) & ~has_white_noise(fine, settings) & bool(settings.duration)
+    is_far = (last > FAR_APART) & ~has_white_noise(fine, settings) & bool(settings.duration)
     if can_stop_early(settings) or not settings.is_written:
         is_far &= fine["status"] == Status.UNSETTLED
     return is_far, is_far & (last > before / 8)
 
 
 def _distance(one: Columns, other: Columns, settings: Settings) -> Floats:
-    """Between two runs' final states. NaN if one diverged. The size of an angle says nothing."""
+    """How far apart two runs end; NaN if one diverged. The size of an angle says nothing."""
     states, angles = ("heading",), ("heading",)
     if settings.is_written:
         states, angles = settings.law.states, settings.law.angles

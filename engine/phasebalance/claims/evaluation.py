@@ -18,8 +18,8 @@ from phasebalance.language.terms import FUNCTIONS, NOISES, OVER_NEIGHBOURS, OVER
 from phasebalance.model.columns import wrap
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.text import suggestion
+from phasebalance.tolerances import ROUNDING
 
-_ROUNDING = 8 * np.finfo(float).eps  # so that deg(rad(30)) is 30
 _HAIR = np.finfo(float).tiny  # the margin of a tie, whose sign says whether it holds
 
 
@@ -63,7 +63,7 @@ class Condition(NamedTuple):
 
 
 def applied(function: Callable[..., Any], *arguments: Number) -> Number:
-    """For a function that is monotone in each argument on either side of 0, or has a pole there."""
+    """The value of a function that is monotone on either side of 0, or has a pole there."""
     value = function(*(argument.value for argument in arguments))
     if all(argument.is_exact for argument in arguments):
         return Number.exactly(value)
@@ -88,7 +88,7 @@ def _extremes(number: Number) -> tuple[Any, ...]:
 
 
 def of_gentle(function: Callable[[Any], Any], least: float, most: float, angle: Number) -> Number:
-    """For a function with values from `least` to `most`, and slopes from −1 to 1."""
+    """The value of a function with values from `least` to `most`, and slopes from −1 to 1."""
     value = function(angle.value)
     if angle.is_exact:
         return Number.exactly(value)
@@ -99,7 +99,7 @@ def of_gentle(function: Callable[[Any], Any], least: float, most: float, angle: 
 def of_periodic(
     function: Callable[[Any], Any], period: float, most: float, angle: Number
 ) -> Number:
-    """For a function that rises from −`most` to `most` in each period, and then jumps back."""
+    """The value of a function that rises from −`most` to `most` in each period, and jumps back."""
     if angle.is_exact:
         return Number.exactly(function(angle.value))
     value, low, high = map(function, angle)
@@ -113,7 +113,7 @@ def size_of_angle(angle: Number) -> Number:
 
 
 def reduced(function: Callable[..., Any], argument: Number) -> Number:
-    """Over the agents, and over the times."""
+    """A number, reduced over the agents and the times."""
     axes = tuple(range(np.ndim(argument.value) - 1))
     if argument.is_exact:
         return Number.exactly(function(argument.value, axis=axes))
@@ -132,7 +132,7 @@ def chosen(condition: Condition, first: Number, second: Number) -> Number:
 def _excess(left: Any, right: Any) -> Any:
     """left − right, or a hair if they differ by rounding alone."""
     excess = left - right
-    tied = np.abs(excess) <= _ROUNDING * np.minimum(np.abs(left), np.abs(right))
+    tied = np.abs(excess) <= ROUNDING * np.minimum(np.abs(left), np.abs(right))
     return np.where((tied & np.isfinite(excess)) | (left == right), _HAIR, excess)
 
 
@@ -236,7 +236,7 @@ def as_number(value: Value) -> Number:
     return value.as_number() if isinstance(value, Condition) else value
 
 
-class Evaluation:
+class Interpreter:
     def __init__(self, text: str, variables: Variables) -> None:
         self._text, self._variables = text, variables
 

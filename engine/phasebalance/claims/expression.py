@@ -12,7 +12,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.evaluation import (
     IN_A_MEASURE,
     Condition,
-    Evaluation,
+    Interpreter,
     Number,
     Value,
     as_number,
@@ -42,7 +42,7 @@ class MissingVariableError(InputError, AttributeError):
     """The members lack a variable. A batch says so with an AttributeError too."""
 
 
-class _Name(NamedTuple):
+class _Reference(NamedTuple):
     """What a name or a measure in the text stands for."""
 
     variable: str
@@ -72,13 +72,13 @@ class Expression:
             self.settings = with_measures(settings, self.measures)
             self._known = variables_of(self.settings)
             self._names = {node: self._name(node) for node in _names_in(self._tree)}
-            self._example = Evaluation(self.text, _Reading(self, None)).single(self._tree)
+            self._example = Interpreter(self.text, _Reading(self, None)).single(self._tree)
 
-    def _name(self, node: Node) -> _Name:
+    def _name(self, node: Node) -> _Reference:
         name = name_of(node) if is_measure(node) else node.name
         names = [known for known in self._known if known not in _BOOKKEEPING]
         if name in (*names, _COUNT):
-            return _Name(name)
+            return _Reference(name)
         numbered = re.fullmatch(r"(.+)_([0-9]{1,9})", name)
         variable = numbered[1] if numbered else name
         if not numbered or variable not in names:
@@ -87,7 +87,7 @@ class Expression:
         if "agent" not in self._known[variable].dims:
             message = f"{variable} belongs to the whole group; write it without _{numbered[2]}"
             raise mistake(self.text, node, message)
-        return _Name(variable, int(numbered[2]))
+        return _Reference(variable, int(numbered[2]))
 
     def _instead_of(self, name: str, names: list[str]) -> str:
         if name in _STATUS_CODES:
@@ -105,7 +105,7 @@ class Expression:
         return {self._margin_of(name) or name for name in names}
 
     def _margin_of(self, variable: str) -> str | None:
-        """For a measure that is a condition."""
+        """The variable that holds the margin, if this is a measure that is a condition."""
         is_measure = variable in dict(self.settings.measures)
         return f"{variable}_margin" if is_measure and f"{variable}_margin" in self._known else None
 
@@ -123,7 +123,7 @@ class Expression:
             )
 
     def _evaluated(self, node: Node, batch: Batch) -> Value:
-        return Evaluation(self.text, _Reading(self, batch)).single(node)
+        return Interpreter(self.text, _Reading(self, batch)).single(node)
 
     def condition(self, batch: Batch) -> Condition:
         value = self._evaluated(self._tree, batch)

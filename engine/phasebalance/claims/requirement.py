@@ -46,7 +46,7 @@ def _went_far_enough(expression: Expression, batch: Batch) -> Flags:
 
 
 def _judged(expression: Expression, batch: Batch) -> tuple[Condition, Flags]:
-    """And whether it is known. All that is known of a late member's time is that it is late."""
+    """A condition, and whether it is known. Of a late member's time only that much is known."""
     condition = expression.condition(batch)
     is_known = _went_far_enough(expression, batch) & _has_values(expression, batch)
     if "settling_time" in expression.variables and batch.cut_short.any():
@@ -92,7 +92,7 @@ class Requirement(Claim):
 
     @property
     def measures(self) -> tuple[tuple[str, str], ...]:
-        """Those that stand directly in it."""
+        """The measures that stand directly in it."""
         return tuple(
             dict(self.require.measures + (self.when.measures if self.when else ())).items()
         )

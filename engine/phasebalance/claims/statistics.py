@@ -6,14 +6,10 @@ import numpy as np
 from scipy import special
 
 from phasebalance.model.columns import Floats
-
-CONFIDENCE = 0.95
-FALSE_ALARM = 0.001
-"""The chance that a family of tests rejects although nothing is wrong."""
+from phasebalance.tolerances import CONFIDENCE, FEWEST_HITS_FOR_T
 
 _TAIL = (1 - CONFIDENCE) / 2
 _LEAST_RATE = 1e-30
-_HITS_FOR_T = 24  # scrambles with a violation, before Student's t describes their mean
 _MOST_EXACT = 10**6  # members; above it SciPy's exact tails grow slow, lose digits or overflow
 
 
@@ -64,7 +60,7 @@ def scramble_interval(hits: Any, trials: Any, tail: float = _TAIL) -> tuple[Floa
     least, most = binomial_interval(struck, scrambles, tail)
     least = least / np.maximum(trials.max(axis=-1), 1)
 
-    few = struck < _HITS_FOR_T
+    few = struck < FEWEST_HITS_FOR_T
     low = np.where(few, np.where(hits_are_rarer, least, 1 - most), np.maximum(rate - half_width, 0))
     high = np.where(
         few, np.where(hits_are_rarer, most, 1 - least), np.minimum(rate + half_width, 1)
@@ -73,7 +69,7 @@ def scramble_interval(hits: Any, trials: Any, tail: float = _TAIL) -> tuple[Floa
 
 
 def rate_interval(hits: Any, trials: Any, tail: float = _TAIL) -> tuple[Floats, Floats]:
-    """From counts by scramble along the last axis, which for random samples has length 1."""
+    """An interval on a rate, from counts by scramble. Random samples count as one scramble."""
     if np.shape(hits)[-1] > 1:
         return scramble_interval(hits, trials, tail)
     return binomial_interval(np.sum(hits, axis=-1), np.sum(trials, axis=-1), tail)
@@ -90,7 +86,7 @@ def undecided_interval(hits: Any, undecided: Any, trials: Any) -> tuple[Floats, 
 
 
 def anytime_interval(hits: Any, undecided: Any, trials: Any) -> tuple[Floats, Floats]:
-    """As `undecided_interval`, but it covers the rate at every number of trials at once.
+    """An interval that allows for undecided trials, and covers at every number of trials at once.
 
     These are the rates q with (n + 1)·C(n, s)·qˢ(1 − q)ⁿ⁻ˢ > α, after Robbins (1970). So the
     trials may be watched, and ended at any moment. That also holds for whole samples of a grid.
@@ -102,7 +98,7 @@ def anytime_interval(hits: Any, undecided: Any, trials: Any) -> tuple[Floats, Fl
 
 
 def _robbins_end(hits: Floats, trials: Floats, limit: float) -> Floats:
-    """By bisection, between the observed rate and the limit."""
+    """One end of Robbins' interval, by bisection between the observed rate and the limit."""
     from scipy.stats import beta
 
     inside = np.maximum(hits / np.maximum(trials, 1), _LEAST_RATE)

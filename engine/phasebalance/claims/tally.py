@@ -46,7 +46,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def for_grid(cls, points: int, sampler: str) -> "Cells":
-        """By grid point, where each has samples of its own and there are not too many."""
+        """Cells by grid point, where each has samples of its own and there are not too many."""
         scrambles = SCRAMBLES if sampler == "sobol" else 1
         apart = sampler != "none" and points * scrambles <= MOST_CELLS
         return cls(points if apart else 1, scrambles)
@@ -133,12 +133,12 @@ class Tally:
         )
 
     def doubts(self) -> Doubts:
-        """For a claim that is not about the sample."""
+        """What finer runs have left open, for a claim that is not about the sample."""
         none = np.zeros((len(self.applicable), len(Doubts._fields)))
         return Doubts(*(self.counts if self.counts.size else none).T.astype(np.int64))
 
     def without_unconverged(self) -> "Tally":
-        """With those as undecided, for where being right in distribution is no use."""
+        """The tally with unconverged members as undecided, for where a rate is of no use."""
         doubts = self.doubts()
         violations, undecided = self.violations.copy(), self.undecided.copy()
         violations[:, 0] -= doubts.failing
@@ -148,7 +148,7 @@ class Tally:
         return replace(self, violations=violations, undecided=undecided, counts=counts)
 
     def of_whole_points(self, applicable: Flags) -> "Tally":
-        """For a test of each grid point's whole sample, which one undecided member leaves open."""
+        """The tally for tests of whole grid points, which one undecided member leaves open."""
         decided = applicable & ~self.undecided.any(axis=1)
         members = np.where(applicable[:, None], self.applicable, 0)
         index, margin = _lowest(self.point_index[decided], self.point_margin[decided])
@@ -177,7 +177,7 @@ def _lowest(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
 
 
 def _lowest_of_many(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
-    """For rising indices. The first members set a threshold, which a later one must beat."""
+    """The worst members, whose indices rise. The first few set a bar that later ones must beat."""
     if len(margin) > _FIRST_FEW:
         threshold = np.partition(margin[:_FIRST_FEW], WORST)[WORST]
         is_low = margin < threshold

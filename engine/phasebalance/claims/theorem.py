@@ -11,22 +11,16 @@ from phasebalance.claims.claim import Claim, Finding, ForEachMember, Hypothesis,
 from phasebalance.claims.decision import Observation
 from phasebalance.model.columns import Flags, Floats, Integers, Interval
 from phasebalance.text import percent
-
-# A member can err by far more than any in the sample, and must not count against a theorem then.
-_BEYOND_SUSPICION = 1e4  # times the error
-_SHARP = 1e-7  # an error within which a margin is a tie
-_COARSEST_TIE = 1e-4  # an equality with a larger error gets a finer run
-
+from phasebalance.tolerances import BEYOND_SUSPICION, COARSEST_TIE, SHARP_TIE, WIDEST_GAP
 
 BINS = 360
-WIDEST_GAP = 0.05  # of the claimed set, for the verdict "holds"
 
 IntervalOf = Callable[[Batch], Interval]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Theorem(Claim):
-    """It is silent on any other law, whatever its hypotheses would make of that."""
+    """A claim that names its law, is silent on any other, and has a formula for its error."""
 
     law: Hypothesis
     error: ForEachMember  # of the margin, from the measured errors of what it reads
@@ -49,7 +43,7 @@ class Theorem(Claim):
             fails = ~(room >= 0) & ~is_tie  # so that NaN never passes
             in_doubt = is_open & ~is_tie
             if fails.any() and not is_closer:
-                in_doubt |= fails & (room >= -_BEYOND_SUSPICION * error)
+                in_doubt |= fails & (room >= -BEYOND_SUSPICION * error)
         known = self._ended(batch)
         tolerance = np.array(np.broadcast_to(allowed, batch.count), float)
         np.add(tolerance, error, out=tolerance, where=is_tie)
@@ -67,12 +61,12 @@ class Theorem(Claim):
     def _is_sharp(self, batch: Batch, room: Floats, error: Floats, is_closer: bool) -> np.ndarray:
         storage = 1e3 * batch.coarseness  # which no finer run can mend
         if self.has_ties:
-            return np.asarray((room > 0) | (error <= _COARSEST_TIE + storage))
-        return np.asarray(is_closer & (error <= _SHARP + storage))
+            return np.asarray((room > 0) | (error <= COARSEST_TIE + storage))
+        return np.asarray(is_closer & (error <= SHARP_TIE + storage))
 
     def shown_by(self, batch: Batch) -> Flags:
         seen = self.observe(batch, is_closer=True)
-        is_clear = ~seen.in_doubt | (seen.margin < -_COARSEST_TIE)
+        is_clear = ~seen.in_doubt | (seen.margin < -COARSEST_TIE)
         return seen.applicable & seen.known & seen.fails & is_clear
 
     def reads_limits(self, batch: Batch) -> bool:

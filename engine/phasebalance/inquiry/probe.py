@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.counterexample import Referee, simplified
-from phasebalance.claims.decision import REFINEMENTS, Assessment, decide
+from phasebalance.claims.decision import Assessment, decide
 from phasebalance.claims.requirement import Requirement
-from phasebalance.claims.statistics import CONFIDENCE, binomial_interval
+from phasebalance.claims.statistics import binomial_interval
 from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
@@ -30,7 +30,7 @@ from phasebalance.model.settings import is_classic
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.study.study import Study
-from phasebalance.tolerances import BORDER_ACCURACY, FLAT_GUIDE
+from phasebalance.tolerances import BORDER_ACCURACY, CONFIDENCE, FLAT_GUIDE, REFINEMENTS
 from phasebalance.verdicts.rates import step_bias
 
 _MOST_TRIED = 8  # violators, by the independent integrator

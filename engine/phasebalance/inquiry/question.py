@@ -25,7 +25,7 @@ from phasebalance.model.inputs import number, whole
 from phasebalance.progress import progress_bar
 from phasebalance.storage.output import FINGERPRINT
 from phasebalance.study.study import Study
-from phasebalance.sweep.dispatcher import Watch, noticing_disconnection, require_same_engine
+from phasebalance.sweep.dispatcher import Watchdog, noticing_disconnection, require_same_engine
 from phasebalance.sweep.failures import RunError, refusal
 from phasebalance.text import paragraph
 from phasebalance.verdicts.check import claims_of, requirement, resolved
@@ -134,7 +134,7 @@ def _on_cluster(client: Any) -> Iterator[tuple[Submit, Fetch]]:
     try:
         with noticing_disconnection(client):
             require_same_engine(client)
-            watch = Watch(client)
+            watch = Watchdog(client)
             yield submit, fetch
     except RunError as error:
         if isinstance(error.__cause__, InputError):  # the question's own fault, on any machine

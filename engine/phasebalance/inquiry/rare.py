@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from phasebalance.claims.claim import Claim
-from phasebalance.claims.statistics import FALSE_ALARM
 from phasebalance.errors import InputError
 from phasebalance.inquiry import splitting
 from phasebalance.inquiry.probe import TAIL, Counts, Judged, Probe, count_failures
@@ -30,6 +29,7 @@ from phasebalance.simulation.written.chance import WHITE_NOISE
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import paragraph, percent
 from phasebalance.tolerances import (
+    FALSE_ALARM,
     FEWEST_FAILURES_FOR_A_RATE,
     LEAST_APPLICABLE_SHARE,
     LEAST_CHAINS_MOVED,

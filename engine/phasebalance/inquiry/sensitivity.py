@@ -15,7 +15,6 @@ import numpy as np
 from scipy import stats
 
 from phasebalance.claims.expression import Expression
-from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, start_workers, values_of
@@ -23,6 +22,7 @@ from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import paragraph, percent, some_of, suggestion, wrapped_table
+from phasebalance.tolerances import CONFIDENCE
 
 Groups = str | Iterable[str] | Mapping[str, str | Iterable[str]]
 Inputs = dict[str, list[int]]  # each one's places in a point of the cube

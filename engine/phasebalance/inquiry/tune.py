@@ -8,7 +8,6 @@ import numpy as np
 
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.expression import Expression
-from phasebalance.claims.statistics import CONFIDENCE
 from phasebalance.errors import InputError
 from phasebalance.inquiry.optimiser import Evaluation, Evaluator, Optimiser, Place
 from phasebalance.inquiry.parameter import Ranges, listed_values, parameters_of, with_values
@@ -24,6 +23,7 @@ from phasebalance.inquiry.question import (
 from phasebalance.model.inputs import whole
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import counted, paragraph, percent
+from phasebalance.tolerances import CONFIDENCE
 
 FOUND, LIMIT_NOT_MET = "found", "limit-not-met"
 

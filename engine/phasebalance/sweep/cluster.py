@@ -69,7 +69,7 @@ def _settle_in(parent: int) -> None:
 
 
 def _serve_forked(parent: int, address_pipe: Any) -> None:
-    """In a fork, which has the modules and the compiled kernel of its parent at once."""
+    """Be a worker in a fork, which has the modules and the kernel of its parent at once."""
     gc.freeze()  # the parent's garbage is for the parent to finalise
     os.setsid()  # Ctrl-C is for the parent to handle
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -123,7 +123,7 @@ class _Workers:
     """Plain child processes, since dask's own would import the user's script again."""
 
     def __init__(self, count: int) -> None:
-        """Before the scheduler starts, as that brings threads."""
+        """Fork them before the scheduler starts, as that brings threads."""
         self._count = count
         self._restarts = count + _RESTARTS
         self._forks = [_Fork() for _ in range(count)] if can_fork() else []
@@ -252,7 +252,7 @@ _inherited_distributed = False
 
 
 def can_start_workers() -> bool:
-    """If not, as in a `multiprocessing.Pool`, a run computes in the process itself."""
+    """Whether this process may have workers. One in a `multiprocessing.Pool` may not."""
     return not (_inherited_distributed or multiprocessing.current_process().daemon)
 
 

@@ -63,8 +63,8 @@ def noticing_disconnection(client: Any) -> Iterator[None]:
         raise
 
 
-class Watch:
-    """A chunk may take any time while a worker computes it. Only idle time is limited."""
+class Watchdog:
+    """Says what an idle cluster owes us, and gives up in the end. Work may take any time."""
 
     def __init__(self, client: Any, tend: Callable[[], None] = lambda: None) -> None:
         self._client = client
@@ -187,7 +187,7 @@ def _require_fit_workers(client: Any, job: task.Job) -> None:
 
 
 def _answers(client: Any, question: Any, *arguments: Any) -> dict[str, Any]:
-    """Of the workers that can be reached."""
+    """The answers of the workers that can be reached."""
     answers = {}
     with suppress(TimeoutError):
         answers = client.run(
@@ -228,7 +228,7 @@ class _Submitted:
     def __init__(self, cluster: Cluster, study: Study, job: task.Job) -> None:
         self._client = cluster.client
         self._job = job
-        self.watch = Watch(self._client, cluster.tend)
+        self.watchdog = Watchdog(self._client, cluster.tend)
         self.chunks: dict[Any, Chunk] = {}  # by future
         self._ended: SimpleQueue[Any] = SimpleQueue()
         # As a task, so that a table travels once and is made again if its worker dies.
@@ -243,12 +243,12 @@ class _Submitted:
 
     def take(self) -> tuple[Chunk, task.Computed] | None:
         """A chunk that has ended, if one does within a moment."""
-        self.watch.attend(failures.chunk_name(next(iter(self.chunks.values()))))
+        self.watchdog.attend(failures.chunk_name(next(iter(self.chunks.values()))))
         try:
             future = self._ended.get(timeout=POLL_SECONDS)
         except Empty:
             return None
-        computed = self.watch.fetch(future, failures.chunk_name(self.chunks[future]))
+        computed = self.watchdog.fetch(future, failures.chunk_name(self.chunks[future]))
         return self.chunks.pop(future), computed
 
     def release(self) -> None:
@@ -272,7 +272,7 @@ def _feed(
     latest = None
     try:
         while True:
-            threads = own_workers or submitted.watch.threads
+            threads = own_workers or submitted.watchdog.threads
             most = _chunks_to_submit(threads, None if own_workers else latest)
             while len(submitted.chunks) < most and (chunk := backlog.take(threads)):
                 submitted.add(chunk)
@@ -281,6 +281,6 @@ def _feed(
             if ended := submitted.take():
                 _, latest = ended
                 yield ended
-                submitted.watch.note_arrival()
+                submitted.watchdog.note_arrival()
     finally:
         submitted.release()

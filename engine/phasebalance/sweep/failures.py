@@ -13,7 +13,7 @@ class RunError(ChildProcessError, InputError):
 
     @property
     def reason(self) -> str:
-        """For work that cannot be resumed."""
+        """The message without its remedy, for work that cannot be resumed."""
         return str(self).removesuffix(f". {_GO_ON}")
 
 

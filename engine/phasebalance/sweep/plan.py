@@ -37,7 +37,7 @@ from phasebalance.text import counted
 
 _WORK_PER_CHUNK = 2**27  # steps × agents × harmonics: about half a second
 _BYTES_PER_CHUNK = 2**24
-_LARGEST_BLOCK = 2**16  # members that are reduced at once
+_LARGEST_BATCH = 2**16  # members that are reduced at once
 _MEMBERS_A_CELL = 16  # in a summary's chunk, or saving it would take longer than computing it
 _LONGEST_HERE = 2**30  # work in a chunk, on this machine: progress shows every few seconds
 _LONGEST_ON_A_CLUSTER = 2**34  # so long that the scheduler has next to nothing to do
@@ -104,7 +104,7 @@ def _terms_of_a_step(study: Study) -> int:
 
 def disk_while_running(study: Study) -> int:
     """Members are written in their final place. A summary has a chunk at each level of its tree."""
-    levels = (study.count // _LARGEST_BLOCK).bit_length() if study.keeps_summary else 0
+    levels = (study.count // _LARGEST_BATCH).bit_length() if study.keeps_summary else 0
     return disk_needed(study) * (1 + 2 * levels)
 
 
@@ -157,12 +157,12 @@ def _power_of_two(most: float) -> int:
 
 @dataclass(frozen=True)
 class RunPlan:
-    """Blocks and chunks are numbers of members."""
+    """How a study's members are cut into batches and chunks."""
 
     study: Study
     accuracy: accuracy.Accuracy
     history_bytes: int  # that each worker takes for the delays
-    block: int  # computed at once: a block of kept members, or a leaf of a summary's tree
+    batch: int  # computed at once: a batch of kept members, or a leaf of a summary's tree
     chunk: int  # the shortest that is worth a worker's while
     longest_here: int
     longest_on_a_cluster: int
@@ -176,24 +176,24 @@ class RunPlan:
         work = steps * _terms_of_a_step(study)
         # Fewer than some hundreds would leave lanes idle while the slowest members end.
         most = max(_WORK_PER_CHUNK / work, min(1024, 64 * _WORK_PER_CHUNK / work), 16)
-        block = chunk = _power_of_two(min(most, _BYTES_PER_CHUNK / bytes_per_member(study)))
+        batch = chunk = _power_of_two(min(most, _BYTES_PER_CHUNK / bytes_per_member(study)))
         if study.keeps_summary:
             cells = Cells.for_grid(study.points, study.sampler)
             worth_saving = min(_MEMBERS_A_CELL * cells.points * cells.scrambles, 4 * most)
             chunk = max(chunk, _power_of_two(worth_saving))
-            block = min(block, _LARGEST_BLOCK)
+            batch = min(batch, _LARGEST_BATCH)
         return cls(
             study,
             errors,
             history_bytes(sample, study.settings),
-            block,
+            batch,
             chunk,
             longest_here=max(chunk, _power_of_two(_LONGEST_HERE / work)),
             longest_on_a_cluster=max(chunk, _power_of_two(_LONGEST_ON_A_CLUSTER / work)),
         )
 
     def workers(self, wanted: int | None) -> int:
-        """On this machine: as many as are wanted, or else as its cores and its memory allow."""
+        """How many workers to start: those wanted, or else what the cores and memory allow."""
         if wanted is None:
             return default_workers(self.history_bytes)
         if (needed := wanted * self.history_bytes) > (free := free_memory()):
@@ -209,7 +209,7 @@ class RunPlan:
         return task.stored(self.study, integrate(first, self.study.settings))
 
 
-def whole_blocks(grid: Grid) -> Cut:
+def whole_batches(grid: Grid) -> Cut:
     def cut(gap: range, most: int) -> int:
         if most >= len(gap):
             return gap.stop
@@ -218,11 +218,11 @@ def whole_blocks(grid: Grid) -> Cut:
     return cut
 
 
-def whole_branches(block: int, count: int) -> Cut:
-    """Of the tree in which summaries are merged. Its leaves are blocks."""
+def whole_branches(batch: int, count: int) -> Cut:
+    """Cut at branches of the tree in which summaries are merged. Its leaves are batches."""
 
     def cut(gap: range, most: int) -> int:
-        width = block
+        width = batch
         while 2 * width <= most and gap.start % (2 * width) == 0:
             if min(gap.start + 2 * width, count) > gap.stop:
                 break
@@ -258,7 +258,7 @@ class Backlog:
 
 
 def forecast(study: Study, workers: int | None) -> str:
-    """It times some members from the middle of the study."""
+    """What a run will take, from timing some members in the middle of the study."""
     if hint := _hint_on_detuning(study):  # first, since then the timing is slow too
         print(f"phasebalance: {hint}", file=sys.stderr)
     with time_shown("measuring the error of some members"):
@@ -289,9 +289,9 @@ def forecast(study: Study, workers: int | None) -> str:
 
 
 def _seconds_each(plan: RunPlan) -> float:
-    """From a block, or from a part of one that takes long enough."""
+    """The time that a member takes, from a batch, or from fewer if they take long enough."""
     study = plan.study
-    most = min(plan.block, study.count)
+    most = min(plan.batch, study.count)
     count = min(_FIRST_TIMED, most)
     while True:
         start = (study.count - count) // 2

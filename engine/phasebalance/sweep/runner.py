@@ -32,7 +32,7 @@ from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task
 from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
-from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_blocks, whole_branches
+from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_batches, whole_branches
 from phasebalance.text import user_path
 from phasebalance.verdicts.check import claims_of, notes, require_sound_claims, tally_of
 from phasebalance.verdicts.rates import looks, progress_of, what_is_known
@@ -130,14 +130,14 @@ def run_study(
     progress: bool = True,
     tallied: bool = False,
 ) -> Census | None:
-    with Runner(out, client, workers, progress) as runner:
+    with _Run(out, client, workers, progress) as run:
         if study.file.stop:
-            runner.complete_until_sure(study, study.file.stop, overwrite)
+            run.complete_until_sure(study, study.file.stop, overwrite)
             return None
-        return runner.complete(study, overwrite, tallied)
+        return run.complete(study, overwrite, tallied)
 
 
-class Runner:
+class _Run:
     """Holds the right to an output, the workers and the progress bar, for one study."""
 
     def __init__(self, out: Path, client: Any, workers: int | None, progress: bool) -> None:
@@ -206,7 +206,7 @@ class Runner:
     def _complete_summary(self, plan: RunPlan, output: Output) -> None:
         study = plan.study
         assembly = SummaryAssembly(output)
-        cut = whole_branches(plan.block, study.count)
+        cut = whole_branches(plan.batch, study.count)
         gaps = assembly.take_stock()
         self._say_if_resuming(study.count - sum(map(len, gaps)))
         rounds = 0
@@ -214,7 +214,7 @@ class Runner:
             if rounds == _ROUNDS:
                 raise failures.stopped(f"what is saved in {output.folder} is lost; check its disk")
             rounds += 1
-            job = task.Job(FINGERPRINT, plan.accuracy, output.new_marker(), plan.block)
+            job = task.Job(FINGERPRINT, plan.accuracy, output.new_marker(), plan.batch)
             backlog = Backlog(gaps, study.digest(), cut, plan.chunk, self._longest(plan))
             self._work_off(plan, job, backlog)
             output.new_marker()  # a network file system then lists the folder afresh
@@ -226,7 +226,7 @@ class Runner:
         marker = output.new_marker()
         if not output.resumes:  # before zarr starts a thread, which would rule out forks
             self._start_workers(plan, study.count - output.kept)
-        assembly = MemberAssembly(output, plan.example(), plan.block)
+        assembly = MemberAssembly(output, plan.example(), plan.batch)
         grid = assembly.draft.grid
 
         def compute(places: range) -> Columns:
@@ -236,7 +236,7 @@ class Runner:
         gaps, found = assembly.take_over(compute)
         self._say_if_resuming(found)
         cells = Cells.for_grid(study.points, study.sampler)
-        job = task.Job(FINGERPRINT, plan.accuracy, marker, plan.block, assembly.draft)
+        job = task.Job(FINGERPRINT, plan.accuracy, marker, plan.batch, assembly.draft)
         if tallied and not found and cells.points * cells.scrambles <= _MOST_CELLS_SENT:
             job = replace(job, tallied=True)
         longest = self._longest(plan)
@@ -244,7 +244,7 @@ class Runner:
             # Network file systems do not let several machines write one file safely.
             job = replace(job, workers_write=False)
             longest = 1
-        backlog = Backlog(gaps, study.digest(), whole_blocks(grid), plan.chunk, longest)
+        backlog = Backlog(gaps, study.digest(), whole_batches(grid), plan.chunk, longest)
         census = self._work_off(plan, job, backlog)
         assembly.finish()
         return None if found else census

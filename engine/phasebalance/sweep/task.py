@@ -41,9 +41,9 @@ class Job:
     fingerprint: str
     accuracy: Accuracy
     marker: Path  # a file in the run's folder: a worker that sees it shares our disk
-    block: int  # members that are reduced at once, for a summary
+    batch: int  # members that are reduced at once, for a summary
     draft: Draft | None = None  # if the members are kept
-    workers_write: bool = True  # into the draft; if not, a chunk is one block, and is sent back
+    workers_write: bool = True  # into the draft; if not, a chunk is one batch, and is sent back
     tallied: bool = False  # whether kept members are tallied too
 
     @property
@@ -63,7 +63,7 @@ def outcomes(study: Study, index: Integers) -> Columns:
 
 
 def stored(study: Study, members: Columns) -> Columns:
-    """Without what the file has as an attribute or a coordinate, and with its constants."""
+    """The members' variables in the file: with its constants, and without its coordinates."""
     elsewhere = {*study.constants(), *(axis.name for axis in study.axes), "index"}
     known = variables_of(study.settings).keys() - elsewhere
     own = {name: values for name, values in members.items() if name in known}
@@ -79,7 +79,7 @@ def _tallies(study: Study, accuracy: Accuracy, members: Columns) -> Tallies:
 def members_at(
     study: Study, grid: Grid, places: range, accuracy: Accuracy | None = None
 ) -> tuple[Columns, Census]:
-    """As they are stored. Given their `accuracy`, they are tallied while they are in the cache."""
+    """Members as they are stored. Given their `accuracy`, they are tallied too."""
     index = grid.indices(places.start, places.stop)
     members = outcomes(study, np.sort(index) if grid.orders else index)
     census = Census.of(members, _tallies(study, accuracy, members) if accuracy else {})
@@ -88,11 +88,11 @@ def members_at(
     return stored(study, members), census
 
 
-def summary_of(study: Study, accuracy: Accuracy, members: range, block: int) -> Summary:
+def summary_of(study: Study, accuracy: Accuracy, members: range, batch: int) -> Summary:
     points = Cells.for_grid(study.points, study.sampler).points
     tree = Tree()
-    for start in range(members.start, members.stop, block):
-        some = outcomes(study, np.arange(start, min(start + block, members.stop)))
+    for start in range(members.start, members.stop, batch):
+        some = outcomes(study, np.arange(start, min(start + batch, members.stop)))
         tree.add(start, Summary.of(some, study.settings, points, _tallies(study, accuracy, some)))
     return tree.total()
 
@@ -112,18 +112,18 @@ def _keep_members(
     if not job.workers_write:
         return members_at(study, draft.grid, chunk.members, accuracy)
     total = Census()
-    for block in draft.grid.blocks(chunk.start, chunk.stop):
-        members, census = members_at(study, draft.grid, block, accuracy)
+    for batch in draft.grid.blocks(chunk.start, chunk.stop):
+        members, census = members_at(study, draft.grid, batch, accuracy)
         if not job.marker.exists():
             raise InputError("its run has ended, or the run's folder has been removed")
-        draft.write(block, members)
+        draft.write(batch, members)
         total += census
     return None, total
 
 
 def _keep_summary(study: Study, job: Job, chunk: Chunk) -> Columns | None:
-    """Saved where the run's folder can be reached, and otherwise sent back."""
-    summary = summary_of(study, job.accuracy, chunk.members, job.block)
+    """Save a chunk's summary where the run's folder can be reached, or else send it back."""
+    summary = summary_of(study, job.accuracy, chunk.members, job.batch)
     try:
         if job.marker.exists():
             deposit(job.marker.parent, chunk, summary, study.count)

@@ -61,7 +61,7 @@ def check(
     require: str | None = None,
     when: str | None = None,
 ) -> Verdicts:
-    """Judge claims by the values in a result, reading it a block at a time.
+    """Judge claims by the values in a result, reading it a batch at a time.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ def check(
 
 
 def check_counted(dataset: xr.Dataset, census: Census | None) -> Verdicts:
-    """As `check`, of a result whose run has taken a census, which spares reading it again."""
+    """Check a result whose run has taken a census, which spares reading it again."""
     known = claims_of_result(dataset.attrs)
     return _verdicts(dataset, known, list(known.values()), census)
 
@@ -149,7 +149,7 @@ def _outdated(claims: list[Claim], tallies: Tallies) -> list[Claim]:
 
 
 def tally_of(dataset: xr.Dataset, claim: Claim) -> Tally:
-    """Of a built-in claim or one of its study's own, in a whole result."""
+    """The tally of a built-in claim or one of its study's own, in a whole result."""
     if is_summary(dataset):
         return upgraded_tallies(tallies_as_stored(dataset), dataset)[claim.id]
     reader = Reader(dataset)
@@ -238,8 +238,8 @@ def _from_members(
             return members
         return members | integrate(parameters(members, settings), settings)
 
-    def count(block: Columns) -> Census:
-        return Census.of(block, tally(claims, measured(block), settings, errors, cells))
+    def count(batch: Columns) -> Census:
+        return Census.of(batch, tally(claims, measured(batch), settings, errors, cells))
 
     if not (census and census.tallies and errors == Accuracy.from_attributes(dataset.attrs)):
         activity = "running the members again" if is_run_again else "checking"
@@ -251,7 +251,7 @@ def _from_members(
 
 
 def claims_of(study: Study) -> dict[str, Claim]:
-    """By id, with its own first."""
+    """The claims that a study is judged by, by id, with its own first."""
     return {**requirements_of(study), **CLAIMS}
 
 

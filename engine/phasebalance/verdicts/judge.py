@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from phasebalance.claims import statistics
 from phasebalance.claims.claim import Claim, Finding
 from phasebalance.claims.counterexample import Referee, simplified
 from phasebalance.claims.requirement import Requirement
@@ -18,10 +17,10 @@ from phasebalance.model.description import describe
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.text import percent
+from phasebalance.tolerances import FALSE_ALARM, MOST_UNDECIDED
 from phasebalance.verdicts.rates import MOST_LOOKS, Sampling, step_bias
 from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, NOT_APPLICABLE, REFUTED, Verdict
 
-MOST_UNDECIDED = 0.01  # of the applicable members, for the verdict "holds"
 _TYPICAL_VIOLATORS = 3  # beside the confirmed one, near which to look for round numbers
 
 
@@ -194,7 +193,7 @@ class Judge:
 
 def _is_marginal(finding: Finding) -> bool:
     """Whether one of a run's many looks could have given this p-value by chance."""
-    return bool(finding.details.get("p_value", 0) * MOST_LOOKS > statistics.FALSE_ALARM)
+    return bool(finding.details.get("p_value", 0) * MOST_LOOKS > FALSE_ALARM)
 
 
 def _doubts(claim: Claim, tally: Tally) -> Doubts:

@@ -137,12 +137,12 @@ def spread_members(reader: Reader) -> Columns:
     if reader.dataset["status"].dtype.kind == "f":  # most may be masked
         unmasked = int(reader.dataset["status"].count().compute(scheduler="sync"))
         share *= reader.count / max(unmasked, 1)
-    blocks, seen = [], 0
-    for block in reader.blocks():
-        places = seen + np.arange(size(block))
-        blocks.append(select(block, places * GOLDEN % 1 < share))
-        seen += size(block)
-    return _finite(concatenate(blocks), reader.settings)
+    picked, seen = [], 0
+    for batch in reader.blocks():
+        places = seen + np.arange(size(batch))
+        picked.append(select(batch, places * GOLDEN % 1 < share))
+        seen += size(batch)
+    return _finite(concatenate(picked), reader.settings)
 
 
 def _finite(members: Columns, settings: Settings) -> Columns:
@@ -215,7 +215,7 @@ def require_own_settings(reader: Reader, index: int, member: Columns) -> None:
 
 
 def require_own_constants(dataset: xr.Dataset) -> None:
-    """Before members are made again from the study in the attributes."""
+    """Refuse to make members again from a study whose constants are not theirs."""
     dataset = with_joined_constants(dataset)
     for name in CONSTANTS:
         both = name in dataset.attrs and name in dataset

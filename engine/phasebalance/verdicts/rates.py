@@ -12,10 +12,7 @@ from phasebalance.claims.tally import Doubts, Tally
 from phasebalance.model.columns import Floats
 from phasebalance.study.schema import Stop
 from phasebalance.text import percent
-
-# What is left of the step's bias, over what the finer runs took away. A bias that falls only as
-# the root of the step leaves 0.55 of that, and more while it is still large.
-_BIAS_LEFT = 2
+from phasebalance.tolerances import BIAS_LEFT
 
 MOST_LOOKS = 64  # that the largest study can take
 _FIRST_LOOK = 256  # members
@@ -24,7 +21,7 @@ _GROWTH = 1.5
 
 def step_bias(doubts: Doubts, trials: Any) -> Floats:
     """How much higher the rate may be with no step at all. It is negative if lower."""
-    members = np.clip(_BIAS_LEFT * doubts.drift, -doubts.unconverged, doubts.unconverged)
+    members = np.clip(BIAS_LEFT * doubts.drift, -doubts.unconverged, doubts.unconverged)
     return np.asarray(members / np.maximum(trials, 1))
 
 
@@ -39,7 +36,7 @@ class Sampling:
         return self._interval(tally.violations, tally.undecided, tally.applicable, doubts)
 
     def pooled(self, tally: Tally, doubts: Doubts) -> tuple[float, float]:
-        """Over the whole grid."""
+        """The interval on the rate over the whole grid."""
         low, high = self._interval(*self._pooled_counts(tally), self._pooled_doubts(tally, doubts))
         return float(low), float(high)
 
@@ -74,7 +71,7 @@ class Sampling:
     def _interval(
         self, hits: Any, undecided: Any, trials: Any, doubts: Doubts
     ) -> tuple[Floats, Floats]:
-        """From counts by scramble. A stop on one claim would bias the usual interval of any."""
+        """An interval from counts by scramble. A stop on one claim would bias the usual ones."""
         if self.watched:
             low, high = statistics.anytime_interval(hits.sum(-1), undecided.sum(-1), trials.sum(-1))
         else:
@@ -113,7 +110,7 @@ def what_is_known(rule: Stop, tally: Tally, paired: int = 1) -> str | None:
 
 
 def progress_of(rule: Stop, tally: Tally, paired: int = 1) -> str:
-    """For a reader of the verdicts."""
+    """A sentence on whether the rule is met, for a reader of the verdicts."""
     if known := what_is_known(rule, tally, paired):
         return f"The run has stopped, as the rate at which {rule.claim} fails is {known}."
     remedy = "Run it again if it was interrupted, or raise samples"

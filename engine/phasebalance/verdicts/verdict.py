@@ -107,7 +107,7 @@ class Verdict:
     is_own: bool = field(default=False, repr=False)  # the user's claim, and not a built-in one
 
     def to_dict(self) -> dict[str, Any]:
-        """For JSON, in which what is not finite becomes null."""
+        """The verdict for JSON, in which what is not finite becomes null."""
         names = [entry.name for entry in fields(self) if entry.repr]
         values = {name: getattr(self, name) for name in names}
         return dict(json.loads(json.dumps(values), parse_constant=lambda _: None))
@@ -250,12 +250,12 @@ class Verdicts(Mapping[str, Verdict]):
                 f"To narrow them, {advice}, and run again."
             )
         silent = [verdict for verdict in self.values() if verdict.verdict == NOT_APPLICABLE]
-        told = [verdict for verdict in silent if verdict.is_own or len(self) == 1]
-        sentences += [f"{verdict.id}: {verdict.reason}." for verdict in told]
+        named = [verdict for verdict in silent if verdict.is_own or len(self) == 1]
+        sentences += [f"{verdict.id}: {verdict.reason}." for verdict in named]
         if self.is_written and not any(verdict.is_own for verdict in self.values()):
             sentences.append("To judge this law, add a [[claim]], or give check a --require.")
         if self.folds_some():
-            folded = len(silent) - len(told)
+            folded = len(silent) - len(named)
             verb = "claim does" if folded == 1 else "claims do"
             sentences.append(f"{folded} {verb} not apply to these members.")
         return sentences
@@ -314,8 +314,8 @@ def headline(verdicts: list[Verdict], noun: str = "claim") -> str:
             named = f" ({', '.join(names)})" if word == REFUTED else ""
             found.append(f"{len(names)} {of_one if len(names) == 1 else of_many}{named}")
     *others, last = found
-    told = f"{', '.join(others)} and {last}" if others else last
-    return f"Of the {len(verdicts)} {noun}s that apply, {told}."
+    listing = f"{', '.join(others)} and {last}" if others else last
+    return f"Of the {len(verdicts)} {noun}s that apply, {listing}."
 
 
 def _refutation(verdict: Verdict) -> str:

@@ -44,6 +44,7 @@ from phasebalance.theorems.quantities import (
     start_error,
 )
 from phasebalance.theorems.source import TheoremFigure, by_labels
+from phasebalance.tolerances import FALSE_ALARM
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -287,7 +288,7 @@ class _PerturbationClaim(DistributionClaim):
         rows = counts[self.testable(counts, np.zeros(len(counts), int))]
         if not len(rows):
             return Finding({})
-        level = statistics.FALSE_ALARM / len(rows)  # Bonferroni
+        level = FALSE_ALARM / len(rows)  # Bonferroni
         if _is_of_pairs(counts):
             test = _test_of_pairs(rows, level)
         else:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special
 
 from phasebalance.analysis.reduction import some_members
-from phasebalance.claims.statistics import FALSE_ALARM, share_test
+from phasebalance.claims.statistics import share_test
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, Status
 from phasebalance.model.laws import order_parameter
@@ -24,28 +24,29 @@ from phasebalance.model.variables import (
 from phasebalance.storage.directions import resultants
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.summary import measures_in
+from phasebalance.tolerances import FALSE_ALARM
 from phasebalance.verdicts.provenance import whole_summary
 
 _MOST_TIMES = 64  # of the recorded ones, that are compared
 
 
 class Test(NamedTuple):
-    """Of one quantity, with a value for each grid point or one for all."""
+    """A test of one quantity, with a value for each grid point or one for all."""
 
     p_value: Any
     ours: Any
     theirs: Any
 
 
-class _Sums(NamedTuple):
-    """Of one quantity over some members."""
+class _Totals(NamedTuple):
+    """The sums of one quantity over some members."""
 
     count: Any
     total: Any
     squares: Any
 
     @classmethod
-    def of(cls, values: Floats) -> "_Sums":
+    def of(cls, values: Floats) -> "_Totals":
         row = np.asarray(values, float)[None]
         return cls(len(values), row.sum(axis=1), (row**2).sum(axis=1))
 
@@ -57,7 +58,7 @@ class _Sums(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """Of a built-in law's settled members, with a row for each grid point or one for all."""
+    """The sums over a built-in law's settled members, for each grid point or for all."""
 
     settled: Any
     order_lost: Any
@@ -66,8 +67,8 @@ class _Sample(NamedTuple):
     time_squares: Any
     resultant: Any
 
-    def settling_times(self) -> _Sums:
-        return _Sums(self.settled, self.time_total, self.time_squares)
+    def settling_times(self) -> _Totals:
+        return _Totals(self.settled, self.time_total, self.time_squares)
 
 
 def place_name(array: xr.DataArray, dims: Any, place: Any) -> str:
@@ -106,12 +107,12 @@ def differences(
 
 
 def _measures_by_point(first: xr.Dataset, second: xr.Dataset) -> dict[str, Test]:
-    def sums(summary: xr.Dataset, name: str) -> _Sums:
+    def sums(summary: xr.Dataset, name: str) -> _Totals:
         count, mean, variance = (
             np.nan_to_num(summary[f"{name}_{moment}"].values.ravel())
             for moment in ("count", "mean", "variance")
         )
-        return _Sums(count, mean * count, (variance + mean**2) * count)
+        return _Totals(count, mean * count, (variance + mean**2) * count)
 
     tests = {}
     variables = variables_of(settings_of(first))
@@ -132,7 +133,7 @@ def _measures_by_point(first: xr.Dataset, second: xr.Dataset) -> dict[str, Test]
 
 
 def _counts(summary: xr.Dataset, by_point: bool) -> Any:
-    """By status, with a row for each grid point or one for all."""
+    """The members by status, with a row for each grid point or one for all."""
     count = summary["count"].values.reshape(grid_of(summary).size, -1)
     count = np.pad(count, [(0, 0), (0, len(Status) - count.shape[1])])
     return count if by_point else count.sum(axis=0, keepdims=True)
@@ -150,7 +151,7 @@ def _status_tests(first: xr.Dataset, second: xr.Dataset, by_point: bool) -> dict
 
 
 def member_tests(first: xr.Dataset, second: xr.Dataset) -> dict[str, Test]:
-    """Of what summaries do not hold. So these use some members, over the whole grid."""
+    """Tests of what summaries do not hold, by some members from the whole grid."""
     if _is_cut_summary(first) or _is_cut_summary(second):
         return {}
     ours, theirs = _measures(first), _measures(second)
@@ -158,7 +159,7 @@ def member_tests(first: xr.Dataset, second: xr.Dataset) -> dict[str, Test]:
     for name, (our_values, slack) in ours.items():
         if name in theirs:
             their_values, _ = theirs[name]
-            tests[f"mean {name}"] = _welch(_Sums.of(our_values), _Sums.of(their_values), slack)
+            tests[f"mean {name}"] = _welch(_Totals.of(our_values), _Totals.of(their_values), slack)
     return tests
 
 
@@ -219,7 +220,7 @@ def _of_a_built_in_law(members: Columns, settings: Settings) -> dict[str, tuple[
     return measures
 
 
-def _welch(ours: _Sums, theirs: _Sums, slack: float) -> Test:
+def _welch(ours: _Totals, theirs: _Totals, slack: float) -> Test:
     """Whether the means differ by more than a relative `slack`."""
     with np.errstate(all="ignore"):
         our_mean, their_mean = ours.mean(), theirs.mean()
@@ -247,14 +248,14 @@ def _sample(summary: xr.Dataset, by_point: bool) -> _Sample:
 
 
 def _mean_directions(ours: _Sample, theirs: _Sample, slack: float) -> Test:
-    """From the sums of exp(iθ): whether the mean of sin(θ − the common direction) differs."""
+    """Test whether the mean of sin(θ − the common direction) differs, by the sums of exp(iθ)."""
     common = np.angle(ours.resultant + theirs.resultant)
 
-    def sines(sample: _Sample) -> _Sums:
+    def sines(sample: _Sample) -> _Totals:
         turned = sample.resultant * np.exp(-1j * common)
         count = sample.settled
         squares = np.minimum(count, 2 * (count - turned.real))  # as sin² ≤ 2(1 − cos)
-        return _Sums(count, turned.imag, squares)
+        return _Totals(count, turned.imag, squares)
 
     return Test(
         _welch(sines(ours), sines(theirs), slack).p_value,
