@@ -13,7 +13,7 @@ import peers
 import phasebalance as pb
 from baseline import scalar_rk4
 from phasebalance.kernel.vectors.lanes import WIDTH
-from phasebalance.model.inputs import ensemble
+from phasebalance.model.built_in import ensemble
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.text import text_table

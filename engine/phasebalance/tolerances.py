@@ -40,6 +40,9 @@ SHORTEST_TIME = 1e-200
 LARGEST_NUMBER = 1e100
 """A product of three such numbers is still finite."""
 
+LARGEST_IN_A_STUDY = 1e50
+"""A study multiplies two numbers, and the product must not pass `LARGEST_NUMBER`."""
+
 LARGEST_HEADING = 1e6
 """In radians. A heading so large is still known to 1e-10."""
 

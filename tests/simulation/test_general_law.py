@@ -5,7 +5,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import assert_same_bits, population
-from phasebalance.model.inputs import ensemble
+from phasebalance.model.built_in import ensemble
 from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import Settings
 from phasebalance.simulation import reference

@@ -12,9 +12,10 @@ from phasebalance.analysis.reduction import summarised
 from phasebalance.analysis.two_samples import differences, member_tests, place_name
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, size, whole_turns, wrap
+from phasebalance.model.dataset import grid_of, is_summary, settings_of
 from phasebalance.model.inputs import number
 from phasebalance.model.settings import Settings
-from phasebalance.model.variables import SETTINGS_HASH, grid_of, is_summary, settings_of
+from phasebalance.model.variables import SETTINGS_HASH
 from phasebalance.simulation import step_rule
 from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts

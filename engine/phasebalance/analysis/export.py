@@ -10,17 +10,15 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status
-from phasebalance.model.settings import Settings
-from phasebalance.model.variables import (
-    NODE_LABEL,
-    SETTINGS_HASH,
-    Variable,
+from phasebalance.model.dataset import (
     grid_of,
     is_summary,
     is_table_label,
     settings_of,
     variables_of,
 )
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import NODE_LABEL, SETTINGS_HASH, Variable
 from phasebalance.storage.members import block_indexers, block_shape, member_dims
 from phasebalance.storage.standard_form import (
     require_variables,

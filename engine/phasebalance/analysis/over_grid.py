@@ -17,7 +17,7 @@ from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.language.syntax import parse_expression
 from phasebalance.model.columns import Columns, Floats, Status
-from phasebalance.model.variables import is_summary, settings_of, variables_of
+from phasebalance.model.dataset import is_summary, settings_of, variables_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import member_dims, status_counts
 from phasebalance.storage.standard_form import restored

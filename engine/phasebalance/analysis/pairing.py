@@ -15,7 +15,7 @@ from phasebalance.claims.requirement import Requirement, requirements_of
 from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.model.columns import SCRAMBLES, Columns, Floats, Integers, size
-from phasebalance.model.variables import is_summary
+from phasebalance.model.dataset import is_summary
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import Reader, member_dims
 from phasebalance.study.study import Study

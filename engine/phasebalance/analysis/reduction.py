@@ -9,7 +9,7 @@ import xarray as xr
 from phasebalance.claims.tally import Cells
 from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, concatenate, select
-from phasebalance.model.variables import is_summary
+from phasebalance.model.dataset import is_summary
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader

@@ -17,9 +17,8 @@ from phasebalance.errors import InputError
 from phasebalance.language.syntax import Node, parse_expression
 from phasebalance.language.terms import OVER_TIME
 from phasebalance.model.columns import Columns, Flags, Floats
-from phasebalance.model.dataset import member_dataset
+from phasebalance.model.dataset import is_summary, member_dataset
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.model.variables import is_summary
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index

@@ -10,10 +10,9 @@ from scipy import special
 from phasebalance.analysis.reduction import some_members
 from phasebalance.claims.statistics import share_test
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import order_parameter
 from phasebalance.model.columns import Columns, Floats, Status
-from phasebalance.model.laws import order_parameter
-from phasebalance.model.settings import Settings
-from phasebalance.model.variables import (
+from phasebalance.model.dataset import (
     grid_of,
     is_summary,
     is_written,
@@ -21,6 +20,7 @@ from phasebalance.model.variables import (
     summarised_names,
     variables_of,
 )
+from phasebalance.model.settings import Settings
 from phasebalance.storage.directions import resultants
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.summary import measures_in

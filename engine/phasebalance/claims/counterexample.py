@@ -10,10 +10,10 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.decision import Assessment
 from phasebalance.claims.requirement import Requirement
-from phasebalance.model import built_in, description
+from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Floats, agent_count
+from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.model.variables import variables_of
 from phasebalance.simulation import integration, reference
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.finer_runs import has_white_noise, labels
@@ -103,8 +103,8 @@ class Referee:
     def describe(self, member: Columns, found_at: int | None) -> dict[str, Any]:
         """A counterexample's values, the `command` that shows it, and any `study` for that."""
         solved = self.solved(member)
-        example = description.describe(member, self.settings)
-        example |= description.outcome(solved.columns, self.settings)
+        example = built_in.describe(member, self.settings)
+        example |= built_in.outcome(solved.columns, self.settings)
         example |= {
             "margin": self.claim.observe(solved.without_errors()).margin.item(),
             "found_at": found_at,
@@ -117,7 +117,7 @@ class Referee:
             claims.append((claim.id, claim.require.text, claim.when.text if claim.when else None))
             if claim.variables & built_in.BEFORE_ERRORS and not self.settings.is_written:
                 claims = []  # a study of one member does not have them
-        if command := description.command(member, self.settings):
+        if command := built_in.command(member, self.settings):
             return example | {"command": command}
         study = member_as_study(member, self.settings, claims, f"A counterexample to {claim.id}")
         return example | {"command": f"phasebalance run {file_name(claim.id)}", "study": study}

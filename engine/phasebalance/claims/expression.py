@@ -24,8 +24,8 @@ from phasebalance.language.law import as_text, errors_in
 from phasebalance.language.syntax import Node, mistake, parse_expression
 from phasebalance.model import built_in
 from phasebalance.model.columns import Floats, Status
+from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings
-from phasebalance.model.variables import variables_of
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.simulation.finer_runs import values_of
 from phasebalance.text import suggestion

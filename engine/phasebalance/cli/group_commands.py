@@ -15,12 +15,12 @@ from phasebalance.analysis.replay import with_noise_key
 from phasebalance.claims.batch import Batch
 from phasebalance.cli.law_options import law_arguments
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import describe, ensemble
 from phasebalance.model.columns import Status, select
-from phasebalance.model.description import describe
-from phasebalance.model.inputs import ensemble, relative_error
+from phasebalance.model.dataset import is_summary, is_written, settings_of, summarised_names
+from phasebalance.model.inputs import relative_error
 from phasebalance.model.links import IMPERFECTIONS
 from phasebalance.model.settings import parameters
-from phasebalance.model.variables import is_summary, is_written, settings_of, summarised_names
 from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader

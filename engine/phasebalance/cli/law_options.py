@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.model.graph import Graph, from_edges
-from phasebalance.model.graph_facts import descriptions, doubts
+from phasebalance.model.graph import Graph, descriptions, doubts, from_edges
 from phasebalance.study.network import (
     build_graphs,
     graphs_in_files,

@@ -35,7 +35,7 @@ def _bundled(name: str) -> Path:
 
 def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
-    from phasebalance.model.graph_facts import descriptions
+    from phasebalance.model.graph import descriptions
     from phasebalance.model.inputs import whole
     from phasebalance.storage.opening import open_unchunked
     from phasebalance.sweep.plan import forecast, require_room

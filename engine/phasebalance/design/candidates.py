@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from phasebalance import theory
 from phasebalance.design.problem import Problem
 from phasebalance.errors import NotFoundError, UnreachableError
+from phasebalance.model.built_in import principal
 from phasebalance.model.columns import Floats, Integers, Status, wrap
-from phasebalance.model.laws import principal
 from phasebalance.tolerances import DESIGN_ACCURACY
 
 KEPT = (0, 1, 2)

@@ -7,9 +7,9 @@ import numpy as np
 
 from phasebalance import theory
 from phasebalance.errors import InputError, UnreachableError
+from phasebalance.model.built_in import ensemble, principal
 from phasebalance.model.columns import Columns, Floats, Status, select, wrap
-from phasebalance.model.inputs import ensemble, number, numbers, positive, relative_error, seconds
-from phasebalance.model.laws import principal
+from phasebalance.model.inputs import number, numbers, positive, relative_error, seconds
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.integration import integrate
 from phasebalance.tolerances import DESIGN_ACCURACY

@@ -11,8 +11,9 @@ from phasebalance import theory
 from phasebalance.claims.statistics import binomial_interval
 from phasebalance.design.problem import Problem
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import ensemble
 from phasebalance.model.columns import Columns, Flags, Floats, Status, select, wrap
-from phasebalance.model.inputs import ensemble, positive
+from phasebalance.model.inputs import positive
 
 CLEARANCES = (1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 

@@ -24,9 +24,9 @@ from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
 from phasebalance.inquiry.question import Workers
-from phasebalance.model.columns import LINK_PARAMETERS, Flags, Floats, wrap
-from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.model.settings import is_classic
+from phasebalance.model.variables import CONTROL_PARAMETERS, LINK_PARAMETERS
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.tuned.scheme import Scheme
 from phasebalance.study.study import Study

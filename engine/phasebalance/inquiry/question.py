@@ -21,7 +21,7 @@ from phasebalance.claims.requirement import known
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
 from phasebalance.model.columns import Floats
-from phasebalance.model.inputs import number, whole
+from phasebalance.model.inputs import checked_seed, number, whole
 from phasebalance.progress import progress_bar
 from phasebalance.storage.output import FINGERPRINT
 from phasebalance.study.study import Study
@@ -49,11 +49,7 @@ def chosen_claim(
 
 
 def chosen_seed(study: Study, seed: int | None) -> int:
-    if seed is None:
-        return study.file.seed
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number from 0 up; got {seed!r:.60}")
-    return int(seed)
+    return study.file.seed if seed is None else checked_seed(seed)
 
 
 def chosen_rate(key: str, rate: float) -> float:

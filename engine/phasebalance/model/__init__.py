@@ -1,1 +1,1 @@
-"""An ensemble's parameters, checked once; the laws; what a status means."""
+"""What a member is: its variables, its law and its graph, and the dataset that holds it."""

@@ -19,29 +19,6 @@ Interval = tuple[Floats, Floats]  # the low ends, and the high ones
 Columns = dict[str, NDArray[Any]]
 """Keyed by the dataset's variable names."""
 
-LINK_PARAMETERS = ("link_delay", "link_period", "link_loss", "link_radius")
-COMMON_PARAMETERS = (*LINK_PARAMETERS, "noise_key", "graph_index")
-"""What a member may have under any law."""
-
-
-PARAMETERS = (
-    "initial_heading",
-    "gain",
-    "omega",
-    "initial_x",
-    "initial_y",
-    "nominal_gain",
-    "gain_error",
-    "detuning",
-    "speeds",
-    "max_turn_rate",
-    "noise",
-    "control_period",
-    "control_delay",
-    *COMMON_PARAMETERS,
-)
-"""What defines a member of a built-in law, as against what became of it."""
-
 SCRAMBLES = 32
 """Sobol samples are dealt in turn to this many independent sequences."""
 
@@ -71,11 +48,11 @@ def select(columns: Columns, which: Any) -> Columns:
     return {name: values[which] for name, values in columns.items()}
 
 
-def concatenate(blocks: Iterable[Columns]) -> Columns:
-    first, *others = blocks
+def concatenate(batches: Iterable[Columns]) -> Columns:
+    first, *others = batches
     if not others:
         return first
-    return {name: np.concatenate([block[name] for block in (first, *others)]) for name in first}
+    return {name: np.concatenate([batch[name] for batch in (first, *others)]) for name in first}
 
 
 def over_agents(operation: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:

@@ -1,8 +1,13 @@
-"""Who hears whom: a weighted, directed graph, from any of the forms that it takes in memory."""
+"""Who hears whom: a weighted, directed graph, from any of the forms that it takes in memory.
+
+It is stored with a result as text, and described to its user, with what deserves a look.
+"""
 
 import hashlib
 import json
-from collections.abc import Hashable, Iterable
+import re
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -10,12 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from phasebalance.errors import InputError
+from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import labelled
 from phasebalance.model.columns import Floats, Integers
 from phasebalance.model.inputs import numbers
 from phasebalance.model.labelled import in_order
 from phasebalance.model.limits import require_feasible_graph
+from phasebalance.text import counted, some_of
 
 
 class Origin(NamedTuple):
@@ -57,7 +63,7 @@ class Graph:
 
     @cached_property
     def components(self) -> int:
-        """The number of its pieces, whichever way its edges point."""
+        """The number of its connected components, whichever way its edges point."""
         from scipy.sparse.csgraph import connected_components
 
         return int(connected_components(self.matrix(), directed=False, return_labels=False))
@@ -176,7 +182,7 @@ def _from_networkx(network: Any, order: str | None) -> Graph:
 
 
 def _from_dense(given: Any) -> Graph:
-    names = labelled.labels(given, 0)
+    names = labelled.index_along(given, 0)
     matrix = numbers("graph", labelled.in_order_of(names, given, 1))
     _require_square(matrix.shape)
     senders, listeners = np.nonzero(matrix)
@@ -234,3 +240,100 @@ def _graph(plain: dict[str, Any]) -> Graph:
     weights, labels = plain.get("weights", 1.0), plain.get("labels", ())
     origin = Origin(str(plain.get("read_as", "")), str(plain.get("weights_from", "")))
     return replace(build(plain["nodes"], senders, listeners, weights, labels), origin=origin)
+
+
+def descriptions(graphs: Mapping[str, Graph]) -> list[str]:
+    """A line for each graph, by name. The copies of a random family share one."""
+    return [f"{name}: {_description(copies)}" for name, copies in _families(graphs).items()]
+
+
+def doubts(graphs: Mapping[str, Graph], normalise: str) -> list[str]:
+    found = []
+    for name, copies in _families(graphs).items():
+        found.append(_doubt_of_components(name, copies))
+        if normalise == "degree":
+            found.append(_doubt_of_degrees(name, copies))
+    return [doubt for doubt in found if doubt]
+
+
+def in_agent_order(graph: Graph | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each of the agents' values, by name, in the order of the graph's nodes."""
+    matched, by_place = labelled.match_to_nodes(given, graph.labels if graph else None)
+    if graph and (doubt := doubt_of_order(graph, by_place)):
+        warnings.warn(doubt, StudyWarning, stacklevel=3)
+    return matched
+
+
+def doubt_of_order(graph: Graph, by_place: Sequence[str]) -> str | None:
+    """A warning, if the values named in `by_place` may go to other agents than were meant."""
+    if not (by_place and graph.origin.order_may_surprise):
+        return None
+    return (
+        f"the agents are in the order {some_of(graph.labels)}, which is not the natural one, and "
+        f"get their {some_of(by_place)} by place; give those by label, or choose with "
+        'order = "natural", "file" or "sorted"'
+    )
+
+
+def _families(graphs: Mapping[str, Graph]) -> dict[str, list[Graph]]:
+    families: dict[str, list[Graph]] = {}
+    for name, graph in graphs.items():
+        family = name if graph.origin.form else re.sub(r" #\d+$", "", name)
+        families.setdefault(family, []).append(graph)
+    return families
+
+
+def _span(counts: Iterable[int], noun: str) -> str:
+    least, *_, most = sorted(list(counts) * 2)
+    return counted(most, noun) if least == most else f"{least:,} to {counted(most, noun)}"
+
+
+def _description(copies: list[Graph]) -> str:
+    first = copies[0]
+    ways, direction = (2, "undirected") if first.is_symmetric else (1, "directed")
+    facts = [
+        counted(first.nodes, "node"),
+        _span((len(graph.weights) // ways for graph in copies), "edge"),
+        direction,
+        _weights(first),
+        _span((graph.components for graph in copies), "component"),
+    ]
+    line = ", ".join(facts)
+    if len(copies) > 1:
+        line = f"{len(copies):,} copies with {line}"
+    return f"{line}; read as {first.origin.form}" if first.origin.form else line
+
+
+def _weights(graph: Graph) -> str:
+    source = graph.origin.weights
+    if not len(graph.weights) or (not source and (graph.weights == 1).all()):
+        return "unweighted"
+    least, most = graph.weights.min(), graph.weights.max()
+    span = f"all {most:g}" if least == most else f"{least:g} to {most:g}"
+    return f"weights {span} from {source}" if source else f"weights {span}"
+
+
+def _doubt_of_components(name: str, copies: list[Graph]) -> str | None:
+    apart = [graph.components for graph in copies if not graph.is_connected]
+    if not apart:
+        return None
+    which = f" in {len(apart):,} of its {len(copies):,} copies" if len(copies) > 1 else ""
+    remedy = "check its edges"
+    if copies[0].origin.is_drawn:
+        remedy = "add connected = true to the family"
+    return (
+        f"{name} is disconnected{which}: it has {_span(apart, 'component')}, which never hear "
+        f"each other; if that is not meant, {remedy}"
+    )
+
+
+def _doubt_of_degrees(name: str, copies: list[Graph]) -> str | None:
+    for graph in copies:
+        if len(places := np.flatnonzero(graph.degrees <= 0)):
+            agents = [graph.labels[place] if graph.labels else place + 1 for place in places]
+            return (
+                f"{name} has a degree at or below zero at {counted(len(agents), 'agent')} "
+                f'({some_of(agents)}). Under normalise = "degree" an agent of degree zero does not '
+                'steer, and one below zero steers the other way; check the weights, or use "agents"'
+            )
+    return None

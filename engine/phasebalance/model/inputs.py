@@ -1,16 +1,15 @@
-"""From what a user passes to the parameters of members, or to an error that says why not."""
+"""From what a user passes to checked numbers, or to an error that says why not."""
 
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
-from phasebalance.model import labelled
-from phasebalance.model.columns import Columns, Floats
-from phasebalance.tolerances import LARGEST_FACTOR, LARGEST_HEADING, LARGEST_NUMBER
+from phasebalance.model.columns import Floats
+from phasebalance.model.variables import Variable
+from phasebalance.tolerances import LARGEST_NUMBER
 
 # How pint and astropy spell the units in which the model counts.
 _OWN_UNITS = {"", "dimensionless", "rad", "radian", "s", "second", "m", "meter"}
@@ -88,14 +87,14 @@ def positive(name: str, value: Any) -> float:
 
 
 def whole(name: str, value: Any) -> int:
-    """A count."""
+    """A count, of 1 or more."""
     if number(name, value) < 1 or not float(value).is_integer():
         raise InputError(f"{name} must be a whole number, at least 1; got {value}")
     return int(value)
 
 
 def relative_error(name: str, value: Any) -> float:
-    """A gain error σ."""
+    """A relative error σ, from 0 to below 1."""
     sigma = number(name, value)
     if not 0 <= sigma < 1:
         hint = f" For {sigma:g} %, write {sigma / 100:g}." if 1 <= sigma < 100 else ""
@@ -103,77 +102,41 @@ def relative_error(name: str, value: Any) -> float:
     return sigma
 
 
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 up; got {seed!r:.60}")
+    return int(seed)
+
+
+def require_allowed(key: str, variable: Variable, values: Floats) -> None:
+    """Refuse values that a parameter cannot take. `key` is what the user typed."""
+    if variable.allowed == "any" or not values.size:
+        return
+    least, greatest = values.min(), values.max()
+    if variable.allowed == "fraction":
+        relative_error(key, least)
+        relative_error(key, greatest)
+    if variable.allowed == "positive" and least <= 0:
+        raise InputError(f"{key} must be positive; got {least:g}. Give more, or leave it out")
+    if variable.allowed == "chance" and not 0 <= least <= greatest <= 1:
+        wrong = least if least < 0 else greatest
+        hint = f" For {wrong:g} %, write {wrong / 100:g}." if 1 < wrong <= 100 else ""
+        raise InputError(f"{key} is a chance, from 0 to 1; got {wrong:g}.{hint}")
+    if least < 0:
+        raise InputError(f"{key} cannot be negative; got {least:g}. Give 0 or more")
+
+
+def parameter_values(key: str, variable: Variable, given: Any) -> Floats:
+    """The checked numbers that an argument gives for a parameter."""
+    if variable.units == "s":
+        given = seconds(key, given)
+    values = numbers(key, given, variable.largest or LARGEST_NUMBER)
+    require_allowed(key, variable, values)
+    return values
+
+
 def without_unit(key: str, law: WrittenLaw) -> tuple[str, str]:
-    """Such as ("heading", "_deg") for heading_deg, if the law has that angle."""
+    """A key's name and its unit, such as ("heading", "_deg"), if the law has that angle."""
     stem, unit = key[:-4], key[-4:]
     is_angle = unit in ("_deg", "_rad") and stem in law.angles
     return (stem, unit) if is_angle and key not in (*law.states, *law.parameters) else (key, "")
-
-
-def ensemble(
-    headings: ArrayLike,
-    gains: ArrayLike,
-    omega: ArrayLike,
-    positions: ArrayLike | None,
-    **vehicles: ArrayLike,
-) -> Columns:
-    """The members' parameters, broadcast against each other.
-
-    `vehicles` may give `detuning` and `speeds` like the gains, and `max_turn_rate` and `noise`
-    like ω.
-    """
-    headings, gains, omega, positions = labelled.paired(headings, gains, omega, positions)
-    heading = numbers("headings", headings, LARGEST_HEADING)
-    if heading.ndim not in (1, 2) or heading.shape[-1] < 2:
-        raise InputError(
-            "headings must give at least two agents, with shape (agents,) or (members, agents); "
-            f"got shape {heading.shape}"
-        )
-    agents = heading.shape[-1]
-    gain = numbers("gains", gains)
-    given = {
-        "headings": (heading, (agents,)),
-        "gains": (np.full(agents, gain) if gain.ndim == 0 else gain, (agents,)),
-        "omega": (numbers("omega", omega), ()),
-    }
-    if positions is not None:
-        given["positions"] = (numbers("positions", positions), (agents, 2))
-    for name, values in vehicles.items():
-        given[name] = _vehicle_numbers(name, values, headings, agents)
-    counts = {}
-    for name, (array, shape) in given.items():
-        if shape not in (array.shape, array.shape[1:]):
-            raise InputError(
-                f"{name} has shape {array.shape}, but headings gives {agents} agents; "
-                f"give {name} the shape {shape}, or one such for each member"
-            )
-        counts[name] = 1 if array.shape == shape else len(array)
-    count = max(counts.values())
-    if any(own not in (1, count) or own == 0 for own in counts.values()):
-        listing = ", ".join(f"{name} has {own}" for name, own in counts.items() if own != 1)
-        raise InputError(f"give one member, or the same number of members for each: {listing}")
-    full = {name: np.broadcast_to(array, (count, *shape)) for name, (array, shape) in given.items()}
-    columns = {"initial_heading": full["headings"], "gain": full["gains"], "omega": full["omega"]}
-    if positions is not None:
-        columns["initial_x"], columns["initial_y"] = np.moveaxis(full["positions"], -1, 0)
-    return columns | {name: full[name] for name in vehicles}
-
-
-def _vehicle_numbers(
-    name: str, values: Any, headings: Any, agents: int
-) -> tuple[Floats, tuple[int, ...]]:
-    """The numbers, and the shape that they have for one member."""
-    if name in ("detuning", "speeds"):
-        _, values, _, _ = labelled.paired(headings, values, 0, None)
-        array = numbers(name, values, LARGEST_FACTOR if name == "speeds" else LARGEST_NUMBER)
-        array = np.full(agents, array) if array.ndim == 0 else array
-        shape: tuple[int, ...] = (agents,)
-    else:
-        labelled.require_no_agents(name, values)
-        _, _, values, _ = labelled.paired(headings, None, values, None)
-        array, shape = numbers(name, values), ()
-    if name in ("speeds", "max_turn_rate") and (array <= 0).any():
-        raise InputError(f"{name} must be positive; got {array.min():g}")
-    if name == "noise" and (array < 0).any():
-        raise InputError(f"noise cannot be negative; got {array.min():g}")
-    return array, shape

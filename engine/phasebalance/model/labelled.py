@@ -1,15 +1,21 @@
-"""Labels: on the axes of xarray's and pandas' arrays, and on a graph's nodes.
+"""Labels: on the axes of xarray's and pandas' arrays, as a dict's keys, and on a graph's nodes.
 
-Neither library is imported here.
+Values that have labels go to their agents by label, and not by place. Neither library is imported.
 """
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from phasebalance.errors import InputError
+import numpy as np
+
+from phasebalance.errors import InputError, StudyWarning
+from phasebalance.model.inputs import numbers
+from phasebalance.model.variables import NODE_LABEL
+from phasebalance.text import some_of
 
 _MEMBER_NAMES = ("member", "sample", "row")
 
@@ -34,7 +40,7 @@ def _agent_dimension(dims: Any) -> Any:
 
 
 def agents_last(name: str, values: Any, like: Any = None) -> Any:
-    """Headings or gains, with the agent as the last axis. `like` is the headings, so arranged."""
+    """The values with the agent as the last axis. `like` is another array, already so arranged."""
     if _is_pandas(values) and values.ndim == 2 and values.index.name == "agent":
         return values.T
     if not _is_xarray(values) or not values.dims:
@@ -75,7 +81,7 @@ def require_no_agents(name: str, values: Any) -> None:
         raise InputError(f"{name} is common to a group; give it without the dimension agent")
 
 
-def labels(values: Any, axis: int) -> Any:
+def index_along(values: Any, axis: int) -> Any:
     """The pandas index along an axis, if there is one."""
     if _is_pandas(values):
         return values.axes[axis] if -values.ndim <= axis < values.ndim else None
@@ -86,7 +92,7 @@ def labels(values: Any, axis: int) -> Any:
 
 def in_order_of(wanted: Any, values: Any, axis: int) -> Any:
     """If an axis has the `wanted` labels in another order, pair by label and not by place."""
-    own = labels(values, axis)
+    own = index_along(values, axis)
     if wanted is None or own is None or len(own) != len(wanted) or own.equals(wanted):
         return values
     if not (own.is_unique and wanted.is_unique) or set(own) != set(wanted):
@@ -98,23 +104,6 @@ def taken(values: Any, places: Any, axis: int) -> Any:
     if _is_pandas(values):
         return values.take(places, axis=axis % values.ndim)
     return values.isel({values.dims[axis]: places})
-
-
-def paired(headings: Any, gains: Any, omega: Any, positions: Any) -> tuple[Any, Any, Any, Any]:
-    """The same, with axes in the order (member, agent), and labels in the headings' order."""
-    require_no_agents("omega", omega)
-    headings = agents_last("headings", headings)
-    gains = agents_last("gains", gains, headings)
-    positions = points_last(positions)
-    agents = labels(headings, -1)
-    gains = in_order_of(agents, gains, -1)
-    positions = in_order_of(agents, positions, -2)
-    members = labels(headings, -2)
-    if members is None:
-        members = labels(gains, -2)
-    gains = in_order_of(members, gains, -2)
-    positions = in_order_of(members, positions, -3)
-    return headings, gains, in_order_of(members, omega, -1), positions
 
 
 def in_order(nodes: Iterable[Any], order: str | None) -> list[Any]:
@@ -163,7 +152,114 @@ def places_among(labels: Sequence[Any], nodes: Sequence[Any]) -> list[int | None
 
 def counted_from(labels: Sequence[Any]) -> range | None:
     """The numbers from 1, or from 0, if the labels are just those, in any order."""
-    for numbers in (range(1, len(labels) + 1), range(len(labels))):
-        if set(map(_plain, labels)) == set(map(str, numbers)):
-            return numbers
+    for counting in (range(1, len(labels) + 1), range(len(labels))):
+        if set(map(_plain, labels)) == set(map(str, counting)):
+            return counting
     return None
+
+
+def match_to_nodes(
+    given: Mapping[str, Any], nodes: Sequence[Any] | None
+) -> tuple[dict[str, Any], list[str]]:
+    """The agents' values in the order of the nodes, and the names of those that went by place.
+
+    With no graph, and so no `nodes`, the labels of the first value say who is who.
+    """
+    arranged = {}
+    like = None
+    for name, values in given.items():
+        values = _arranged(name, values, like)
+        like = values if like is None else like
+        arranged[name] = values
+    of_graph = nodes is not None
+    if nodes is None:
+        nodes = _own_order(*next(iter(arranged.items())))
+    matched = {
+        name: _in_node_order(name, values, nodes, of_graph) for name, values in arranged.items()
+    }
+    by_place = [
+        name for name, values in arranged.items() if matched[name] is values and _is_list(values)
+    ]
+    return matched, by_place
+
+
+def _agent_axis(name: str) -> int:
+    return -2 if name == "positions" else -1
+
+
+def _arranged(name: str, values: Any, like: Any) -> Any:
+    if name == "positions":
+        return points_last(values)
+    return agents_last(name, values, like)
+
+
+def _is_list(values: Any) -> bool:
+    return isinstance(values, Sequence) or getattr(values, "ndim", 0) > 0
+
+
+def _agent_labels(name: str, values: Any) -> list[Any]:
+    if isinstance(values, Mapping):
+        return list(values)
+    if NODE_LABEL in getattr(values, "coords", ()) and values[NODE_LABEL].ndim == 1:
+        return list(values[NODE_LABEL].values)  # of a result, whose index only counts the agents
+    index = index_along(values, _agent_axis(name))
+    return [] if index is None else list(index)
+
+
+def _own_order(name: str, values: Any) -> Sequence[Any]:
+    labels = _agent_labels(name, values)
+    return (counted_from(labels) or labels) if isinstance(values, Mapping) else labels
+
+
+def _in_node_order(name: str, values: Any, nodes: Sequence[Any], of_graph: bool) -> Any:
+    """The very same object, if it goes by place."""
+    labels = _agent_labels(name, values)
+    if isinstance(values, Mapping):
+        return _from_mapping(name, values, nodes or counted_from(labels) or ())
+    if not (labels and nodes):
+        return values
+    places = places_among(labels, nodes)
+    if None not in places and len(labels) == len(nodes):
+        return taken(values, places, _agent_axis(name))
+    # An index that only counts says nothing of who is who.
+    if not of_graph or counted_from(labels):
+        return values
+    if any(place is not None and isinstance(labels[place], str) for place in places):
+        raise _mismatch(name, labels, nodes)
+    warnings.warn(
+        f"{name} goes to the agents by place, as its labels ({some_of(labels)}) are not the "
+        f"graph's ({some_of(nodes)}); give it those, or give a plain array",
+        StudyWarning,
+        stacklevel=5,
+    )
+    return values
+
+
+def _from_mapping(name: str, values: Mapping[Any, Any], nodes: Sequence[Any]) -> Any:
+    labels = list(values)
+    if not nodes:
+        raise InputError(
+            f"{name} is a dict, but the agents have no labels; give a graph that names its nodes, "
+            "number the keys from 1, or give a list"
+        )
+    places = [place for place in places_among(labels, nodes) if place is not None]
+    if not len(places) == len(labels) == len(nodes):
+        raise _mismatch(name, labels, nodes)
+    each = [numbers(name, values[labels[place]]) for place in places]
+    try:
+        return np.stack(np.broadcast_arrays(*each), _agent_axis(name))
+    except ValueError:
+        raise InputError(f"{name}: give every agent values of the same, fitting shape") from None
+
+
+def _mismatch(name: str, labels: list[Any], nodes: Sequence[Any]) -> InputError:
+    places = places_among(labels, nodes)
+    missing = [node for node, place in zip(nodes, places, strict=True) if place is None]
+    used = set(places)
+    spare = [label for place, label in enumerate(labels) if place not in used]
+    faults = [f"it lacks {some_of(missing)}"] if missing else []
+    faults += [f"it has {some_of(spare)} too many"] if spare else []
+    return InputError(
+        f"the labels of {name} are not the agents': {', and '.join(faults)}; "
+        "give one value for each"
+    )

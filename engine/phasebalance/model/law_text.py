@@ -6,22 +6,18 @@ from functools import lru_cache
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.language.system import System, system_of
-from phasebalance.model.links import IMPERFECTIONS, require_fitting
+from phasebalance.model.links import require_fitting
 from phasebalance.model.settings import Settings
+from phasebalance.model.variables import PARAMETERS, turn_rate
 
-OF_AGENTS = ("gain", "nominal_gain", "detuning", "speeds")
-OF_GROUP = ("omega", "gain_error", "max_turn_rate", "noise", *IMPERFECTIONS)
 MOST_HARMONICS = 100
 
-# Each column that is given wraps the turn rate in its term, from the first line to the last.
-_TERMS = {
-    "control_period": "held({}, control_period)",
-    "control_delay": "delayed({}, control_delay)",
-    "omega": "omega + {}",
-    "detuning": "detuning + {}",
-    "max_turn_rate": "clip({}, -max_turn_rate, max_turn_rate)",
-    "white_noise": "{} + sqrt(2 * noise) * white_noise()",
+_READABLE = {
+    name: each
+    for name, each in PARAMETERS.items()
+    if (each.key or each.dims) and not (each.is_applied or name.startswith("initial_"))
 }
+"""The parameters that the equations and the measures may read."""
 _OVER_NEIGHBOURS = {"agents": "sum_j({}) / N", "degree": "mean_j({})", "none": "sum_j({})"}
 
 
@@ -33,7 +29,7 @@ def system_for(
     Beside the settings' own, its measures are the outcomes that need one, and `is_at_goal`,
     `is_at_rest` and `common_turn_rate`. Without a duration, `until` also holds for a group at rest.
     """
-    given = [name for name in (*OF_AGENTS, *OF_GROUP, "initial_x") if name in columns]
+    given = [name for name in (*_READABLE, "initial_x") if name in columns]
     return _system(settings, (*given, *["white_noise"] * is_noisy), agents)
 
 
@@ -47,11 +43,9 @@ def _system(settings: Settings, given: tuple[str, ...], agents: int) -> System:
         )
     over_neighbours = _OVER_NEIGHBOURS[settings.normalise].format
     waves = [f"{w!r} * sin({m} * (heading_j - heading))" for m, w in enumerate(weights, 1) if w]
-    rate = "steering"
-    for name, term in _TERMS.items():
-        rate = term.format(rate) if name in given else rate
+    acting = [name for name in given if name != "noise" or "white_noise" in given]
     lines = [
-        f"heading' = {rate}",
+        f"heading' = {turn_rate('steering', acting)}",
         *(["x' = speeds * cos(heading)", "y' = speeds * sin(heading)"] * ("initial_x" in given)),
         f"steering = -gain * speeds * {over_neighbours(f'speeds_j * {_sum(waves)}')}",
         *(["speeds = 1"] * ("speeds" not in given)),
@@ -68,8 +62,8 @@ def _system(settings: Settings, given: tuple[str, ...], agents: int) -> System:
         "is_at_rest": f"final({at_rest})",
         **_outcomes(settings, given),
     }
-    of_agents = tuple(name for name in OF_AGENTS if name in given)
-    of_group = tuple(name for name in OF_GROUP if name in given)
+    of_agents = tuple(name for name, each in _READABLE.items() if name in given and each.dims)
+    of_group = tuple(name for name, each in _READABLE.items() if name in given and not each.dims)
     law = WrittenLaw("\n".join(lines), ["heading"], until)
     return system_of(law, of_agents, of_group, (*measures.items(), *settings.measures), given)
 

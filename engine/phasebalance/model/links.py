@@ -1,39 +1,17 @@
-"""The numbers of imperfect links and of sampled control, and which values they may take."""
+"""The numbers of imperfect links and of sampled control, and what they need."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
-
-import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model import labelled
 from phasebalance.model.columns import Columns
-from phasebalance.model.inputs import numbers, seconds
+from phasebalance.model.inputs import parameter_values
+from phasebalance.model.variables import CONTROL_PARAMETERS, LINK_PARAMETERS
 
-LINK_KEYS = {key: f"link_{key}" for key in ("delay", "period", "loss", "radius")}
+LINK_KEYS = {link.key_in_section: name for name, link in LINK_PARAMETERS.items()}
 """The column for each key of [network], which is also an argument of `simulate`."""
-
-CONTROL_PARAMETERS = ("control_period", "control_delay")
-IMPERFECTIONS = (*LINK_KEYS.values(), *CONTROL_PARAMETERS)
-IDEAL = {"link_delay": 0, "link_loss": 0, "control_delay": 0}
-"""Values that are as if they were not given."""
-
-
-def require_in_range(key: str, name: str, values: Any) -> None:
-    """Refuse values that the column `name` cannot take. `key` is what the user typed."""
-    if name not in IMPERFECTIONS:
-        return
-    least, greatest = np.min(values), np.max(values)
-    if name.endswith("period") and least <= 0:
-        raise InputError(
-            f"{key} must be positive; got {least:g}. Leave it out where nothing is sampled"
-        )
-    if name == "link_loss" and not 0 <= least <= greatest <= 1:
-        wrong = least if least < 0 else greatest
-        hint = f" For {wrong:g} %, write {wrong / 100:g}." if 1 < wrong <= 100 else ""
-        raise InputError(f"{key} is a chance, from 0 to 1; got {wrong:g}.{hint}")
-    if least < 0:
-        raise InputError(f"{key} cannot be negative; got {least:g}. Give 0 or more")
+IMPERFECTIONS = (*LINK_PARAMETERS, *CONTROL_PARAMETERS)
 
 
 def require_fitting(columns: Collection[str], method: str, is_written: bool) -> None:
@@ -51,28 +29,20 @@ def require_fitting(columns: Collection[str], method: str, is_written: bool) -> 
 
 
 def imperfections(columns: Collection[str], is_written: bool) -> list[str]:
-    """Those among the columns. A written law may call a parameter of its own `control_delay`."""
-    names = LINK_KEYS.values() if is_written else IMPERFECTIONS
+    """The numbers of links and of sampled control that are among the columns.
+
+    A written law may call a parameter of its own `control_delay`.
+    """
+    names = LINK_PARAMETERS if is_written else IMPERFECTIONS
     return [name for name in names if name in columns]
 
 
 def checked(**given: Any) -> Columns:
     """The columns for the arguments of `simulate`, each with one number or one for each member."""
-    keys = {LINK_KEYS.get(key, key): key for key in given}
     columns = {}
-    for name, values in without_ideal({name: given[key] for name, key in keys.items()}).items():
-        labelled.require_no_agents(keys[name], values)
-        is_a_time = name.endswith(("delay", "period"))
-        columns[name] = (seconds if is_a_time else numbers)(keys[name], values)
-        if columns[name].size:
-            require_in_range(keys[name], name, columns[name])
+    for key, values in given.items():
+        name = LINK_KEYS[key]
+        if not LINK_PARAMETERS[name].is_neutral(values):
+            labelled.require_no_agents(key, values)
+            columns[name] = parameter_values(key, LINK_PARAMETERS[name], values)
     return columns
-
-
-def without_ideal(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Without what is as for perfect links, which then costs no time and no variable."""
-    return {
-        name: value
-        for name, value in given.items()
-        if value is not None and not (isinstance(value, int | float) and value == IDEAL.get(name))
-    }

@@ -16,7 +16,9 @@ LOSS_LEVEL = 99
 HELD_NOISE_LEVEL = 100  # and one more for each further place
 
 CHANCE_PREFIX = "chance_"
-"""Of the columns that take the place of the draws that follow from a member's `noise_key`."""
+"""It begins the names of the columns that hold draws, in place of those from a `noise_key`."""
+
+SEEDS = 2**128  # the keys of Philox
 
 
 def _bits(whole_number: int | Integers) -> Words:
@@ -32,7 +34,9 @@ def _hashed(state: Words, count: Words) -> Words:
 
 
 def noise_keys(seed: int, index: Integers) -> Integers:
-    """One for each member, below 2⁵². Two members of one seed never have the same."""
+    """A key for each member, below 2⁵². Two members of one seed never have the same."""
+    if seed >= SEEDS:
+        raise InputError(f"seed must be a whole number, from 0 to below 2**128; got {seed!r:.60}")
     offset = np.random.Philox(key=seed, counter=2**254).random_raw(1) >> np.uint64(12)
     return ((offset + np.asarray(index, np.uint64)) % np.uint64(2**52)).astype(np.int64)
 
@@ -56,12 +60,12 @@ def uniforms(key: int, message: int, links: Integers) -> Floats:
 
 
 def chance_names(columns: Columns) -> list[str]:
-    """Of the columns that hold draws. A parameter's name may begin as theirs do."""
+    """The names of the columns that hold draws. A parameter's name may begin as theirs do."""
     return [name for name in columns if name.startswith(CHANCE_PREFIX) and columns[name].ndim == 3]
 
 
 def chance_columns(draws: Mapping[str, Any], count: int) -> Columns:
-    """For `count` members that all have these draws, which go by name without the prefix."""
+    """The columns of members that all have these draws, which are named without the prefix."""
     try:
         tables = {name: np.array(rows, float, ndmin=2) for name, rows in draws.items()}
     except (TypeError, ValueError):

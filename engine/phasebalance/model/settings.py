@@ -1,7 +1,8 @@
 """What all members of a run share: the law, its graphs and measures, and how it is integrated."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,28 @@ from phasebalance.language.system import System, system_of
 from phasebalance.model import limits, links
 from phasebalance.model.columns import (
     BUILT_IN_STATUSES,
-    COMMON_PARAMETERS,
-    PARAMETERS,
     Columns,
-    Flags,
     Floats,
     Status,
-    agent_count,
-    over_agents,
 )
 from phasebalance.model.graph import Graph
-from phasebalance.model.inputs import number, positive, seconds
-from phasebalance.model.laws import (
-    GENERAL_COLUMNS,
-    LAWS,
-    NORMALISATIONS,
-    checked_law,
-    inverse_divisors,
-)
+from phasebalance.model.inputs import number, numbers, positive, seconds
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.links import IMPERFECTIONS
 from phasebalance.model.noise import chance_names
+from phasebalance.model.variables import (
+    COMMON_PARAMETERS,
+    EACH,
+    PARAMETERS,
+    VEHICLE_PARAMETERS,
+    Variable,
+)
 from phasebalance.tolerances import (
     COARSEST_ACCURACY,
     DEFAULT_TOLERANCE,
     FINEST_ACCURACY,
     FINEST_TOLERANCE,
+    LARGEST_FACTOR,
     SHORTEST_TIME,
     TYPED_ROUNDING,
 )
@@ -45,6 +42,16 @@ from phasebalance.tolerances import (
 METHODS = ("rk4", "taylor")
 MEASURES = ("closest_approach",)
 ON_LOSS = ("hold", "skip")
+
+LAWS: dict[str, Callable[[int], Floats]] = {
+    "balance": lambda agents: np.ones(1),
+    "splay": lambda agents: 1.0 / np.arange(1, agents // 2 + 1),
+    "sync": lambda agents: -np.ones(1),
+}
+"""For each law, the weights w_m for a group of that many agents."""
+
+NORMALISATIONS = ("agents", "degree", "none")
+_MOST_HARMONICS = 5000
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,7 @@ class Settings:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """Those of the law. A built-in one has x and y only where positions are given."""
+        """The states of the law. A built-in one has x and y only where positions are given."""
         return self.law.states if self.is_written else ("heading", "x", "y")
 
     @property
@@ -141,13 +148,16 @@ class Settings:
         return tuple(Status) if self.is_written else BUILT_IN_STATUSES
 
     @property
-    def input_names(self) -> tuple[str, ...]:
-        """Of the columns that may define a member."""
+    def inputs(self) -> dict[str, Variable]:
+        """The starts and parameters that a member may be given, by their columns' names."""
         if not self.is_written:
             return PARAMETERS
-        starts = (f"initial_{state}" for state in self.law.states)
-        names = (*starts, *self.agent_parameters, *self.group_parameters, *COMMON_PARAMETERS)
-        return tuple(dict.fromkeys(names))
+        return _written_inputs(self.law, self.agent_parameters, self.group_parameters)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the columns that may define a member."""
+        return tuple(name for name, each in self.inputs.items() if not each.is_applied)
 
     @property
     def controls_error(self) -> bool:
@@ -189,48 +199,25 @@ class Settings:
         harmonics = 1 if self.is_written else len(self.weights(agents))
         limits.require_feasible_group(agents, harmonics, len(self.times or ()))
 
-    def require_runnable(self, members: Columns) -> None:
-        """Refuse members that these settings cannot integrate, or that could never end."""
-        agents = agent_count(members)
-        for graph in self.graphs:
-            if graph.nodes != agents:
-                raise InputError(
-                    f"the graph has {graph.nodes:,} nodes, and the group has {agents:,} agents; "
-                    f"give a {'start' if self.is_written else 'heading'} for each node"
-                )
-        if self.is_written:
-            if self.duration is None:
-                raise InputError("a written law needs a duration; give one, in seconds")
-            return
-        if self.method == "taylor" and not self.taylor_serves(members):
-            raise InputError(
-                "the taylor method needs a smooth law, and does not measure the closest approach; "
-                'with max_turn_rate, noise or measure, use method = "rk4"'
-            )
-        if self.measure and "initial_x" not in members:
-            raise InputError("the closest approach needs the agents' places; give positions")
-        if self.duration is not None:
-            return
-        if given := links.imperfections(members, is_written=False):
-            key = given[0].removeprefix("link_")
-            raise InputError(
-                f"with {key}, a group is watched to see that it stays; give a duration"
-            )
-        if "noise" in members and members["noise"].any():
-            raise InputError("with noise a group never settles; give a duration")
-        if "detuning" in members and self.max_steps is None and not self._may_lock(members).any():
-            raise InputError(
-                "the detuning is spread too widely for the gains, so no group can lock or settle; "
-                "give a duration"
-            )
-
-    def _may_lock(self, members: Columns) -> Flags:
-        """Unless a limit holds them, agents' rates differ by their detuning less twice the pull."""
-        pull = strongest_pull(members, self) * np.abs(self.weights(agent_count(members))).sum()
-        return (np.ptp(members["detuning"], axis=1) <= 2 * pull) | ("max_turn_rate" in members)
-
     def weights(self, agents: int) -> Floats:
         return LAWS[self.law](agents) if isinstance(self.law, str) else np.array(self.law)
+
+
+@lru_cache(maxsize=64)
+def _written_inputs(
+    law: WrittenLaw, agent_parameters: tuple[str, ...], group_parameters: tuple[str, ...]
+) -> dict[str, Variable]:
+    def described(name: str, long_name: str, section: str) -> Variable:
+        units = "rad" if name in law.angles else "1"
+        dims = EACH if section == "agents" else ()
+        return Variable(long_name, units, dims, is_required=True, key=f"{section}.{name}")
+
+    return {
+        **{f"initial_{name}": described(name, f"initial {name}", "agents") for name in law.states},
+        **{name: described(name, name, "agents") for name in agent_parameters},
+        **{name: described(name, name, "group") for name in group_parameters},
+        **COMMON_PARAMETERS,
+    }
 
 
 def checked_measures(given: Any) -> tuple[str, ...]:
@@ -261,14 +248,9 @@ def _time_span(name: str, value: object) -> float:
     return span
 
 
-def largest_gain(gain: Floats) -> Floats:
-    """Each member's max |K|."""
-    return over_agents(np.maximum, np.abs(gain))
-
-
 def is_classic(members: Columns, settings: Settings) -> bool:
     all_to_all = not settings.graphs and settings.normalise == "agents"
-    ideal = not any(name in members for name in (*GENERAL_COLUMNS, *IMPERFECTIONS))
+    ideal = not any(name in members for name in (*VEHICLE_PARAMETERS, *IMPERFECTIONS))
     return settings.law in ("balance", "splay") and all_to_all and ideal
 
 
@@ -279,25 +261,21 @@ def graph_of(members: Columns, settings: Settings) -> Graph | None:
     return settings.graphs[int(members["graph_index"].flat[0]) if "graph_index" in members else 0]
 
 
-def strongest_pull(members: Columns, settings: Settings) -> Floats:
-    """For each member, a bound on |K_k/d_k| Σ_j |A_jk| v_j v_k. It takes the place of max|K|."""
-    agents = members["gain"].shape[1]
-    shares = []
-    for graph in settings.graphs or [None]:
-        heard = (
-            agents - 1
-            if graph is None
-            else np.bincount(graph.listeners, np.abs(graph.weights), agents)
-        )
-        shares.append(heard * np.abs(inverse_divisors(graph, agents, settings.normalise)))
-    which = members["graph_index"].astype(int) if "graph_index" in members else 0
-    pull = np.abs(members["gain"]) * np.array(shares)[which]
-    if "speeds" in members:
-        pull *= members["speeds"] * over_agents(np.maximum, members["speeds"])[:, None]
-    return over_agents(np.maximum, pull)
-
-
 def parameters(columns: Columns, settings: Settings) -> Columns:
     """The columns that define the members, without what became of them."""
     given = {name: columns[name] for name in settings.input_names if name in columns}
     return given | {name: columns[name] for name in chance_names(columns)}
+
+
+def checked_law(law: Any) -> str | tuple[float, ...]:
+    """A built-in law's name, or else the weights of its harmonics."""
+    remedy = f"law must be {', '.join(map(repr, LAWS))}, or a list of weights for the harmonics"
+    if isinstance(law, str) or law is None:
+        if law not in LAWS:
+            raise InputError(f"{remedy}; got {law!r:.60}")
+        return str(law)
+    weights = np.atleast_1d(numbers("law", law, LARGEST_FACTOR))
+    if weights.ndim != 1 or not weights.any() or len(weights) > _MOST_HARMONICS:
+        raise InputError(f"{remedy}: up to {_MOST_HARMONICS:,} of them, and not all zero")
+    listed = tuple(np.trim_zeros(weights, "b").tolist())
+    return {(1.0,): "balance", (-1.0,): "sync"}.get(listed, listed)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from phasebalance.errors import InputError
-from phasebalance.model.variables import settings_of
+from phasebalance.model.dataset import settings_of
 from phasebalance.plot.curves import failure_map, failure_rate, histogram, median, median_map
 from phasebalance.plot.ensembles import directions, first_failures, settling_times, sweep
 from phasebalance.plot.failure import counterexample

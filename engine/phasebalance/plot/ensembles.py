@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from phasebalance.analysis.reduction import some_members, summarised
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Status, wrap
-from phasebalance.model.variables import is_summary
+from phasebalance.model.dataset import is_summary
 from phasebalance.palette import BLUE
 from phasebalance.plot.grid import (
     curves,

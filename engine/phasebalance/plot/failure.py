@@ -15,9 +15,8 @@ from phasebalance.claims.claim import Claim
 from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Status, agent_count
-from phasebalance.model.dataset import member_dataset
+from phasebalance.model.dataset import member_dataset, settings_of
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.model.variables import settings_of
 from phasebalance.palette import GREY, RED, legend_above, line_style
 from phasebalance.plot import group as one
 from phasebalance.plot.style import add_note, axes, new_figure

@@ -15,7 +15,7 @@ from matplotlib.transforms import Affine2D
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, select
-from phasebalance.model.variables import settings_of
+from phasebalance.model.dataset import settings_of
 from phasebalance.palette import line_style
 from phasebalance.plot.grid import in_words
 from phasebalance.plot.style import add_note, axes, new_figure

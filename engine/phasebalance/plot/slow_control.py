@@ -9,8 +9,9 @@ from phasebalance.analysis.reduction import some_members
 from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
-from phasebalance.model.links import CONTROL_PARAMETERS, imperfections
-from phasebalance.model.variables import settings_of
+from phasebalance.model.dataset import settings_of
+from phasebalance.model.links import imperfections
+from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.palette import RED, legend_above
 from phasebalance.plot import grid
 from phasebalance.plot.curves import draw_median, draw_median_map

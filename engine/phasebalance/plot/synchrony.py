@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats, Integers
-from phasebalance.model.variables import is_summary, settings_of
+from phasebalance.model.dataset import is_summary, settings_of
 from phasebalance.palette import BLUE, GREEN, RED, legend_above
 from phasebalance.plot import grid
 from phasebalance.plot.style import add_note, axes

@@ -7,7 +7,7 @@ from phasebalance.analysis.reduction import some_members
 from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import select
-from phasebalance.model.variables import settings_of
+from phasebalance.model.dataset import settings_of
 from phasebalance.plot.style import axes
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.theorems.catalogue import FIGURES

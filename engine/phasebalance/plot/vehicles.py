@@ -15,7 +15,7 @@ from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
 from phasebalance.machine import cores
 from phasebalance.model.columns import Columns, Integers, select, wrap
-from phasebalance.model.variables import settings_of
+from phasebalance.model.dataset import settings_of
 from phasebalance.palette import BLUE, RED, SKY, legend_above
 from phasebalance.plot.grid import in_words
 from phasebalance.plot.style import add_note, axes

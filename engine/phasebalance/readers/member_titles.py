@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
-from phasebalance.model.columns import LINK_PARAMETERS
+from phasebalance.model.variables import LINK_PARAMETERS
 from phasebalance.readers.cells import Row
 
 _PARAMETER = re.compile(r"heading_\d+_(deg|rad)|(gain|x|y)_\d+|omega|gain_scale|gain_error")

@@ -17,9 +17,8 @@ from phasebalance.analysis.replay import with_noise_key
 from phasebalance.errors import InputError
 from phasebalance.model.built_in import DIRECTION
 from phasebalance.model.columns import Columns, Status
-from phasebalance.model.dataset import member_dataset
-from phasebalance.model.links import CONTROL_PARAMETERS
-from phasebalance.model.variables import grid_of, is_summary, settings_of
+from phasebalance.model.dataset import grid_of, is_summary, member_dataset, settings_of
+from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.plot import curves, grid
 from phasebalance.plot.catalogue import RESULT_FIGURES
 from phasebalance.plot.style import drawn

@@ -21,11 +21,10 @@ from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
 from phasebalance.model.columns import Columns, Status, select
-from phasebalance.model.graph import Graph
-from phasebalance.model.graph_facts import descriptions, doubts
+from phasebalance.model.dataset import settings_of, variables_of
+from phasebalance.model.graph import Graph, descriptions, doubts
 from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.model.variables import settings_of, variables_of
 from phasebalance.plot.failure import draw_counterexample, followed
 from phasebalance.plot.group import overview
 from phasebalance.report.figures import Captioned, built_in_figures, rate_figures, value_figures

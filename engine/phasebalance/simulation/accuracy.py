@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasebalance.model import built_in
+from phasebalance.model.built_in import largest_gain
 from phasebalance.model.columns import Columns, Floats, Status, select, size
-from phasebalance.model.settings import Settings, is_classic, largest_gain
+from phasebalance.model.settings import Settings, is_classic
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.finer_runs import (
     at_the_limit,

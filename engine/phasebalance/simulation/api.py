@@ -9,19 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from phasebalance.errors import InputError, StudyWarning
+from phasebalance.errors import StudyWarning
 from phasebalance.machine import cores
 from phasebalance.model import limits, links
-from phasebalance.model.by_label import in_agent_order
+from phasebalance.model.built_in import ensemble, not_neutral, require_runnable
 from phasebalance.model.columns import Columns, agent_count, size
 from phasebalance.model.dataset import member_dataset
-from phasebalance.model.graph import Graph, as_graph
-from phasebalance.model.graph_facts import doubts
-from phasebalance.model.inputs import ensemble, whole
+from phasebalance.model.graph import Graph, as_graph, doubts, in_agent_order
+from phasebalance.model.inputs import checked_seed, whole
 from phasebalance.model.law_text import require_law_fits
-from phasebalance.model.laws import checked_law
 from phasebalance.model.noise import noise_keys
-from phasebalance.model.settings import Settings, checked_measures
+from phasebalance.model.settings import Settings, checked_law, checked_measures
 from phasebalance.simulation.integration import integrate
 
 
@@ -56,6 +54,7 @@ def simulate(
     radius: ArrayLike | None = None,
     control_period: ArrayLike | None = None,
     control_delay: ArrayLike = 0.0,
+    **terms: ArrayLike,
 ) -> xr.Dataset:
     """Integrate groups of agents until they meet their law's goal, or end short of it.
 
@@ -117,6 +116,8 @@ def simulate(
         "hold" keeps the last message heard; under "skip" the link counts for nothing meanwhile.
     control_period, control_delay
         The whole steering term is sampled this often, and then applied this late.
+    **terms
+        Any other parameter that the table of the built-in laws lists for vehicles.
 
     Returns
     -------
@@ -148,11 +149,15 @@ def simulate(
         on_loss=on_loss,
     )
     each_agent: dict[str, Any] = {"headings": headings, "gains": gains, "positions": positions}
-    each_agent |= _asked_for(detuning=detuning, speeds=speeds)
+    vehicles = dict(
+        detuning=detuning, speeds=speeds, max_turn_rate=max_turn_rate, noise=noise, **terms
+    )
+    each_agent |= not_neutral(vehicles, of_agents=True)
     each_agent = in_agent_order(next(iter(settings.graphs), None), each_agent)
-    common = _asked_for(max_turn_rate=max_turn_rate, noise=noise)
+    common = not_neutral(vehicles, of_agents=False)
     common |= links.checked(delay=delay, period=period, loss=loss, radius=radius)
-    common |= links.checked(control_period=control_period, control_delay=control_delay)
+    control = {"control_period": control_period, "control_delay": control_delay}
+    common |= not_neutral(control, of_agents=False)
     given = ensemble(omega=omega, **each_agent, **common)
     warn_of_graph(graph, settings)
     return simulated(given, settings, seed, threads)
@@ -164,8 +169,8 @@ def simulated(given: Columns, settings: Settings, seed: Any, threads: Any) -> xr
     members = {name: np.array(values, order="C") for name, values in given.items()}
     require_law_fits(settings, members)
     if settings.needs_noise_key(members):
-        members["noise_key"] = noise_keys(_checked_seed(seed), np.arange(size(members)))
-    settings.require_runnable(members)
+        members["noise_key"] = noise_keys(checked_seed(seed), np.arange(size(members)))
+    require_runnable(members, settings)
     settings.require_feasible_group(agent_count(members))
     threads = cores() if threads is None else whole("threads", threads)
     return member_dataset(integrate(members, settings, threads), settings)
@@ -176,20 +181,3 @@ def warn_of_graph(given: Any, settings: Settings) -> None:
     if given is not None and not isinstance(given, Graph):
         for doubt in doubts({"the graph": settings.graphs[0]}, settings.normalise):
             warnings.warn(doubt, StudyWarning, stacklevel=3)
-
-
-def _asked_for(**vehicles: Any) -> dict[str, Any]:
-    """Without what is as for ideal vehicles, which then costs no time and no variable."""
-    ideal = {"detuning": 0, "speeds": 1, "noise": 0}
-    return {
-        name: values
-        for name, values in vehicles.items()
-        if values is not None
-        and not (isinstance(values, int | float) and values == ideal.get(name))
-    }
-
-
-def _checked_seed(seed: Any) -> int:
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**128:
-        raise InputError(f"seed must be a whole number, from 0 to below 2**128; got {seed!r:.60}")
-    return int(seed)

@@ -10,19 +10,11 @@ import numpy as np
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.syntax import parse_equations
 from phasebalance.model import built_in
-from phasebalance.model.columns import (
-    LINK_PARAMETERS,
-    Columns,
-    Flags,
-    Floats,
-    Status,
-    agent_count,
-    select,
-    size,
-)
+from phasebalance.model.columns import Columns, Flags, Floats, Status, agent_count, select, size
 from phasebalance.model.law_text import MOST_HARMONICS
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings, parameters
+from phasebalance.model.variables import LINK_PARAMETERS
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.integration import integrate
 

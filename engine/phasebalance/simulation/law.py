@@ -12,9 +12,8 @@ from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw, as_text
 from phasebalance.language.system import missing_start
 from phasebalance.model import labelled, limits, links
-from phasebalance.model.by_label import in_agent_order
 from phasebalance.model.columns import Columns, Floats
-from phasebalance.model.graph import Graph, as_graph
+from phasebalance.model.graph import Graph, as_graph, in_agent_order
 from phasebalance.model.inputs import numbers, without_unit
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.api import simulated, warn_of_graph
@@ -150,7 +149,7 @@ class Law(WrittenLaw):
 
 def _in_member_order(given: dict[str, Any], axis: int) -> dict[str, Any]:
     """Values whose members have labels go by those of the first."""
-    labels = (labelled.labels(values, axis) for values in given.values())
+    labels = (labelled.index_along(values, axis) for values in given.values())
     first = next((index for index in labels if index is not None), None)
     return {name: labelled.in_order_of(first, values, axis) for name, values in given.items()}
 

@@ -6,9 +6,10 @@ A step is a *stride* times the member's time scale, which is about 1/max|K|.
 import numpy as np
 
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import largest_gain, strongest_pull
 from phasebalance.model.columns import Columns, Floats, agent_count, over_agents, size
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
-from phasebalance.model.settings import Settings, is_classic, largest_gain, strongest_pull
+from phasebalance.model.settings import Settings, is_classic
 
 # Where two or three agents end does not depend on the step, so long as they take the right slots;
 # 0.83 is as far as six terms of the kernel's series go. Where the path itself is the answer, the

@@ -13,8 +13,12 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.model.columns import Columns, select, size
-from phasebalance.model.dataset import common_coordinates, constant_columns
-from phasebalance.model.variables import variable_attributes, variables_of
+from phasebalance.model.dataset import (
+    common_coordinates,
+    constant_columns,
+    variable_attributes,
+    variables_of,
+)
 from phasebalance.storage import atomic, chunks, draft, old_formats
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.draft import Draft

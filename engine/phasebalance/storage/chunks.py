@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasebalance.model.columns import Columns
-from phasebalance.model.variables import require_known_format
+from phasebalance.model.dataset import require_known_format
 from phasebalance.storage.atomic import replacing
 
 SUFFIX = ".partial"

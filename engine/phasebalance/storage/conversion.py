@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model.variables import is_summary
+from phasebalance.model.dataset import is_summary
 from phasebalance.progress import progress_bar
 from phasebalance.storage import atomic, chunks
 from phasebalance.storage.atomic import locked

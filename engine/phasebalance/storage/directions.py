@@ -8,7 +8,8 @@ import xarray as xr
 
 from phasebalance.kernel.vectors.functions import unit_vectors
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
-from phasebalance.model.variables import VARIABLES, grid_of
+from phasebalance.model.dataset import grid_of
+from phasebalance.model.variables import VARIABLES
 from phasebalance.storage.statistics import Moments, counts_by_point
 
 MEASURED = ("reference_direction", "settling_time")

@@ -10,19 +10,17 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import COMMON_PARAMETERS, Columns, Status, select, size
-from phasebalance.model.laws import GENERAL_COLUMNS
-from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.columns import Columns, Status, select, size
+from phasebalance.model.dataset import hash_of, is_summary, settings_of, variables_of
 from phasebalance.model.noise import chance_columns
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
+    COMMON_PARAMETERS,
     CONSTANTS,
+    CONTROL_PARAMETERS,
     SETTINGS_HASH,
+    VEHICLE_PARAMETERS,
     Variable,
-    hash_of,
-    is_summary,
-    settings_of,
-    variables_of,
 )
 from phasebalance.parallel import map_on_all_cores
 from phasebalance.progress import reading_bar
@@ -247,7 +245,7 @@ def _unmasked(columns: Columns, conditions: list[str]) -> Columns:
 
 def _require_one_law(columns: Columns, settings: Settings) -> None:
     """A join fills with NaN what one of its parts lacks."""
-    optional = (*GENERAL_COLUMNS, *CONTROL_PARAMETERS, *COMMON_PARAMETERS)
+    optional = (*VEHICLE_PARAMETERS, *CONTROL_PARAMETERS, *COMMON_PARAMETERS)
     for name in settings.input_names if settings.is_written else optional:
         if name in columns and columns[name].dtype.kind == "f" and np.isnan(columns[name]).any():
             raise InputError(

@@ -28,7 +28,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.core import indexing
 
 from phasebalance.errors import InputError
-from phasebalance.model.variables import SAMPLE_ATTRIBUTES
+from phasebalance.model.dataset import SAMPLE_ATTRIBUTES
 from phasebalance.storage.atomic import lock_failure
 from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
 

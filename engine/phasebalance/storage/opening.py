@@ -12,8 +12,7 @@ import xarray as xr
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Integers
-from phasebalance.model.dataset import member_dataset, with_constants
-from phasebalance.model.variables import is_summary
+from phasebalance.model.dataset import is_summary, member_dataset, with_constants
 from phasebalance.storage import chunks, draft, old_formats
 from phasebalance.storage.arrays import names_zarr
 from phasebalance.storage.draft import Draft, Finished

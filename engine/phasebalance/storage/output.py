@@ -14,7 +14,7 @@ import xarray as xr
 
 import phasebalance
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.model.variables import grid_of
+from phasebalance.model.dataset import grid_of
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import atomic, chunks, draft, old_formats
 from phasebalance.storage.old_formats import differs_in_format_1

@@ -11,7 +11,7 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns
-from phasebalance.model.variables import require_known_format
+from phasebalance.model.dataset import require_known_format
 from phasebalance.storage import netcdf, old_formats
 from phasebalance.storage.arrays import Arrays, Column, NetcdfArrays, ZarrArrays, names_zarr
 from phasebalance.storage.atomic import flush, make_folder_of, replacing, require_writable

@@ -11,14 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from phasebalance.errors import InputError
-from phasebalance.model import built_in
 from phasebalance.model.columns import BUILT_IN_STATUSES, Status
-from phasebalance.model.settings import Settings
-from phasebalance.model.variables import (
-    CONSTANTS,
-    GENERAL_VARIABLES,
-    LINK_VARIABLES,
-    Variable,
+from phasebalance.model.dataset import (
     grid_of,
     is_summary,
     is_table_label,
@@ -26,17 +20,30 @@ from phasebalance.model.variables import (
     settings_of,
     variables_of,
 )
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import (
+    CONSTANTS,
+    OUTCOMES,
+    PAPER_PARAMETERS,
+    PARAMETERS,
+    VARIABLES,
+    Variable,
+)
 from phasebalance.storage import directions
 from phasebalance.storage.old_formats import upgraded_summary
+
+# A table's label may have one of these names, where the study has no such variable.
+_NOT_IN_EVERY_TABLE = [
+    *(name for name in PARAMETERS if name not in PAPER_PARAMETERS),
+    *(name for name, outcome in OUTCOMES.items() if outcome.is_summarised),
+]
 
 
 def restored(dataset: xr.Dataset) -> xr.Dataset:
     """No member changes its index, and nothing large is read."""
     require_dataset(dataset)
     dataset = with_joined_constants(dataset)
-    labels = [
-        name for name in (*GENERAL_VARIABLES, *LINK_VARIABLES) if is_table_label(dataset, name)
-    ]
+    labels = [name for name in _NOT_IN_EVERY_TABLE if is_table_label(dataset, name)]
     if labels and not is_written(dataset):
         dataset = dataset.rename_vars({name: f"table_{name}" for name in labels})
     return _summary(dataset) if is_summary(dataset) else _members(dataset)
@@ -121,23 +128,26 @@ def _members(dataset: xr.Dataset) -> xr.Dataset:
     dataset = _with_usable_paths(dataset, variables)
     dataset = _unstacked(dataset)
     _require_own_dimensions(dataset, variables)
-    _require_precision(dataset, settings)
+    _require_precision(dataset, settings, variables)
     _require_noise_and_graphs(dataset, settings)
     return _sorted_along(_sorted_along(dataset, "agent"), "time")
 
 
 def _required_settings(dataset: xr.Dataset) -> Settings:
-    """Its settings but for the times, once it is seen to have all that its law gives a member."""
-    if not is_written(dataset):
-        require_variables(dataset, built_in.REQUIRED, ("law", "tolerance"))
-        if "omega" not in dataset.attrs:
-            require_variables(dataset, ("omega",))
-        return settings_of(dataset, with_times=False)
-    require_variables(dataset, ("status",), ("equations", "duration"))
+    """A result's settings but for the times, once it is seen to have all that its law gives."""
+    if is_written(dataset):
+        require_variables(dataset, ("status",), ("equations", "duration"))
+    else:
+        omega = () if "omega" in dataset.attrs else ("omega",)
+        require_variables(dataset, _required(VARIABLES), ("law", "tolerance"))
+        require_variables(dataset, omega)
     settings = settings_of(dataset, with_times=False)
-    ends = [f"{when}_{state}" for when in ("initial", "final") for state in settings.law.states]
-    require_variables(dataset, (*ends, *settings.agent_parameters, *settings.group_parameters))
+    require_variables(dataset, _required(variables_of(settings)))
     return settings
+
+
+def _required(variables: dict[str, Variable]) -> tuple[str, ...]:
+    return tuple(name for name, variable in variables.items() if variable.is_required)
 
 
 def _require_whole_groups(dataset: xr.Dataset, settings: Settings) -> None:
@@ -190,9 +200,14 @@ def _require_own_dimensions(dataset: xr.Dataset, variables: dict[str, Variable])
             )
 
 
-def _require_precision(dataset: xr.Dataset, settings: Settings) -> None:
-    ends = [f"final_{state}" for state in settings.states]
-    for name in ends if settings.is_written else built_in.NEED_PRECISION:
+def _require_precision(
+    dataset: xr.Dataset, settings: Settings, variables: dict[str, Variable]
+) -> None:
+    """No verdict can rest on outcomes in less than float32."""
+    others = {*settings.inputs, "status"}
+    for name in _required(variables):
+        if name in others or variables[name].is_condition:
+            continue
         dtype = dataset[name].dtype
         if dtype.kind != "f" or dtype.itemsize < 4:
             raise InputError(f"{name} has become {dtype}; keep it as float64 or float32")

@@ -9,17 +9,17 @@ import xarray as xr
 
 from phasebalance.claims.tally import Cells, Tallies, Tally, merge
 from phasebalance.model.columns import Columns, Integers
-from phasebalance.model.dataset import with_constants
-from phasebalance.model.settings import Settings
-from phasebalance.model.variables import (
-    Variable,
+from phasebalance.model.dataset import (
     grid_of,
     is_written,
     settings_of,
     summarised_names,
     variable_attributes,
     variables_of,
+    with_constants,
 )
+from phasebalance.model.settings import Settings
+from phasebalance.model.variables import Variable
 from phasebalance.storage.directions import Directions
 from phasebalance.storage.statistics import (
     BINS,

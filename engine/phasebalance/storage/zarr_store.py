@@ -19,7 +19,7 @@ from numcodecs import Delta, Zstd
 from zarr.storage import LocalStore
 
 from phasebalance.errors import InputError
-from phasebalance.model.variables import SAMPLE_ATTRIBUTES
+from phasebalance.model.dataset import SAMPLE_ATTRIBUTES
 from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
 
 JOINT_METADATA = ".zmetadata"

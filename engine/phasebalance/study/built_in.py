@@ -3,31 +3,27 @@
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
-from phasebalance.model.inputs import relative_error
 from phasebalance.model.settings import Settings
-from phasebalance.model.variables import VARIABLES
+from phasebalance.model.variables import LINK_PARAMETERS, PARAMETERS
 from phasebalance.readers.member_table import Table
 from phasebalance.readers.member_titles import optional_parameter
 from phasebalance.simulation import step_rule
-from phasebalance.study.population import Entry, Population, Surroundings, link_entries
-from phasebalance.study.schema import Agents, Network, Varying
-from phasebalance.tolerances import LARGEST_HEADING
+from phasebalance.study.population import Entry, Population, Surroundings, entries_in
+from phasebalance.study.schema import PLAIN_KEYS, Agents, Network, Varying
 
-SCALARS = ("gain_scale", "gain_error", "omega", "max_turn_rate", "noise", *links.CONTROL_PARAMETERS)
-_LARGEST = {"heading": LARGEST_HEADING, "speeds": 1e6}
 _ODD_SPEED = 3  # from here on, the steering is about ten times as strong
-_IDEAL = {"detuning": 0, "speeds": 1, "noise": 0} | links.IDEAL  # as if they were not given
 
 
 class BuiltInPopulation(Population):
     """Headings and gains, and whatever else the built-in laws know."""
 
     states = ("heading", "x", "y")
+    parameters = PARAMETERS
 
     def __init__(self, section: Agents, network: Network, given: Surroundings) -> None:
-        super().__init__(section.count, _entries(section) | link_entries(network), given)
+        entries = _entries(section) | entries_in(network, LINK_PARAMETERS)
+        super().__init__(section.count, entries, given)
         self.first_error_draw = self.draws
         if "gain_error" in self.scalars and self.scalars["gain_error"].ends().any():
             self.draws += self.agents
@@ -68,7 +64,7 @@ class BuiltInPopulation(Population):
     def _check_optional_columns(self, section: Agents, table: Table) -> None:
         for name in section.table_columns:
             if name not in map(optional_parameter, table.parameters):
-                example = name if name in SCALARS else f"{name}_1, {name}_2, ..."
+                example = f"{name}_1, {name}_2, ..." if PARAMETERS[name].dims else name
                 raise InputError(f"agents.table_columns: the table has no {name}; add {example}")
         unused = {optional_parameter(column) for column in table.labels} - {None, *self.sources()}
         if unused and "table_columns" not in section.model_fields_set:
@@ -77,19 +73,6 @@ class BuiltInPopulation(Population):
                 f"the table's {names} is kept as a label, and not simulated; under [agents], write "
                 f"table_columns = [{names}] to use it, or table_columns = [] to leave it so"
             )
-
-    def _largest_allowed(self, name: str) -> float:
-        return _LARGEST.get(name) or super()._largest_allowed(name)
-
-    def _check_range(self, key: str, name: str, ends: Floats) -> None:
-        links.require_in_range(key, name, ends)
-        if name == "gain_error":
-            for end in ends.flat:
-                relative_error(key, end)
-        if name in ("speeds", "max_turn_rate") and ends.min() <= 0:
-            raise InputError(f"{key} must be positive; got {ends.min():g}")
-        if name == "noise" and ends.min() < 0:
-            raise InputError(f"{key} cannot be negative; got {ends.min():g}")
 
     def require_stable(self, settings: Settings) -> None:
         """For the paper's laws, whose stiffness the gains alone tell."""
@@ -115,13 +98,13 @@ def _entries(section: Agents) -> dict[str, Entry]:
     """What the section gives, by parameter."""
     if section.headings_deg is not None and section.headings_rad is not None:
         raise InputError("agents: give headings_deg or headings_rad, not both")
-    keys = {"headings_deg": "heading", "headings_rad": "heading", "gains": "gain"}
-    keys |= {name: name for name in (*SCALARS, "detuning", "speeds")}
     entries = {}
-    for key, name in keys.items():
-        if (value := getattr(section, key)) not in (None, _IDEAL.get(name)):
-            units = "degree" if key.endswith("_deg") else VARIABLES[name].units
-            entries[name] = Entry(f"agents.{key}", value, units, name in SCALARS)
+    for unit, units in (("deg", "degree"), ("rad", "rad")):
+        if (value := getattr(section, f"headings_{unit}")) is not None:
+            entries["heading"] = Entry(f"agents.headings_{unit}", value, units)
+    # The order of the draws and the axes: the gains, all that the group shares, then the rest.
+    others = sorted(PLAIN_KEYS, key=lambda name: (name != "gain", bool(PLAIN_KEYS[name].dims)))
+    entries |= entries_in(section, {name: PLAIN_KEYS[name] for name in others})
     if (points := section.positions) is not None:
         if isinstance(points, Varying) and points.kind == "cases":
             raise InputError("agents.positions: cases cannot sweep positions; use a table")

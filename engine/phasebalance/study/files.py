@@ -18,7 +18,7 @@ from phasebalance.model.limits import (
 from phasebalance.readers.files import as_text, read_bytes
 from phasebalance.study.schema import (
     FOR_RANDOM,
-    Agents,
+    BuiltInAgents,
     BuiltInStudyFile,
     FromFile,
     Integration,
@@ -145,7 +145,7 @@ def _fix(key: str, section: type[Section]) -> str:
         return "a file gives each agent one number of its own, and so cannot serve here"
     homes: dict[str, type[Section]] = {
         "at the top": StudyFile,
-        "under [agents]": Agents,
+        "under [agents]": BuiltInAgents,
         "under [law]": LawSection,
         "under [network]": Network,
         "under [integration]": Integration,

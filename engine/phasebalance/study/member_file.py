@@ -9,10 +9,10 @@ import numpy as np
 
 from phasebalance.language.direct_measures import measures_in
 from phasebalance.model.columns import Columns, Floats, agent_count, select
-from phasebalance.model.laws import GENERAL_COLUMNS
-from phasebalance.model.links import CONTROL_PARAMETERS, LINK_KEYS
+from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import CHANCE_PREFIX, chance_names
 from phasebalance.model.settings import Settings, graph_of
+from phasebalance.model.variables import CONTROL_PARAMETERS, VEHICLE_PARAMETERS
 from phasebalance.study.sections import names_in
 
 _INTEGRATION = (
@@ -88,7 +88,7 @@ def _built_in_agents(own: Columns, settings: Settings) -> dict[str, Any]:
     given |= {"gains": _plain(own["gain"]), "omega": float(own["omega"]) or None}
     if "initial_x" in own:
         given["positions"] = np.column_stack([own["initial_x"], own["initial_y"]]).tolist()
-    for name in (*GENERAL_COLUMNS, *CONTROL_PARAMETERS):
+    for name in (*VEHICLE_PARAMETERS, *CONTROL_PARAMETERS):
         if name in own:
             given[name] = _exactly(name, own[name])
     return given | _unlike_defaults(settings, ["law"])

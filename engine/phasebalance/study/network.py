@@ -9,8 +9,7 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model import limits
-from phasebalance.model.graph import Graph, Origin, as_graph, both_ways, from_edges
-from phasebalance.model.graph_facts import doubt_of_order
+from phasebalance.model.graph import Graph, Origin, as_graph, both_ways, doubt_of_order, from_edges
 from phasebalance.readers.edges import GraphOptions
 from phasebalance.readers.graph_files import read_graph
 from phasebalance.study.schema import Family, Network

@@ -1,19 +1,19 @@
 """The sources of all of a study's starts and parameters, under any law."""
 
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model import links
 from phasebalance.model.columns import Columns, Floats, Integers
-from phasebalance.model.inputs import numbers
-from phasebalance.model.variables import NODE_LABEL, VARIABLES
+from phasebalance.model.inputs import numbers, require_allowed
+from phasebalance.model.variables import NODE_LABEL, Variable
 from phasebalance.readers.member_table import Table
-from phasebalance.study.schema import Network, Varying
+from phasebalance.study.schema import Section, Varying
 from phasebalance.study.sources import Axis, Sources, ValueSource
+from phasebalance.tolerances import LARGEST_IN_A_STUDY
 
 DIMENSIONS = (
     *("agent", "sample", "time", "member", "status", "bin", "measure_bin", "quantile"),
@@ -21,7 +21,6 @@ DIMENSIONS = (
 )
 """Those that a result may have beside its axes."""
 
-_LARGEST = 1e50
 _TAILS = {"normal": " (at six standard deviations)", "cauchy": " (in its tails)"}
 
 
@@ -51,6 +50,7 @@ class Population(Sources):
     """
 
     states: tuple[str, ...]
+    parameters: Mapping[str, Variable]  # those that cannot take every number, and any others
 
     def __init__(self, count: int | None, entries: dict[str, Entry], given: Surroundings) -> None:
         super().__init__(given.file_values)
@@ -145,16 +145,10 @@ class Population(Sources):
         for name, sources in self.sources().items():
             key = keys.get(name, f"table: {name}")
             ends = np.array([source.ends() for source in sources])
-            numbers(key, ends, self._largest_allowed(name))
+            parameter = self.parameters.get(self.column_of(name), Variable(name))
+            numbers(key, ends, parameter.largest or LARGEST_IN_A_STUDY)
             key += _TAILS.get(sources[ends.min(axis=1).argmin()].kind, "")
-            self._check_range(key, name, ends)
-
-    def _largest_allowed(self, name: str) -> float:
-        return _LARGEST
-
-    def _check_range(self, key: str, name: str, ends: Floats) -> None:
-        if name in links.LINK_KEYS.values():
-            links.require_in_range(key, name, ends)
+            require_allowed(key, parameter, ends)
 
     def most_radians(self, name: str) -> float:
         """The largest number that an angle was given in radians, if that looks like degrees."""
@@ -186,10 +180,11 @@ class Population(Sources):
         return columns
 
 
-def link_entries(network: Network) -> dict[str, Entry]:
-    """What [network] says of the links, by column."""
-    given = {name: getattr(network, key) for key, name in links.LINK_KEYS.items()}
-    return {
-        name: Entry(f"network.{name.removeprefix('link_')}", value, VARIABLES[name].units, True)
-        for name, value in links.without_ideal(given).items()
-    }
+def entries_in(section: Section, parameters: Mapping[str, Variable]) -> dict[str, Entry]:
+    """What a section gives for these parameters, unless that is as if it gave nothing."""
+    entries = {}
+    for name, parameter in parameters.items():
+        value = getattr(section, parameter.key_in_section)
+        if not parameter.is_neutral(value):
+            entries[name] = Entry(str(parameter.key), value, parameter.units, not parameter.dims)
+    return entries

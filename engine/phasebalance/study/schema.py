@@ -1,6 +1,6 @@
 """What a study file may say."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import (
@@ -10,12 +10,15 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    create_model,
     model_validator,
 )
 
 from phasebalance.model.columns import Floats
 from phasebalance.model.limits import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
-from phasebalance.tolerances import LARGEST_NUMBER
+from phasebalance.model.noise import SEEDS
+from phasebalance.model.variables import PARAMETERS, VEHICLE_PARAMETERS
+from phasebalance.tolerances import DEFAULT_TOLERANCE, LARGEST_NUMBER
 
 
 def _whole(value: Any) -> Any:
@@ -178,21 +181,15 @@ class WrittenAgents(AnyAgents):
 
 
 class Agents(AnyAgents):
+    """Under a built-in law. `BuiltInAgents` adds a key for each of `PLAIN_KEYS`."""
+
     count: Annotated[Whole, Field(ge=2, le=MOST_COUNTED_AGENTS)] | None = None
     headings_deg: ForEach | None = None
     headings_rad: ForEach | None = None
-    gains: ForEach | None = None
-    gain_scale: Quantity | None = None
-    gain_error: Quantity | None = None
-    omega: Quantity | None = None
     law: Annotated[
         Annotated[list[float], Tag("<list>")] | Annotated[str, Tag("<one>")],
         Discriminator(_shape_or_list),
     ] = "balance"
-    detuning: ForEach | None = None
-    speeds: ForEach | None = None
-    max_turn_rate: Quantity | None = None
-    noise: Quantity | None = None
     positions: (
         Annotated[
             Annotated[list[Point], Tag("<list>")] | Annotated[Quantity, Tag("<one>")],
@@ -200,17 +197,30 @@ class Agents(AnyAgents):
         ]
         | None
     ) = None
-    control_period: Quantity | None = None
-    control_delay: Quantity | None = None
-    table_columns: list[Literal["detuning", "speeds", "max_turn_rate", "noise"]] = Field(
-        default_factory=list
-    )
+    table_columns: list[Literal[*VEHICLE_PARAMETERS]] = Field(default_factory=list)  # type: ignore[valid-type]
 
     @model_validator(mode="after")
     def _columns_have_a_table(self) -> "Agents":
         if self.table is None and self.table_columns:
             raise ValueError("table_columns needs a table; name it, or remove table_columns")
         return self
+
+
+PLAIN_KEYS = {
+    name: parameter
+    for name, parameter in PARAMETERS.items()
+    if parameter.section == "agents" and not name.startswith("initial_")
+}
+"""The parameters of a built-in law that have a key under [agents] to themselves, with no unit."""
+
+_FIELDS: dict[str, Any] = {
+    parameter.key_in_section: ((ForEach if parameter.dims else Quantity) | None, None)
+    for parameter in PLAIN_KEYS.values()
+}
+if TYPE_CHECKING:
+    BuiltInAgents = Agents
+else:
+    BuiltInAgents = create_model("BuiltInAgents", __base__=Agents, __module__=__name__, **_FIELDS)
 
 
 def _name_or_table(value: Any) -> str:
@@ -313,7 +323,7 @@ class LawSection(Section):
 class Integration(Section):
     method: str = "rk4"
     accuracy: float | None = None
-    tolerance: float = 1e-9
+    tolerance: float = DEFAULT_TOLERANCE
     step: float | None = None
     duration: float | None = None
     max_steps: Whole | None = None
@@ -364,7 +374,7 @@ class Stop(Section):
 
 class StudyFile(Section):
     title: str = "Untitled study"
-    seed: Annotated[Whole, Field(ge=0, lt=2**128)] = 0
+    seed: Annotated[Whole, Field(ge=0, lt=SEEDS)] = 0
     samples: Annotated[Whole, Field(ge=1)] | None = None
     sampler: Literal["random", "sobol"] = "random"
     keep: Literal["members", "summary"] = "members"
@@ -389,7 +399,7 @@ class StudyFile(Section):
 
 
 class BuiltInStudyFile(StudyFile):
-    agents: Agents
+    agents: BuiltInAgents
 
 
 class WrittenStudyFile(StudyFile):

@@ -7,9 +7,8 @@ from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import measures_in
 from phasebalance.language.law import RESERVED, WrittenLaw, errors_in
 from phasebalance.language.system import IN_EVERY_RESULT
-from phasebalance.model.laws import checked_law
-from phasebalance.model.settings import Settings, checked_measures
-from phasebalance.model.variables import SUMMARY_SUFFIXES, summarised_names, variables_of
+from phasebalance.model.dataset import SUMMARY_SUFFIXES, summarised_names, variables_of
+from phasebalance.model.settings import Settings, checked_law, checked_measures
 from phasebalance.study.population import DIMENSIONS
 from phasebalance.study.schema import BuiltInStudyFile, StudyFile, Varying, WrittenStudyFile
 from phasebalance.study.sources import Axis

@@ -19,13 +19,14 @@ import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import limits
+from phasebalance.model.built_in import require_runnable
 from phasebalance.model.columns import Columns, Floats, Integers
+from phasebalance.model.dataset import common_attributes, variables_of
 from phasebalance.model.graph import Graph, graphs_as_text, graphs_from_text
 from phasebalance.model.law_text import require_law_fits
-from phasebalance.model.laws import GENERAL_COLUMNS
 from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import chance_columns, noise_keys
-from phasebalance.model.variables import CONSTANTS, common_attributes, variables_of
+from phasebalance.model.variables import CONSTANTS, VEHICLE_PARAMETERS
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
 from phasebalance.readers.member_titles import BuiltInTitles, Titles, WrittenTitles
@@ -116,7 +117,7 @@ class Study:
 
     def _variable_names(self) -> set[str]:
         """Those that a table's label must leave free."""
-        unused = set(GENERAL_COLUMNS) - set(self.column_names) - set(dict(self.settings.measures))
+        unused = set(VEHICLE_PARAMETERS) - {*self.column_names, *dict(self.settings.measures)}
         return variables_of(self.settings).keys() - (set() if self.settings.is_written else unused)
 
     def _has_chance(self) -> bool:
@@ -196,7 +197,7 @@ class Study:
 
     def _require_runnable(self) -> None:
         members = self.members(self.spread_sample(1 + min(255, 10**6 // self.agents)))
-        self.settings.require_runnable(members)
+        require_runnable(members, self.settings)
         if not self.settings.is_written:
             step_rule.steps(members, self.settings)  # refuses an unstable one
 

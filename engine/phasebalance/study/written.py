@@ -8,16 +8,18 @@ from typing import Any
 from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.language.system import missing_start
-from phasebalance.model.columns import LINK_PARAMETERS
 from phasebalance.model.inputs import without_unit
-from phasebalance.study.population import Entry, Population, Surroundings, link_entries
-from phasebalance.study.schema import Agents, Network, WrittenStudyFile
+from phasebalance.model.variables import LINK_PARAMETERS
+from phasebalance.study.population import Entry, Population, Surroundings, entries_in
+from phasebalance.study.schema import BuiltInAgents, Network, WrittenStudyFile
 
 _READS_OTHERS = re.compile(r"\b(sum|mean|min|max)_j\b|\b(sum|mean|nearest)\b")
 
 
 class WrittenPopulation(Population):
     """Its draws and axes are in the order of their names, so that moving a line changes nothing."""
+
+    parameters = LINK_PARAMETERS
 
     def __init__(self, law: WrittenLaw, file: WrittenStudyFile, given: Surroundings) -> None:
         self._law = law
@@ -26,7 +28,8 @@ class WrittenPopulation(Population):
         common = _entries(law, "group", file.group)
         if twice := own.keys() & common.keys():
             raise InputError(f"{min(twice)} is given under [agents] and under [group]; keep one")
-        super().__init__(file.agents.count, own | common | link_entries(file.network), given)
+        of_links = entries_in(file.network, LINK_PARAMETERS)
+        super().__init__(file.agents.count, own | common | of_links, given)
         for state in law.states:
             if state in self.scalars:  # a table's one column for all agents
                 self.each_agent[state] = [self.scalars.pop(state)] * self.agents
@@ -87,7 +90,7 @@ def _require_in_place(law: WrittenLaw, section: str, key: str, name: str) -> Non
         raise InputError(f"{key}: it belongs under [network], as {name.removeprefix('link_')}")
     if (stem := re.sub(r"_(deg|rad)$", "", name)) in (*law.states, *law.parameters):
         raise InputError(f'{key}: {stem} is not an angle; add angles = ["{stem}"] under [law]')
-    if name.startswith("control_") and name in Agents.model_fields:
+    if name.startswith("control_") and name in BuiltInAgents.model_fields:
         raise InputError(
             f"{key}: that is for the built-in laws; in the equations, write held(e, period) or "
             "delayed(e, tau)"

@@ -20,9 +20,9 @@ from phasebalance.errors import InputError, StudyWarning
 from phasebalance.language.terms import AGENT, EDGE, GROUP
 from phasebalance.machine import default_workers, free_memory
 from phasebalance.model.columns import Columns
-from phasebalance.model.graph_facts import descriptions
+from phasebalance.model.dataset import summarised_names, variables_of
+from phasebalance.model.graph import descriptions
 from phasebalance.model.limits import MOST_DIMENSIONS
-from phasebalance.model.variables import summarised_names, variables_of
 from phasebalance.progress import time_shown
 from phasebalance.simulation import accuracy, step_rule
 from phasebalance.simulation.accuracy import sample_size

@@ -16,7 +16,7 @@ import xarray as xr
 from phasebalance.claims.tally import Cells, Census
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.columns import Columns
-from phasebalance.model.graph_facts import descriptions, doubts
+from phasebalance.model.graph import descriptions, doubts
 from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
 from phasebalance.simulation.accuracy import Accuracy

@@ -11,8 +11,8 @@ import numpy as np
 from phasebalance.claims.tally import Cells, Census, Tallies, tally
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
-from phasebalance.model.dataset import constant_columns
-from phasebalance.model.variables import SETTINGS_HASH, hash_of, variables_of
+from phasebalance.model.dataset import constant_columns, hash_of, variables_of
+from phasebalance.model.variables import SETTINGS_HASH
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.chunks import Chunk

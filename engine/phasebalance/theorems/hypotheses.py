@@ -6,9 +6,9 @@ import numpy as np
 
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Hypothesis
+from phasebalance.model.built_in import principal
 from phasebalance.model.columns import wrap
 from phasebalance.model.graph import Graph
-from phasebalance.model.laws import principal
 from phasebalance.model.settings import is_classic
 from phasebalance.theorems.quantities import (
     detuning,

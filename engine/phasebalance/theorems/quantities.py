@@ -10,11 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from phasebalance.claims.batch import Batch, once_per_batch
-from phasebalance.model import laws
+from phasebalance.model import built_in
+from phasebalance.model.built_in import inverse_divisors, largest_gain, strongest_pull
 from phasebalance.model.columns import Complexes, Flags, Floats, Integers, over_agents, select
 from phasebalance.model.graph import Graph
-from phasebalance.model.laws import inverse_divisors
-from phasebalance.model.settings import largest_gain, strongest_pull
 from phasebalance.tolerances import ACCUMULATED_ROUNDING
 
 Value = TypeVar("Value")
@@ -47,7 +46,7 @@ def _repeated(one: Any, count: int) -> Any:
 
 @once_per_start
 def initial_velocity(batch: Batch) -> tuple[Floats, Floats]:
-    return laws.unit_vector(batch.initial_heading)
+    return built_in.unit_vector(batch.initial_heading)
 
 
 @once_per_start
@@ -118,7 +117,7 @@ def heading_error(batch: Batch) -> Floats:
     if not batch.coarseness:
         return np.asarray(error)
     # Weights of mixed sign magnify what coarse storage leaves in the parameters.
-    weights = laws.inverse_gain_weights(batch.gain)
+    weights = built_in.inverse_gain_weights(batch.gain)
     leverage = np.nan_to_num(np.abs(weights).sum(axis=1), posinf=1, nan=1)
     storage = (start_error(batch) + 2 * np.pi * batch.coarseness * leverage) * leverage
     return np.asarray(error + storage)

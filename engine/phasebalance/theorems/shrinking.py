@@ -13,8 +13,8 @@ import numpy as np
 
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.counterexample import Referee
+from phasebalance.model.built_in import principal
 from phasebalance.model.columns import Columns, agent_count, concatenate, select
-from phasebalance.model.laws import principal
 from phasebalance.model.settings import parameters
 from phasebalance.simulation.integration import integrate
 from phasebalance.theorems.hypotheses import BUILT_IN

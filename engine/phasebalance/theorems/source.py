@@ -80,11 +80,11 @@ def by_labels(formula: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             if name in _OF_EACH_AGENT:
                 values = labelled.agents_last(name, values, first)
                 for axis in (-1, -2):
-                    values = labelled.in_order_of(labelled.labels(first, axis), values, axis)
+                    values = labelled.in_order_of(labelled.index_along(first, axis), values, axis)
                 first = values if first is None else first
             elif name == "positions":
                 values = labelled.points_last(values)
-                values = labelled.in_order_of(labelled.labels(first, -1), values, -2)
+                values = labelled.in_order_of(labelled.index_along(first, -1), values, -2)
             elif name == "times":
                 values = seconds(name, values)
             call.arguments[name] = np.asarray(values) if hasattr(values, "dims") else values

@@ -23,9 +23,10 @@ from phasebalance.claims.tally import (
     tally,
 )
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import require_runnable
 from phasebalance.model.columns import Columns, Status, size
+from phasebalance.model.dataset import is_summary, is_table_label, settings_of
 from phasebalance.model.settings import Settings, is_classic, parameters
-from phasebalance.model.variables import is_summary, is_table_label, settings_of
 from phasebalance.simulation.accuracy import Accuracy, estimate
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, status_counts
@@ -230,7 +231,7 @@ def _from_members(
         grid = grid.compute(scheduler="sync")  # its labels go into verdicts, which outlast the file
     if is_run_again:
         sample = parameters(spread_members(reader), settings)
-        settings.require_runnable(sample)
+        require_runnable(sample, settings)
         errors = estimate(sample, settings)
 
     def measured(members: Columns) -> Columns:

@@ -12,8 +12,8 @@ from phasebalance.claims.counterexample import Referee, simplified
 from phasebalance.claims.requirement import Requirement
 from phasebalance.claims.tally import NOBODY, OLDEST_VALID, Doubts, Tally
 from phasebalance.claims.theorem import CoverageClaim, DistributionClaim, Theorem
+from phasebalance.model.built_in import describe
 from phasebalance.model.columns import Columns
-from phasebalance.model.description import describe
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.text import percent

@@ -15,8 +15,9 @@ import xarray as xr
 from phasebalance.claims.tally import Cells
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Status, concatenate, select, size
+from phasebalance.model.dataset import grid_of
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.model.variables import CONSTANTS, grid_of
+from phasebalance.model.variables import CONSTANTS
 from phasebalance.simulation import accuracy
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate

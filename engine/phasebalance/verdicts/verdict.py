@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from phasebalance.model.built_in import in_words
 from phasebalance.model.columns import Columns
-from phasebalance.model.description import in_words
 from phasebalance.text import html_table, listed, paragraph, percent, wrapped_command, wrapped_table
 
 HOLDS = "holds"

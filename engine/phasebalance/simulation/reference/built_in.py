@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from phasebalance.model.built_in import strongest_pull
 from phasebalance.model.columns import Columns, Complexes, Floats, Status, whole_turns
 from phasebalance.model.law_text import MOST_HARMONICS, system_for
-from phasebalance.model.settings import Settings, is_classic, strongest_pull
+from phasebalance.model.settings import Settings, is_classic
 from phasebalance.simulation.reference.measures import given_times, measured
 from phasebalance.simulation.reference.member import Member
 from phasebalance.simulation.reference.path import TooCostlyError

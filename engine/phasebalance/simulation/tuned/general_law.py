@@ -5,9 +5,9 @@ import numpy as np
 from phasebalance.kernel.tuned.block import Adjacency
 from phasebalance.kernel.tuned.general_integrator import GeneralLaw, Vehicles
 from phasebalance.kernel.tuned.integrator import EVERYONE
+from phasebalance.model.built_in import inverse_divisors, strongest_pull
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, size
-from phasebalance.model.laws import inverse_divisors
-from phasebalance.model.settings import Settings, graph_of, strongest_pull
+from phasebalance.model.settings import Settings, graph_of
 
 _SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
 _LEFT_OVER = 100  # times the tolerance and the pull: the most that a group at rest still turns

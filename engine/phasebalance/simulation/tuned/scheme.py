@@ -9,9 +9,10 @@ from phasebalance.errors import InputError
 from phasebalance.kernel.tuned.general_integrator import General, GeneralLaw, GeneralTaylor, Noise
 from phasebalance.kernel.tuned.integrator import RK4, Groups, Integrator, Stopping, Taylor
 from phasebalance.kernel.tuned.order import compare_order
+from phasebalance.model.built_in import largest_gain
 from phasebalance.model.columns import Columns, Floats, Status, concatenate, over_agents, select
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
-from phasebalance.model.settings import Settings, largest_gain
+from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
 from phasebalance.simulation.tuned.general_law import (

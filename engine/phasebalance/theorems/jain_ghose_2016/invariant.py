@@ -19,7 +19,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Floats
-from phasebalance.model.links import CONTROL_PARAMETERS
+from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.quantities import (
     detuning,

@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.errors import InputError
+from phasebalance.model.built_in import principal
 from phasebalance.model.columns import Flags, Floats, whole_turns, wrap
-from phasebalance.model.laws import principal
 from phasebalance.palette import BLUE, RED, SKY, legend_above
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter

@@ -22,7 +22,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.errors import InputError
-from phasebalance.model import laws
+from phasebalance.model import built_in
 from phasebalance.model.columns import Complexes, Flags, Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.quantities import (
@@ -36,7 +36,7 @@ from phasebalance.theorems.source import by_labels
 @by_labels
 def order_parameter(headings: ArrayLike, harmonic: int = 1) -> Complexes:
     """p_m = mean exp(imθ_k) / m (§II-C and the appendix). p_1 is the centroid's velocity."""
-    return laws.order_parameter(headings, harmonic)
+    return built_in.order_parameter(headings, harmonic)
 
 
 @by_labels

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
-from phasebalance.model import laws
+from phasebalance.model import built_in
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
@@ -32,7 +32,7 @@ from phasebalance.theorems.source import by_labels
 @by_labels
 def weights(gains: ArrayLike) -> Floats:
     """λ_k = (1/K_k) / Σ(1/K_j) (Corollary III.1). A single zero gain takes all the weight."""
-    return laws.inverse_gain_weights(gains)
+    return built_in.inverse_gain_weights(gains)
 
 
 @by_labels
