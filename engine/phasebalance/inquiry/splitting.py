@@ -34,6 +34,7 @@ _SHARE = 0.2  # of a level, that the next one aims to hold
 _ENOUGH = 0.06  # a level with this share of failures is the last
 _ACCEPTANCE = 0.35  # that the steps are tuned to
 _STEP_SPREAD = 4.0  # a step is up to this factor above or below its guide's own
+_RENEWAL_SPREAD = 2.0  # the same, for the chance that a message is drawn anew
 _JUMPS = 1 / 3  # of the moves
 _ROUNDING = 1e-10  # of a guide's size
 _VIOLATORS_KEPT = 4
@@ -84,14 +85,26 @@ def _propose(
 ) -> Floats:
     """A Crank–Nicolson step from each point, or a jump within a tail where `jumps` says so."""
     scores, discrete = _scores(cube, points), _discrete(cube)
-    each = np.minimum(np.outer(steps, shape.freedom), 1.0)
+    spread = random.uniform(-1, 1, (len(points), 1))
+    usual = np.outer(steps, shape.freedom)
+    each = np.minimum(usual * _STEP_SPREAD**spread, 1.0)
     moved = np.sqrt(1 - each**2) * scores + each * random.standard_normal(scores.shape)
     moved[jumps] = _drawn_anew_in_the_tail(scores[jumps], shape, random)
     moved[:, : cube.dimensions] = ndtr(moved[:, : cube.dimensions])
-    # A number that is below its chance of renewal is itself uniform there, and so serves again.
-    luck = random.random(points[:, discrete].shape) / each[:, discrete] ** 2
-    moved[:, discrete] = np.where((luck < 1) & ~jumps[:, None], luck, points[:, discrete])
+    chances = np.minimum(usual[:, discrete] ** 2 * _RENEWAL_SPREAD**spread, 1.0)
+    renewed = _choose_evenly(chances, shape.freedom[discrete], random) & ~jumps[:, None]
+    moved[:, discrete] = np.where(renewed, random.random(renewed.shape), points[:, discrete])
     return np.asarray(moved)
+
+
+def _choose_evenly(chances: Floats, freedom: Floats, random: np.random.Generator) -> Flags:
+    """Systematic sampling, with numbers of like freedom side by side.
+
+    Independent choices would often renew none of the messages that matter, or too many of them.
+    """
+    order = np.argsort(freedom * random.uniform(1, 1.5, len(freedom)))
+    totals = np.floor(random.random((len(chances), 1)) + chances[:, order].cumsum(axis=1))
+    return (np.diff(totals, axis=1, prepend=0) > 0)[:, np.argsort(order)]
 
 
 def _drawn_anew_in_the_tail(scores: Floats, shape: Shape, random: np.random.Generator) -> Floats:
@@ -152,9 +165,8 @@ def _move(
     probe: Probe, chains: Judged, level: Subset, steps: Floats, random: np.random.Generator
 ) -> tuple[Flags, Flags]:
     """Move each chain in place. Tell which of them tried a step and no jump, and which moved."""
-    spread = _STEP_SPREAD ** random.uniform(-1, 1, chains.size)
     jumps = (random.random(chains.size) < _JUMPS) & level.shape.axis.any()
-    points = _propose(probe.cube, chains.points, level.shape, steps * spread, jumps, random)
+    points = _propose(probe.cube, chains.points, level.shape, steps, jumps, random)
     proposed = probe.at(points)
     accepted = proposed.lies_within(level.bounds)
     chains.take_from(proposed, accepted)

@@ -7,10 +7,11 @@ the rate cannot be told from the level, so it covers the crossing as often as a 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from math import ceil
+from math import ceil, copysign
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
@@ -37,7 +38,9 @@ _EXPECTED_MEMBERS = 250_000
 _EXPECTED_VALUES = 8  # that take a whole sample, in the search for a rate
 
 _FINEST = 2.0**-17  # of the range
-_SHARES_OF_THE_INTERVAL = (1 / 7, 1 / 2, 1 / 7)  # to which an end, the value and an end are placed
+_WIDEST_GAP = 0.7  # of the interval, across which the value is interpolated
+_SLACK = 1 / 7  # of the interval, by which an end may lie further out than it must
+_LEAST_SHARE = 0.15  # of a gap, that a guess cuts off
 _FAILURES = 400  # that a sample has at the level, which tells the rate to a tenth
 _FEWEST_FAILURES = 16
 _FEWEST_SAMPLES = 8000
@@ -260,11 +263,34 @@ class _CrossingSearch:
         return 1.0, 1.0
 
     def _next_way(self) -> float | None:
-        """The middle of the widest gap that holds the value or an end of its interval."""
+        """Where to look next: at the value, and then just outside each end of its interval."""
         gaps = [self._first(test) for test in (self._may_reach, self._reaches, self._is_above)]
-        enough = np.maximum(np.multiply(_SHARES_OF_THE_INTERVAL, np.ptp(gaps)), _FINEST)
-        excess = np.ptp(gaps, axis=1) / enough
-        return sum(gaps[excess.argmax()]) / 2 if excess.max() > 1 else None
+        (before, _), (left, right), (_, after) = gaps
+        if right - left > max(_WIDEST_GAP * (after - before), _FINEST):
+            return self._guess(left, right, "surely") or (left + right) / 2
+        slack = max(_SLACK * (after - before), _FINEST)
+        for (outer, inner), bound in ((gaps[0], "high"), (gaps[2][::-1], "low")):
+            guess = self._guess(outer, inner, bound)
+            if guess is None and abs(inner - outer) > slack:
+                return (outer + inner) / 2
+            if guess is not None and abs(guess - outer) > slack:
+                return guess + copysign(slack / 3, outer - inner)
+        return None
+
+    def _guess(self, one: float, other: float, bound: str) -> float | None:
+        """The way between two at which a bound of the rate meets the level, if that can be told.
+
+        As a normal score, the rate of a tail is about linear in what shifts it. The bound is as
+        far from the rate as it is at the way that is nearest to the level.
+        """
+        nearest = min(self.rates.values(), key=lambda rate: abs(rate.surely - self.level))
+        rates = [self.rates[one].surely, self.rates[other].surely]
+        if rates[0] == rates[1] or not all(0 < rate < 1 for rate in rates):
+            return None
+        wanted = np.clip(self.level + nearest.surely - getattr(nearest, bound), *sorted(rates))
+        start, end, aim = ndtri([*rates, wanted])
+        share = np.clip((aim - start) / (end - start), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        return float(one + share * (other - one))
 
     def _value(self, way: float) -> float:
         return (1 - way) * self.parameter.start + way * self.parameter.end
