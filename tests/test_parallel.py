@@ -29,7 +29,7 @@ except ZeroDivisionError:
 
 with pb.open_result("r.nc") as result:
     whole = pb.check(result).to_dict()
-    members._BLOCK_BYTES = 128 * 100
+    members._BATCH_BYTES = 128 * 100
     forks = []
     os.register_at_fork(before=lambda: forks.append(1))
     print(pb.check(result).to_dict() == whole, len(forks))

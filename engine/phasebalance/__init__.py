@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from phasebalance.inquiry.tune import tune
     from phasebalance.simulation.api import simulate
     from phasebalance.simulation.law import Law
-    from phasebalance.storage.opening import open_result
+    from phasebalance.storage.result_file import open_result
     from phasebalance.sweep.runner import run
     from phasebalance.verdicts.check import check
 
@@ -51,7 +51,7 @@ _HOMES = {
     "Law": "simulation.law",
     "check": "verdicts.check",
     "compare": "analysis.comparison",
-    "open_result": "storage.opening",
+    "open_result": "storage.result_file",
     "rare": "inquiry.rare",
     "replay": "analysis.replay",
     "run": "sweep.runner",

@@ -10,9 +10,10 @@ import pytest
 from helpers import ERRORS, SUMMARY, assert_same_bits, run
 from hypothesis import given
 from hypothesis import strategies as st
-from phasebalance.storage import atomic, chunks, tree
-from phasebalance.storage.draft import Draft
+from phasebalance.storage import atomic, chunks
+from phasebalance.storage.chunks import Draft
 from phasebalance.storage.members import Reader
+from phasebalance.storage.summary import MergeTree
 from phasebalance.sweep import runner, task
 from phasebalance.sweep.plan import Backlog, whole_branches
 
@@ -51,7 +52,7 @@ def the_draft(out):
 
 
 @both_formats
-def test_a_half_written_block_is_no_data_and_is_computed_again(chunks_of, whole, out):
+def test_a_half_written_chunk_is_no_data_and_is_computed_again(chunks_of, whole, out):
     computed = chunks_of(60)
     stop_after(3, SMALL, out)
     draft, second = the_draft(out), range(60, 120)
@@ -125,7 +126,7 @@ class Sum(str):
 
 
 def added(starts_and_sums):
-    merging = tree.Tree()
+    merging = MergeTree()
     for start, value in starts_and_sums:
         merging.add(start, value)
     return merging.total()
@@ -140,8 +141,8 @@ def halved(start, width, members):
 
 
 @given(st.integers(1, 2048), st.sets(st.integers(0, 511), max_size=9), st.randoms())
-def test_chunks_of_any_size_are_branches_of_one_tree(members, saved_blocks, random):
-    done = [range(4 * k, min(4 * k + 4, members)) for k in sorted(saved_blocks) if 4 * k < members]
+def test_chunks_of_any_size_are_branches_of_one_tree(members, saved, random):
+    done = [range(4 * k, min(4 * k + 4, members)) for k in sorted(saved) if 4 * k < members]
     backlog = Backlog(chunks.gaps(range(members), done), "", whole_branches(4, members), 4, 256)
     while part := backlog.take(threads=random.randint(0, 6)):
         done.append(part.members)

@@ -42,7 +42,7 @@ def simulated(claim, **changes):
 
 def batch_of(result, **changed):
     reader = Reader(result)
-    members = next(reader.blocks())
+    members = next(reader.batches())
     accuracy = estimate(parameters(members, reader.settings), reader.settings)
     return Batch(members | changed, reader.settings, accuracy)
 
@@ -204,7 +204,7 @@ def test_the_fit_tells_the_two_laws_of_basins_apart(exponent):
 
 def test_the_figures_of_real_vehicles():
     result = run(ROOT / "studies" / "real_vehicles.toml", samples=3)
-    members = next(Reader(result).blocks())
+    members = next(Reader(result).batches())
     shift = direction_shifts(result, members).reshape(3, 16)
     assert np.abs(shift[:, 0]).max() < 1e-4  # the first grid point is the ideal one
     ax = pb.plot.shifts(result)

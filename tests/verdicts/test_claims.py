@@ -230,7 +230,7 @@ def test_selections_and_transposes_can_be_checked():
 
 def test_tallies_merge_in_any_order():
     reader = Reader(run(WIDE.replace("3000", "1000") + "omega = { values = [0, 1, 2] }"))
-    (members,) = reader.blocks()
+    (members,) = reader.batches()
 
     def of(which):
         return tally(

@@ -177,9 +177,9 @@ def _on_the_same_turn(ours: Any, theirs: Any) -> Any:
 def _batches_without_turns(reader: Reader) -> Iterator[Columns]:
     """The members, less any whole turns in their initial headings, which make no other group."""
     if reader.settings.is_written:
-        yield from reader.blocks()
+        yield from reader.batches()
         return
-    for batch in reader.blocks():
+    for batch in reader.batches():
         turns = whole_turns(batch["initial_heading"])
         batch |= {name: batch[name] - turns for name in ("initial_heading", "final_heading")}
         if "heading" in batch:

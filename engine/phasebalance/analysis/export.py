@@ -19,7 +19,7 @@ from phasebalance.model.dataset import (
 )
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import NODE_LABEL, SETTINGS_HASH, Variable
-from phasebalance.storage.members import block_indexers, block_shape, member_dims
+from phasebalance.storage.members import batch_indexers, batch_shape, member_dims
 from phasebalance.storage.standard_form import (
     require_variables,
     require_whole_members,
@@ -57,13 +57,13 @@ def write_csv(dataset: xr.Dataset, file: TextIO, selections: list[str]) -> int:
     if dataset.sizes.get("time") == 1:
         dataset = dataset.isel(time=0)
     sizes = (
-        {dim: dataset.sizes[dim] for dim in rows} if is_summary(dataset) else block_shape(dataset)
+        {dim: dataset.sizes[dim] for dim in rows} if is_summary(dataset) else batch_shape(dataset)
     )
     marker = "status"  # NaN where `where` has masked
     if is_summary(dataset):
         marker = f"count_{_STATUS_NAMES[dataset['status'].values[0]]}"
     count = 0
-    for indexers in block_indexers(dataset, {dim: sizes[dim] for dim in rows}):
+    for indexers in batch_indexers(dataset, {dim: sizes[dim] for dim in rows}):
         batch = dataset.isel(indexers)
         columns = _columns(batch, rows, settings)
         if not is_summary(dataset) and "index" not in columns:

@@ -24,8 +24,12 @@ from phasebalance.model.settings import parameters
 from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader
-from phasebalance.storage.opening import open_unchunked
-from phasebalance.storage.result_file import open_file, require_place_for_result, write_dataset
+from phasebalance.storage.result_file import (
+    open_file,
+    open_unchunked,
+    require_place_for_result,
+    write_dataset,
+)
 from phasebalance.study.files import parse
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.study import Study

@@ -18,7 +18,7 @@ from phasebalance.claims.counterexample import file_name
 from phasebalance.claims.tally import Census
 from phasebalance.errors import InputError
 from phasebalance.storage.atomic import replacing, require_writable
-from phasebalance.storage.opening import open_unchunked
+from phasebalance.storage.result_file import open_unchunked
 from phasebalance.text import wrapped_command, wrapped_table
 from phasebalance.verdicts.check import check_counted, unmet_expectations
 from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdicts
@@ -175,12 +175,12 @@ def export(options: Namespace) -> None:
 
 
 def convert(options: Namespace) -> None:
-    from phasebalance.storage import conversion
+    from phasebalance.storage import result_file
 
     out = options.out or options.result.with_suffix(".nc" if options.result.is_dir() else ".zarr")
     if out.suffix.lower() not in (".nc", ".zarr"):
         raise InputError(f"cannot write {out}; end the output's name in .nc or .zarr")
-    conversion.convert(options.result, out, options.overwrite, progress=sys.stderr.isatty())
+    result_file.convert(options.result, out, options.overwrite, progress=sys.stderr.isatty())
     print(f"Wrote {out}")
 
 

@@ -37,7 +37,7 @@ def run(options: Namespace) -> int:
     from phasebalance.cli.result_commands import print_verdicts
     from phasebalance.model.graph import descriptions
     from phasebalance.model.inputs import whole
-    from phasebalance.storage.opening import open_unchunked
+    from phasebalance.storage.result_file import open_unchunked
     from phasebalance.sweep.plan import forecast, require_room
     from phasebalance.sweep.runner import load_study, run_study, warn_of_notes
 

@@ -125,7 +125,7 @@ def twist_counts(dataset: xr.Dataset) -> tuple[Integers, int]:
     if reader.settings.law != "sync" or len(graphs) != 1 or not synchrony.is_ring(*graphs):
         raise InputError('this figure needs the sync law, and graph = "ring"')
     counts, undecided = np.zeros(reader.agents // 2 + 1, np.int64), 0
-    for block in reader.blocks():
+    for block in reader.batches():
         if block.keys() & {"detuning", "speeds", "max_turn_rate", "noise"}:
             raise InputError("this figure needs agents that differ in their gains at most")
         is_final = synchrony.keeps_its_twist(block["final_heading"])

@@ -15,7 +15,7 @@ from phasebalance.plot.group import overview
 from phasebalance.plot.style import drawn, save
 from phasebalance.report.figures import with_paths
 from phasebalance.report.study_figures import STUDY_FIGURES
-from phasebalance.storage.opening import open_unchunked
+from phasebalance.storage.result_file import open_unchunked
 from phasebalance.study.files import bundled_studies
 from phasebalance.sweep.runner import load_study, run_study
 from phasebalance.text import listed, paragraph, wrapped_command, wrapped_table

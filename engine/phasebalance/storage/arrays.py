@@ -1,29 +1,134 @@
-"""A result's per-member variables as plain bytes, which any process can write a block of.
+"""Where members lie in a result's arrays, and how any process can write a chunk of them.
 
-Both formats store them uncompressed. So once a library has laid the result out, a worker needs
-neither that library nor a lock.
+CF wants every axis in order, so an unsorted one is stored sorted, with each value's place in the
+study. A member's *place* counts through the arrays as they are stored. It is the member's index,
+unless an axis has been sorted.
+
+Both formats store the arrays uncompressed. So once a library has laid the result out, a worker
+needs neither that library nor a lock.
 """
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from math import prod
+from math import ceil, prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from phasebalance.model.columns import Columns
+from phasebalance.model.columns import Columns, Integers
 from phasebalance.storage.atomic import flush, replacing
-from phasebalance.storage.grid import Grid
+
+SAMPLES_AT_ONCE = 2**20  # of their numbers, which are not worth reading if there are more
+_PLACE = "_place_in_study"
+
+
+def sample_type(count: int) -> str:
+    """Of the stored numbers of so many samples."""
+    return "i4" if count < 2**31 else "i8"
+
+
+@dataclass(frozen=True)
+class Grid:
+    sizes: dict[str, int]
+    orders: dict[str, list[int]]  # for each axis that is stored in another order, what it lists
+    chunk_shape: list[int]  # a chunk's members have consecutive places
+
+    @classmethod
+    def in_chunks(cls, sizes: dict[str, int], orders: dict[str, list[int]], most: int) -> "Grid":
+        """With at most `most` members in a chunk."""
+        shape: list[int] = []
+        for length in reversed(sizes.values()):
+            count = ceil(length / max(most, 1))
+            shape.insert(0, ceil(length / count))  # even, as zarr pads the last one
+            most //= length
+        return cls(sizes, orders, shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    @property
+    def count(self) -> int:
+        return prod(self.shape)
+
+    def indices(self, start: int, stop: int) -> Integers:
+        """Of the members at the places from `start` up to `stop`."""
+        places = np.arange(start, stop)
+        if not self.orders:
+            return places
+        along = dict(zip(self.sizes, np.unravel_index(places, self.shape), strict=True))
+        for dim, order in self.orders.items():
+            along[dim] = np.take(order, along[dim])
+        return np.asarray(np.ravel_multi_index(tuple(along.values()), self.shape))
+
+    def chunk_ranges(self, place: int) -> list[range]:
+        """The chunk that has this place, along each axis."""
+        ranges: list[range] = []
+        for length, step in zip(reversed(self.shape), reversed(self.chunk_shape), strict=True):
+            place, along = divmod(place, length)
+            first = along - along % step
+            ranges.insert(0, range(first, min(first + step, length)))
+        return ranges
+
+    def chunk_at(self, place: int) -> range:
+        """The places of the chunk that has this one."""
+        ranges = self.chunk_ranges(place)
+        start = 0
+        for length, along in zip(self.shape, ranges, strict=True):
+            start = start * length + along.start
+        return range(start, start + prod(map(len, ranges)))
+
+    def chunks(self, start: int, stop: int) -> Iterator[range]:
+        """Those that make up a range, which begins with a chunk."""
+        while start < stop:
+            chunk = self.chunk_at(start)
+            yield chunk
+            start = chunk.stop
+
+    def indexers(self, places: range) -> dict[str, slice]:
+        """For `isel`. The places are a chunk, or the first whole samples of one."""
+        first = np.unravel_index(places[0], self.shape)
+        last = np.unravel_index(places[-1], self.shape)
+        ends = zip(self.sizes, first, last, strict=True)
+        return {dim: slice(int(low), int(high) + 1) for dim, low, high in ends}
+
+
+def sorting_orders(dataset: xr.Dataset) -> dict[Any, Integers]:
+    """For each numeric axis that neither rises nor falls, the order that sorts it."""
+    return {
+        dim: np.argsort(index.to_numpy(), kind="stable")
+        for dim, index in dataset.indexes.items()
+        if index.dtype.kind in "iuf"
+        and not (index.is_monotonic_increasing or index.is_monotonic_decreasing)
+    }
+
+
+def in_stored_order(dataset: xr.Dataset) -> xr.Dataset:
+    orders = sorting_orders(dataset)
+    attributes = {"long_name": "place of the value in the study's list", "units": "1"}
+    places = {
+        f"{dim}{_PLACE}": (dim, order.astype(np.int32), attributes) for dim, order in orders.items()
+    }
+    return dataset.isel(orders).assign_coords(places)
+
+
+def in_study_order(dataset: xr.Dataset) -> xr.Dataset:
+    names = [str(name) for name in dataset.coords if str(name).endswith(_PLACE)]
+    places = [dataset.variables[name] for name in names]
+    orders = {place.dims[0]: np.argsort(place.values) for place in places if place.ndim == 1}
+    return dataset.drop_vars(names).isel(orders)
 
 
 def names_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
-class Column(NamedTuple):
-    """One variable."""
+class StoredVariable(NamedTuple):
+    """How one variable lies on the disk."""
 
     dtype: str
     own_shape: list[int]  # of one member's values
@@ -38,7 +143,7 @@ class Column(NamedTuple):
 class Arrays(ABC):
     path: Path
     grid: Grid
-    columns: dict[str, Column]
+    columns: dict[str, StoredVariable]
 
     def as_stored(self, members: Columns) -> Columns:
         return {
@@ -47,11 +152,11 @@ class Arrays(ABC):
         }
 
     @abstractmethod
-    def write(self, block: range, members: Columns) -> None:
+    def write(self, chunk: range, members: Columns) -> None:
         """`members` must be `as_stored`."""
 
     @abstractmethod
-    def read(self, block: range, name: str) -> Any:
+    def read(self, chunk: range, name: str) -> Any:
         """Raises an OSError or a ValueError if the bytes are not there."""
 
     @abstractmethod
@@ -62,18 +167,18 @@ class Arrays(ABC):
 class NetcdfArrays(Arrays):
     """Each variable is one stretch of the file."""
 
-    def write(self, block: range, members: Columns) -> None:
+    def write(self, chunk: range, members: Columns) -> None:
         with self.path.open("rb+") as file:
             for name, column in self.columns.items():
-                start = file.seek(column.offset + block.start * column.member_bytes)
+                start = file.seek(column.offset + chunk.start * column.member_bytes)
                 length = file.write(members[name].data)
                 if hasattr(os, "posix_fadvise"):  # the disk starts now, and not at the end
                     os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_DONTNEED)
 
-    def read(self, block: range, name: str) -> Any:
+    def read(self, chunk: range, name: str) -> Any:
         column = self.columns[name]
-        shape = (len(block), *column.own_shape)
-        start = column.offset + block.start * column.member_bytes
+        shape = (len(chunk), *column.own_shape)
+        start = column.offset + chunk.start * column.member_bytes
         return np.fromfile(self.path, column.dtype, prod(shape), offset=start).reshape(shape)
 
     def flush(self) -> None:
@@ -81,32 +186,32 @@ class NetcdfArrays(Arrays):
 
 
 class ZarrArrays(Arrays):
-    """Each block of each variable is a file, which takes its name only when it is whole."""
+    """Each chunk of each variable is a file, which takes its name only when it is whole."""
 
-    def write(self, block: range, members: Columns) -> None:
-        lengths = [len(along) for along in self.grid.block_ranges(block.start)]
+    def write(self, chunk: range, members: Columns) -> None:
+        lengths = [len(along) for along in self.grid.chunk_ranges(chunk.start)]
         for name, column in self.columns.items():
             values = members[name].reshape((*lengths, *column.own_shape))
-            if lengths != self.grid.block_shape:
-                padded = np.zeros((*self.grid.block_shape, *column.own_shape), column.dtype)
+            if lengths != self.grid.chunk_shape:
+                padded = np.zeros((*self.grid.chunk_shape, *column.own_shape), column.dtype)
                 padded[tuple(map(slice, lengths))] = values
                 values = padded
             # What a killed writer leaves behind lies outside the store.
-            with replacing(self._file(block, name), self.path.parent) as temporary:
+            with replacing(self._file(chunk, name), self.path.parent) as temporary:
                 temporary.write_bytes(values.data)
 
-    def read(self, block: range, name: str) -> Any:
+    def read(self, chunk: range, name: str) -> Any:
         column = self.columns[name]
-        padded = np.fromfile(self._file(block, name), column.dtype)
-        padded = padded.reshape((*self.grid.block_shape, *column.own_shape))
-        used = tuple(slice(len(along)) for along in self.grid.block_ranges(block.start))
-        return padded[used].reshape((len(block), *column.own_shape))
+        padded = np.fromfile(self._file(chunk, name), column.dtype)
+        padded = padded.reshape((*self.grid.chunk_shape, *column.own_shape))
+        used = tuple(slice(len(along)) for along in self.grid.chunk_ranges(chunk.start))
+        return padded[used].reshape((len(chunk), *column.own_shape))
 
     def flush(self) -> None:
-        """Each block's writer has, on its own machine."""
+        """Each chunk's writer has, on its own machine."""
 
-    def _file(self, block: range, name: str) -> Path:
-        ranges = zip(self.grid.block_ranges(block.start), self.grid.block_shape, strict=True)
+    def _file(self, chunk: range, name: str) -> Path:
+        ranges = zip(self.grid.chunk_ranges(chunk.start), self.grid.chunk_shape, strict=True)
         numbers = [along.start // step for along, step in ranges]
         numbers += [0 for _ in self.columns[name].own_shape]
         return self.path / name / ".".join(map(str, numbers or [0]))

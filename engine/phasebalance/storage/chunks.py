@@ -1,24 +1,44 @@
-"""The small files of an unfinished run: its manifest, and one for each range of finished members.
+"""The folder of an unfinished run: its manifest, its finished chunks, and its draft.
 
-Every file is an .npz archive, which checks its own contents as they are read, and is written
+Every small file is an .npz archive, which checks its own contents as they are read, and is written
 under a temporary name. So after any crash a file is whole, absent, or known to be damaged.
+
+A run that keeps its members writes them into a *draft* of the result, with a receipt for each
+chunk. A chunk counts only if its receipt has the checksum of the bytes that are there, so one that
+was half written never shows as data. The name of a draft's folder is never used again, so a worker
+presumed dead cannot write into a later draft.
 """
 
 import json
+import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import xxhash
 
-from phasebalance.model.columns import Columns
+from phasebalance.model.columns import Columns, Integers
 from phasebalance.model.dataset import require_known_format
-from phasebalance.storage.atomic import replacing
+from phasebalance.storage.arrays import (
+    Arrays,
+    Grid,
+    NetcdfArrays,
+    StoredVariable,
+    ZarrArrays,
+    names_zarr,
+)
+from phasebalance.storage.atomic import remove, replacing
 
 SUFFIX = ".partial"
 _MANIFEST = "manifest.npz"
+
+_DRAFT_PREFIX = "draft_"
+_LAYOUT = "layout.npz"
 
 
 class DamagedError(OSError):
@@ -165,3 +185,101 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     if attributes is not None:
         require_known_format(folder, attributes)
     return attributes
+
+
+def _checksum(members: Columns) -> str:
+    checksum = xxhash.xxh3_128()
+    for values in members.values():
+        checksum.update(values.data)
+    return checksum.hexdigest()
+
+
+def new_draft_folder(run_folder: Path) -> Path:
+    folder = run_folder.absolute() / f"{_DRAFT_PREFIX}{os.urandom(8).hex()}"
+    folder.mkdir()
+    return folder
+
+
+def draft_folders(run_folder: Path) -> list[Path]:
+    return sorted(run_folder.absolute().glob(f"{_DRAFT_PREFIX}*"))
+
+
+def discard_draft(folder: Path) -> None:
+    """The layout goes first, so that what a kill leaves of the rest is no draft."""
+    (folder / _LAYOUT).unlink(missing_ok=True)
+    remove(folder)
+
+
+@dataclass(frozen=True)
+class Draft:
+    arrays: Arrays
+    digest: str  # of the study
+    header: str  # a digest of the result's attributes, which cannot be changed once written
+
+    @classmethod
+    def open(cls, folder: Path) -> "Draft | None":
+        layout = load_record(folder / _LAYOUT)
+        if layout is None:
+            return None
+        path = folder / layout["name"]
+        if not path.exists():  # it has become the result
+            return None
+        columns = {name: StoredVariable(*column) for name, column in layout["columns"].items()}
+        kind = ZarrArrays if names_zarr(path) else NetcdfArrays
+        grid = Grid(*layout["grid"].values())  # in the order of its fields
+        return cls(kind(path, grid, columns), layout["digest"], layout["header"])
+
+    @property
+    def folder(self) -> Path:
+        return self.arrays.path.parent
+
+    @property
+    def grid(self) -> Grid:
+        return self.arrays.grid
+
+    def save_layout(self) -> None:
+        layout = {
+            "name": self.arrays.path.name,
+            "grid": asdict(self.grid),
+            "columns": self.arrays.columns,
+            "digest": self.digest,
+            "header": self.header,
+        }
+        save_record(self.folder / _LAYOUT, layout, durable=True)
+
+    def write(self, chunk: range, members: Columns) -> None:
+        """The members of one chunk, by their places."""
+        stored = self.arrays.as_stored(members)
+        self.arrays.write(chunk, stored)
+        save_record(self._receipt(chunk), {"checksum": _checksum(stored)})
+
+    def read(self, chunk: range) -> Columns:
+        return self.arrays.as_stored(
+            {name: self.arrays.read(chunk, name) for name in self.arrays.columns}
+        )
+
+    def finished_chunks(self) -> list[range]:
+        """In order. It reads them all."""
+        listed = [chunk.members for chunk in listed_chunks(self.folder, self.digest)]
+        return [chunk for chunk in listed if self._is_sound(chunk)]
+
+    def _is_sound(self, chunk: range) -> bool:
+        with suppress(OSError, ValueError):
+            found = {"checksum": _checksum(self.read(chunk))}
+            return load_record(self._receipt(chunk)) == found
+        return False
+
+    def _receipt(self, chunk: range) -> Path:
+        return Chunk(chunk.start, chunk.stop, self.digest).path(self.folder)
+
+
+class Finished(NamedTuple):
+    """The members that an unfinished run holds, as ranges."""
+
+    ranges: list[range]
+    names: list[str]
+    indices: Callable[[range], Integers]  # in rising order
+    read: Callable[[str, range], Any]  # one variable, in that order
+
+    def count_members(self) -> int:
+        return sum(map(len, self.ranges))

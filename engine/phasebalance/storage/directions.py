@@ -54,7 +54,7 @@ class Directions(NamedTuple):
         point = point[settled]
         lost_order = members["order_kept"][settled] == 0
         direction = np.asarray(members["reference_direction"][settled], float)
-        east, north = (_sums_by_point(part, point, points) for part in unit_vectors(direction))
+        east, north = (_sums_by_point(each, point, points) for each in unit_vectors(direction))
         histogram = _histogram(direction, point, points)
         return cls(
             settled=histogram.sum(axis=1),

@@ -1,4 +1,4 @@
-"""Reads members out of a dataset, a block at a time, whatever its dimensions."""
+"""Reads members out of a dataset, a batch at a time, whatever its dimensions."""
 
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -27,7 +27,7 @@ from phasebalance.progress import reading_bar
 from phasebalance.storage import old_formats
 from phasebalance.storage.standard_form import restored
 
-_BLOCK_BYTES = 2**24
+_BATCH_BYTES = 2**24
 
 Value = TypeVar("Value")
 
@@ -37,11 +37,11 @@ def member_dims(dataset: xr.Dataset) -> tuple[str, ...]:
     return tuple(sorted(map(str, dataset["status"].dims), key=lambda dim: dim != "sample"))
 
 
-def block_shape(dataset: xr.Dataset) -> dict[str, int]:
-    """Blocks of a bounded size, each of which holds consecutive members."""
+def batch_shape(dataset: xr.Dataset) -> dict[str, int]:
+    """Batches of a bounded size, each of which holds consecutive members."""
     total_bytes = sum(variable.nbytes for variable in dataset.data_vars.values())
     bytes_each = total_bytes // max(dataset["status"].size, 1)
-    room = _BLOCK_BYTES // max(bytes_each, 128)
+    room = _BATCH_BYTES // max(bytes_each, 128)
     shape = {}
     for dim in reversed(member_dims(dataset)):
         shape[dim] = max(1, min(room, dataset.sizes[dim]))
@@ -49,8 +49,8 @@ def block_shape(dataset: xr.Dataset) -> dict[str, int]:
     return dict(reversed(shape.items()))
 
 
-def block_indexers(dataset: xr.Dataset, sizes: Mapping[Any, int]) -> Iterator[dict[Any, slice]]:
-    """Every block of these sizes, with the first dimension slowest."""
+def batch_indexers(dataset: xr.Dataset, sizes: Mapping[Any, int]) -> Iterator[dict[Any, slice]]:
+    """Every batch of these sizes, with the first dimension slowest."""
     along_each = []
     for dim, length in sizes.items():
         starts = range(0, dataset.sizes[dim], length)
@@ -78,19 +78,19 @@ class Reader:
             dataset.variables[name].dtype == np.float32 for name in self._names
         )
 
-    def blocks(self) -> Iterator[Columns]:
-        return map(self._read, block_indexers(self.dataset, block_shape(self.dataset)))
+    def batches(self) -> Iterator[Columns]:
+        return map(self._read, batch_indexers(self.dataset, batch_shape(self.dataset)))
 
     def map(self, function: Callable[[Columns], Value], purpose: str) -> Iterator[Value]:
-        """Of each block in turn, on all cores, with only a block in memory for each."""
+        """Of each batch in turn, on all cores, with only a batch in memory for each."""
 
         def apply(indexers: dict[str, slice]) -> tuple[int, Value]:
-            block = self._read(indexers)
-            return size(block), function(block)
+            batch = self._read(indexers)
+            return size(batch), function(batch)
 
-        blocks = list(block_indexers(self.dataset, block_shape(self.dataset)))
+        batches = list(batch_indexers(self.dataset, batch_shape(self.dataset)))
         with reading_bar(self.count, purpose) as bar:
-            for members, value in map_on_all_cores(apply, blocks):
+            for members, value in map_on_all_cores(apply, batches):
                 bar.update(members)
                 yield value
 
@@ -154,8 +154,8 @@ class Reader:
         if SETTINGS_HASH not in self.dataset.variables:
             return False
         stored = self.dataset.variables[SETTINGS_HASH]
-        blocks = block_indexers(self.dataset, block_shape(self.dataset))
-        for indexers in blocks if index is None else [self._indexers_of(index)]:
+        batches = batch_indexers(self.dataset, batch_shape(self.dataset))
+        for indexers in batches if index is None else [self._indexers_of(index)]:
             hashes = stored.isel(indexers, missing_dims="ignore").compute(scheduler="sync").values
             if (hashes[~np.isnan(hashes)] != hash_of(self.settings)).any():
                 return True
@@ -198,17 +198,17 @@ class Reader:
         )
 
     def _stored_columns(self, indexers: dict[str, slice]) -> Columns:
-        block = {}
+        batch = {}
         for name in self._names:
             variable = self.dataset.variables[name].isel(indexers, missing_dims="ignore")
             try:
                 # Here and now: the workers of a user's cluster may not see the file.
-                block[name] = variable.to_base_variable().compute(scheduler="sync")
+                batch[name] = variable.to_base_variable().compute(scheduler="sync")
             except (OSError, RuntimeError) as error:
                 raise InputError(f"the result is damaged ({error}); run the study again") from None
-        shape = {dim: block["status"].sizes[dim] for dim in self.dims}
+        shape = {dim: batch["status"].sizes[dim] for dim in self.dims}
         columns = {}
-        for name, variable in block.items():
+        for name, variable in batch.items():
             own = {dim: variable.sizes[dim] for dim in self.variables[name].dims}
             values = variable.set_dims(shape | own).values
             columns[name] = values.reshape(prod(shape.values()), *own.values())
@@ -244,7 +244,7 @@ def _unmasked(columns: Columns, conditions: list[str]) -> Columns:
 
 
 def _require_one_law(columns: Columns, settings: Settings) -> None:
-    """A join fills with NaN what one of its parts lacks."""
+    """A join fills with NaN what one of its runs lacks."""
     optional = (*VEHICLE_PARAMETERS, *CONTROL_PARAMETERS, *COMMON_PARAMETERS)
     for name in settings.input_names if settings.is_written else optional:
         if name in columns and columns[name].dtype.kind == "f" and np.isnan(columns[name]).any():
@@ -273,7 +273,7 @@ def status_counts(dataset: xr.Dataset) -> list[int]:
         counts = restored(dataset)["count"]
         return [int(counts.isel(status=slice(status, status + 1)).sum()) for status in Status]
     totals = [0] * len(Status)
-    for indexers in block_indexers(dataset, block_shape(dataset)):
+    for indexers in batch_indexers(dataset, batch_shape(dataset)):
         values = dataset.variables["status"].isel(indexers).compute(scheduler="sync").values
         totals = [totals[status] + int(np.count_nonzero(values == status)) for status in Status]
     return totals

@@ -29,8 +29,8 @@ from xarray.core import indexing
 
 from phasebalance.errors import InputError
 from phasebalance.model.dataset import SAMPLE_ATTRIBUTES
+from phasebalance.storage.arrays import SAMPLES_AT_ONCE, Grid, sample_type
 from phasebalance.storage.atomic import lock_failure
-from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
 
 _FITS_IN_MEMORY = 2**28  # bytes
 _WORTH_COMPRESSING = 512  # values
@@ -47,8 +47,8 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def turn() -> Iterator[None]:
-    """Every call to the library is made inside this."""
+def library_lock() -> Iterator[None]:
+    """Hold the lock under which every call to the library is made."""
     with _LOCK:
         _close_waiting()
         try:
@@ -58,7 +58,7 @@ def turn() -> Iterator[None]:
 
 
 def close_soon(file: netCDF4.Dataset) -> None:
-    """Never waits, since the garbage collector may call this in the middle of a turn."""
+    """Never waits, since the garbage collector may call this while the lock is held."""
     _to_close.append(file)
     if _LOCK.acquire(blocking=False):
         try:
@@ -126,7 +126,7 @@ def _shared_handle(path: Path, stamp: _Stamp) -> _Handle:
     return handle
 
 
-class _Store(AbstractDataStore):
+class _NetcdfStore(AbstractDataStore):
     """After `close`, or in another process, it opens the file again if that is unchanged."""
 
     def __init__(self, path: Path, stamp: _Stamp) -> None:
@@ -134,13 +134,13 @@ class _Store(AbstractDataStore):
         self._handle: _Handle | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Store, (self.path, self.stamp)
+        return _NetcdfStore, (self.path, self.stamp)
 
-    def __deepcopy__(self, memo: Any) -> "_Store":
+    def __deepcopy__(self, memo: Any) -> "_NetcdfStore":
         return self
 
     def file(self) -> Any:
-        """Only for use during a turn."""
+        """The open file, for use only under `library_lock`."""
         now = None
         with suppress(OSError):
             now = _Stamp.of(self.path)
@@ -156,7 +156,7 @@ class _Store(AbstractDataStore):
         return self._handle.file
 
     def load(self) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-        with turn():
+        with library_lock():
             file = self.file()
             variables = {name: self._variable(stored) for name, stored in file.variables.items()}
             return variables, file.__dict__
@@ -169,7 +169,7 @@ class _Store(AbstractDataStore):
 
     def long_sample_range(self) -> int:
         """The number of samples, if they count from 0 and are too many to be worth reading."""
-        with turn():
+        with library_lock():
             sample = self.file().variables.get("sample")
             if sample is None or sample.dimensions != ("sample",) or len(sample) < SAMPLES_AT_ONCE:
                 return 0
@@ -177,16 +177,16 @@ class _Store(AbstractDataStore):
             return len(sample) if all(sample[place] == place for place in places) else 0
 
     def has_variable_strings(self) -> bool:
-        with turn():
+        with library_lock():
             return any(stored.dtype is str for stored in self.file().variables.values())
 
     def close(self) -> None:
-        with turn():
+        with library_lock():
             self._handle = None
 
 
 class _Array(BackendArray):
-    def __init__(self, store: _Store, stored: Any) -> None:
+    def __init__(self, store: _NetcdfStore, stored: Any) -> None:
         self.store, self.name = store, stored.name
         self.shape, self.dtype = stored.shape, stored.dtype
 
@@ -195,12 +195,12 @@ class _Array(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: Any) -> Any:
-        with turn():
+        with library_lock():
             return np.asarray(self.store.file().variables[self.name][key])
 
 
 def read(path: Path) -> xr.Dataset:
-    store = _Store(path.resolve(), _Stamp.of(path))
+    store = _NetcdfStore(path.resolve(), _Stamp.of(path))
     try:
         return _decoded(store)
     except BaseException:
@@ -208,7 +208,7 @@ def read(path: Path) -> xr.Dataset:
         raise
 
 
-def _decoded(store: _Store) -> xr.Dataset:
+def _decoded(store: _NetcdfStore) -> xr.Dataset:
     samples = store.long_sample_range()
     dataset = xr.open_dataset(
         store,
@@ -235,13 +235,13 @@ def _decoded(store: _Store) -> xr.Dataset:
 
 @contextmanager
 def _created(path: Path) -> Iterator[Any]:
-    with turn():
+    with library_lock():
         file = open_netcdf(path, "w")
     try:
         try:
             yield file
         finally:
-            with turn():
+            with library_lock():
                 file.close()
     except RuntimeError as error:
         if "NetCDF" not in str(error):
@@ -250,7 +250,7 @@ def _created(path: Path) -> Iterator[Any]:
 
 
 def _dump(dataset: xr.Dataset, file: Any, compress: bool = False) -> None:
-    dataset = dataset.compute(scheduler="sync")  # reading takes turns of its own
+    dataset = dataset.compute(scheduler="sync")  # reading takes the lock itself
     encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in dataset.coords}
     for name, variable in dataset.variables.items():
         if variable.dtype.kind in "OUT":
@@ -258,7 +258,7 @@ def _dump(dataset: xr.Dataset, file: Any, compress: bool = False) -> None:
             encoding[name] = {"dtype": "S1"}
         elif compress and name in dataset.data_vars and variable.size > _WORTH_COMPRESSING:
             encoding[name] = {"zlib": True}
-    with turn():
+    with library_lock():
         dataset.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False), encoding=encoding)
 
 
@@ -272,7 +272,7 @@ def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> d
     own_sizes = {str(dim): length for dim, length in example.sizes.items() if dim != "member"}
     with _created(path) as file:
         _dump(frame, file)
-        with turn():
+        with library_lock():
             file.set_fill_off()
             for dim, length in (own_sizes | grid.sizes).items():
                 if dim not in file.dimensions:
@@ -325,5 +325,5 @@ def _offsets(path: Path, names: list[str]) -> dict[str, int]:
     """A netCDF file is an HDF5 file, and only HDF5's own interface tells these."""
     import h5py
 
-    with turn(), h5py.File(path, "r", locking=False) as file:
+    with library_lock(), h5py.File(path, "r", locking=False) as file:
         return {name: int(file[name].id.get_offset()) for name in names}

@@ -41,9 +41,9 @@ from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import chunks
+from phasebalance.storage.arrays import Grid
+from phasebalance.storage.chunks import Finished
 from phasebalance.storage.directions import CIRCULAR_MEAN, MEASURED, bin_centres, circular_moments
-from phasebalance.storage.draft import Finished
-from phasebalance.storage.grid import Grid
 from phasebalance.storage.statistics import ROWS, Moments
 from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs

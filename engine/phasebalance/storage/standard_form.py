@@ -55,7 +55,7 @@ def with_joined_constants(dataset: xr.Dataset) -> xr.Dataset:
         if (constant := dataset.get(f"constant_{name}")) is None:
             continue
         dataset = dataset.drop_vars(f"constant_{name}")
-        if name == "omega":  # a part with ω = 0 has no such variable
+        if name == "omega":  # a run with ω = 0 has no such variable
             constant = constant.fillna(0)
         if name in dataset.data_vars:  # joined with a run in which it varies
             dataset = dataset.assign({name: dataset[name].fillna(constant)})

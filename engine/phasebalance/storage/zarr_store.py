@@ -20,7 +20,7 @@ from zarr.storage import LocalStore
 
 from phasebalance.errors import InputError
 from phasebalance.model.dataset import SAMPLE_ATTRIBUTES
-from phasebalance.storage.grid import SAMPLES_AT_ONCE, Grid, sample_type
+from phasebalance.storage.arrays import SAMPLES_AT_ONCE, Grid, sample_type
 
 JOINT_METADATA = ".zmetadata"
 # xarray hides an attribute whose name begins with _nc, so no copy that it makes inherits this one.
@@ -68,7 +68,7 @@ def lay_out(path: Path, frame: xr.Dataset, grid: Grid, example: xr.Dataset) -> d
         group.create_array(
             str(name),
             shape=(*grid.shape, *own_shape),
-            chunks=(*grid.block_shape, *own_shape),
+            chunks=(*grid.chunk_shape, *own_shape),
             dtype=variable.dtype,
             order="C",
             compressors=None,
@@ -143,7 +143,7 @@ def _least_chunk_bytes(array: dict[str, Any]) -> int:
     return prod(array["chunks"]) * np.dtype(array["dtype"]).itemsize if is_plain else 1
 
 
-class _Store(LocalStore):
+class _ZarrStore(LocalStore):
     def __init__(self, root: Path, *, read_only: bool = True) -> None:
         super().__init__(root, read_only=read_only)
         self._stamp = _stamp(root)
@@ -165,7 +165,7 @@ class _Store(LocalStore):
         return value
 
 
-def _long_sample_range(store: _Store) -> int:
+def _long_sample_range(store: _ZarrStore) -> int:
     """The number of samples, if they count from 0 and are too many to be worth reading."""
     sample: Any = zarr.open_group(store, mode="r").get("sample")
     if sample is None or sample.ndim != 1 or sample.size < SAMPLES_AT_ONCE:
@@ -175,7 +175,7 @@ def _long_sample_range(store: _Store) -> int:
 
 
 def read(path: Path) -> xr.Dataset:
-    store = _Store(path.resolve())
+    store = _ZarrStore(path.resolve())
     samples = _long_sample_range(store)
     dataset = xr.open_dataset(
         store,  # type: ignore[arg-type]

@@ -27,8 +27,8 @@ from phasebalance.progress import time_shown
 from phasebalance.simulation import accuracy, step_rule
 from phasebalance.simulation.accuracy import sample_size
 from phasebalance.simulation.integration import history_bytes, integrate, require_memory
+from phasebalance.storage.arrays import Grid
 from phasebalance.storage.chunks import Chunk
-from phasebalance.storage.grid import Grid
 from phasebalance.storage.statistics import most_bins
 from phasebalance.storage.summary import pools_its_grid
 from phasebalance.study.study import Study
@@ -213,7 +213,7 @@ def whole_batches(grid: Grid) -> Cut:
     def cut(gap: range, most: int) -> int:
         if most >= len(gap):
             return gap.stop
-        return max(grid.block_at(gap.start).stop, grid.block_at(gap.start + most).start)
+        return max(grid.chunk_at(gap.start).stop, grid.chunk_at(gap.start + most).start)
 
     return cut
 

@@ -21,12 +21,15 @@ from phasebalance.model.inputs import whole
 from phasebalance.progress import progress_bar
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.arrays import names_zarr
-from phasebalance.storage.assembly import MemberAssembly, SummaryAssembly
 from phasebalance.storage.atomic import locked
 from phasebalance.storage.chunks import Chunk
-from phasebalance.storage.opening import open_result, open_unchunked
-from phasebalance.storage.output import FINGERPRINT, Output
-from phasebalance.storage.result_file import open_file, require_place_for_result
+from phasebalance.storage.output import FINGERPRINT, MemberAssembly, Output, SummaryAssembly
+from phasebalance.storage.result_file import (
+    open_file,
+    open_result,
+    open_unchunked,
+    require_place_for_result,
+)
 from phasebalance.study.schema import Stop
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures, task

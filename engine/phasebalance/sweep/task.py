@@ -15,12 +15,10 @@ from phasebalance.model.dataset import constant_columns, hash_of, variables_of
 from phasebalance.model.variables import SETTINGS_HASH
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
-from phasebalance.storage.chunks import Chunk
-from phasebalance.storage.draft import Draft
-from phasebalance.storage.grid import Grid
+from phasebalance.storage.arrays import Grid
+from phasebalance.storage.chunks import Chunk, Draft
 from phasebalance.storage.output import FINGERPRINT
-from phasebalance.storage.summary import Summary
-from phasebalance.storage.tree import Tree, deposit
+from phasebalance.storage.summary import MergeTree, Summary, deposit
 from phasebalance.study.study import Study
 from phasebalance.sweep import failures
 from phasebalance.verdicts.check import claims_of
@@ -90,7 +88,7 @@ def members_at(
 
 def summary_of(study: Study, accuracy: Accuracy, members: range, batch: int) -> Summary:
     points = Cells.for_grid(study.points, study.sampler).points
-    tree = Tree()
+    tree = MergeTree()
     for start in range(members.start, members.stop, batch):
         some = outcomes(study, np.arange(start, min(start + batch, members.stop)))
         tree.add(start, Summary.of(some, study.settings, points, _tallies(study, accuracy, some)))
@@ -112,7 +110,7 @@ def _keep_members(
     if not job.workers_write:
         return members_at(study, draft.grid, chunk.members, accuracy)
     total = Census()
-    for batch in draft.grid.blocks(chunk.start, chunk.stop):
+    for batch in draft.grid.chunks(chunk.start, chunk.stop):
         members, census = members_at(study, draft.grid, batch, accuracy)
         if not job.marker.exists():
             raise InputError("its run has ended, or the run's folder has been removed")

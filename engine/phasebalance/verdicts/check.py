@@ -32,7 +32,7 @@ from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import may_count_again, upgraded_tallies
 from phasebalance.storage.standard_form import require_dataset
-from phasebalance.storage.tallies import tallies_as_stored
+from phasebalance.storage.summary import tallies_as_stored
 from phasebalance.study.files import parse
 from phasebalance.study.study import Study
 from phasebalance.text import suggestion

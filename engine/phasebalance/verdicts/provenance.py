@@ -75,7 +75,7 @@ class Provenance:
         if reader.has_other_settings():
             return cls(sampler, stored or Accuracy(), OTHER_RUN, [])
         if study and stored and stored.changes and _is_whole(reader, study):
-            first = next(reader.blocks())
+            first = next(reader.batches())
             tried = select(first, slice(min(_TRIED_WHEN_WHOLE, stored.members)))
             return cls(sampler, stored, _doubt(tried, reader, MOST_ENDING_OTHERWISE), [])
         tried = spread_members(reader)
@@ -139,7 +139,7 @@ def spread_members(reader: Reader) -> Columns:
         unmasked = int(reader.dataset["status"].count().compute(scheduler="sync"))
         share *= reader.count / max(unmasked, 1)
     picked, seen = [], 0
-    for batch in reader.blocks():
+    for batch in reader.batches():
         places = seen + np.arange(size(batch))
         picked.append(select(batch, places * GOLDEN % 1 < share))
         seen += size(batch)
@@ -181,7 +181,7 @@ def _doubt_without_hashes(members: Columns, reader: Reader, random: bool) -> str
     if reader.settings.is_written or "study" not in dataset.attrs or not is_constant:
         return ""
     points = reader.count // dataset.sizes["sample"] if random and "sample" in reader.dims else 1
-    fits = old_formats.gain_error_fits(reader.blocks(), points, random)
+    fits = old_formats.gain_error_fits(reader.batches(), points, random)
     return "" if fits else old_formats.OTHER_GAIN_ERROR
 
 
