@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import phasebalance as pb
-from phasebalance.report.paper import try_paper
+from phasebalance.paper import try_paper
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.result_file import write_dataset
 from phasebalance.study.files import bundled_studies

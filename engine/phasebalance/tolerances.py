@@ -25,6 +25,9 @@ HALF_TURN_ALLOWANCE = 1e-10
 DEFAULT_TOLERANCE = 1e-9
 """The distance from its goal at which a group of a built-in law has settled."""
 
+VISIBLY_SETTLED = 1e-3
+"""The tolerance from which a group looks settled in a figure, so that its paths may end."""
+
 FINEST_TOLERANCE = 1e-14
 """Rounding keeps an order parameter from falling much lower."""
 
@@ -48,6 +51,10 @@ LARGEST_HEADING = 1e6
 
 LARGEST_FACTOR = 1e6
 """Of a speed, or of a harmonic's weight. Several of them multiply a gain."""
+
+CAUCHY_REACH = 1e4
+"""In half-widths. A member's step follows its fastest agent, so Cauchy's tails must end somewhere.
+6 draws in 100,000 lie beyond, and are put there."""
 
 # Steps and their errors
 

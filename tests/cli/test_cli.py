@@ -8,7 +8,7 @@ import sys
 import phasebalance as pb
 import pytest
 from helpers import ERRORS
-from phasebalance.report.paper import Trial
+from phasebalance.paper import PaperVerdicts
 from phasebalance.text import wrapped_command, wrapped_table
 
 
@@ -31,7 +31,7 @@ def test_a_new_study_runs_as_it_is(cli, tmp_path):
 
 def test_the_papers_table_fits_and_leads_with_what_was_found():
     group = pb.simulate([0, 1], [1, 2])
-    text = Trial([(verdict, "pair") for verdict in pb.check(group).applicable()], []).text()
+    text = PaperVerdicts([(verdict, "pair") for verdict in pb.check(group).applicable()], []).text()
     assert re.match(r"The paper's claims. Of the \d+ claims that apply, \d+ hold", text)
     assert max(map(len, text.splitlines())) <= 100
 

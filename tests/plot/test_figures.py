@@ -7,7 +7,7 @@ import phasebalance as pb
 import pytest
 from helpers import AWKWARD_TITLE, ERRORS, WIDE, run
 from matplotlib.figure import Figure
-from phasebalance.plot.style import drawn
+from phasebalance.plot.style import draw_figure
 
 
 def new_axes():
@@ -79,7 +79,7 @@ def test_the_map_of_first_failures():
 
 
 def test_a_long_legend_stays_within_the_figure():
-    figure = drawn(pb.plot.reachable_set, run(WIDE))
+    figure = draw_figure(pb.plot.reachable_set, run(WIDE))
     figure.draw_without_rendering()
     (ax,) = figure.axes
     assert ax.get_legend().get_window_extent().x1 <= figure.bbox.x1

@@ -394,7 +394,7 @@ def test_among_several_graphs_the_study_names_one(read, kind):
 
 @pytest.mark.parametrize("kind", [*SEVERAL, "gzip"])
 def test_nothing_unpacks_beyond_the_limit(read, monkeypatch, kind):
-    for module in ("graph_files", "graph_table", "matrix_files"):
+    for module in ("graph_files", "graph_table"):
         monkeypatch.setattr(f"phasebalance.readers.{module}.LARGEST_GRAPH_FILE", 10_000)
     large = UNDIRECTED if kind == "xlsx" else np.zeros((200, 200))
     content = gzip.compress(large.tobytes()) if kind == "gzip" else SEVERAL[kind](A=large)

@@ -6,7 +6,7 @@ import pytest
 from helpers import ERRORS, run
 from phasebalance.model import limits
 from phasebalance.readers import member_table
-from phasebalance.readers.member_titles import BuiltInTitles
+from phasebalance.readers.member_table import BuiltInTitles
 from phasebalance.study.study import Study
 from phasebalance.sweep.cluster import local_cluster
 

@@ -12,8 +12,8 @@ import pytest
 from helpers import ROOT, population, run
 from phasebalance.claims.batch import Batch
 from phasebalance.model.settings import parameters
+from phasebalance.plot.balance import direction_shifts
 from phasebalance.plot.synchrony import twist_counts
-from phasebalance.plot.vehicles import direction_shifts
 from phasebalance.simulation.accuracy import estimate
 from phasebalance.storage.members import Reader
 from phasebalance.theorems import general_law

@@ -5,7 +5,7 @@ import phasebalance as pb
 import pytest
 from helpers import run
 from phasebalance.claims import statistics
-from phasebalance.study.samplers import sobol_uniforms
+from phasebalance.study.sources import sobol_uniforms
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_3_perturbation_bound import (
     BINS,
     PERTURBATION_DISTRIBUTION,

@@ -16,7 +16,7 @@ import xarray as xr
 from phasebalance.errors import InputError
 from phasebalance.language.syntax import Node, parse_expression
 from phasebalance.language.terms import OVER_TIME
-from phasebalance.model.columns import Columns, Flags, Floats
+from phasebalance.model.columns import Columns, Flags, Floats, Status, agent_count
 from phasebalance.model.dataset import is_summary, member_dataset
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.simulation import step_rule
@@ -24,9 +24,12 @@ from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index
 from phasebalance.storage.standard_form import require_dataset, require_variables
 from phasebalance.study.study import Study
+from phasebalance.tolerances import VISIBLY_SETTLED
 from phasebalance.verdicts.provenance import require_own_constants, require_own_settings
 
 _TIMES = 400
+_FIGURE_TIMES = 600
+_MOST_GROWTH = 100  # of the states of a member that diverges, as far as it is drawn
 
 _WINDOWS = 150
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
@@ -103,6 +106,41 @@ def _time_to_record(member: Columns, settings: Settings) -> float:
     settled = integrate(member, settings)["settling_time"][0]
     pull = step_rule.pull(member, settings)
     return float(settled if settled > 0 else 40 / (pull.item() or 1))
+
+
+def record_member(member: Columns, settings: Settings, whole_run: bool = True) -> xr.Dataset:
+    """Run one member again and record its states, for its whole run or while it visibly moves."""
+    end = settings.duration
+    if not settings.is_written and not (whole_run and end):
+        brief = integrate(
+            member, replace(settings, tolerance=max(VISIBLY_SETTLED, settings.tolerance))
+        )
+        if brief["status"].item() == Status.SETTLED and brief["settling_time"].item() > 0:
+            end = min(1.2 * brief["settling_time"].item(), end or np.inf)
+    if not settings.is_written and "initial_x" not in member and "noise" not in member:
+        row = np.arange(agent_count(member), dtype=float)[None]  # any start shows the headings
+        member = member | {"initial_x": row, "initial_y": np.zeros_like(row)}
+    group = record_until(member, settings, end)
+    if group["status"].item() != Status.DIVERGED:
+        return group
+    for back in (0, 0, 1):  # closer and closer to the blow-up, and at last just short of it
+        moment = np.clip(_moments_in_range(group, settings) - back, 1, _FIGURE_TIMES - 1)
+        group = record_until(member, settings, float(group["time"][moment]))
+    return group
+
+
+def record_until(member: Columns, settings: Settings, end: float | None) -> xr.Dataset:
+    """Run one member again and record its states up to a time, or by default as `replay` does."""
+    times = np.linspace(0, end, _FIGURE_TIMES) if end else None
+    return member_dataset(*with_trajectory(member, replace(settings, times=None), times))
+
+
+def _moments_in_range(group: xr.Dataset, settings: Settings) -> int:
+    """How many of the recorded moments come before a state outgrows what a figure can show."""
+    states = np.stack([group[name].values[0] for name in settings.states if name in group])
+    sizes = np.abs(states).max(axis=(0, 2))
+    in_range = sizes <= _MOST_GROWTH * (1 + sizes[0])
+    return int(np.cumprod(in_range).sum())
 
 
 class Phrase(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim, place_in_bound
 from phasebalance.claims.decision import Assessment
+from phasebalance.machine import map_on_all_cores
 from phasebalance.model.columns import (
     SCRAMBLES,
     Columns,
@@ -21,7 +22,6 @@ from phasebalance.model.columns import (
     size,
 )
 from phasebalance.model.settings import Settings
-from phasebalance.parallel import map_on_all_cores
 from phasebalance.progress import reading_bar
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
 from phasebalance.simulation.integration import integrate

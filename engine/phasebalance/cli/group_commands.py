@@ -1,6 +1,9 @@
-"""The commands about one group."""
+"""The commands about one group: `simulate`, `replay` and `design`."""
 
 import json
+import re
+import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,15 +16,17 @@ import phasebalance as pb
 from phasebalance import theory
 from phasebalance.analysis.replay import with_noise_key
 from phasebalance.claims.batch import Batch
-from phasebalance.cli.law_options import law_arguments
-from phasebalance.errors import InputError
+from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.built_in import describe, ensemble
 from phasebalance.model.columns import Status, select
 from phasebalance.model.dataset import is_summary, is_written, settings_of, summarised_names
+from phasebalance.model.graph import Graph, descriptions, doubts
 from phasebalance.model.inputs import relative_error
 from phasebalance.model.links import IMPERFECTIONS
 from phasebalance.model.settings import parameters
+from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.simulation.accuracy import estimate
+from phasebalance.simulation.api import simulate_with_paths
 from phasebalance.storage.atomic import require_writable
 from phasebalance.storage.members import Reader
 from phasebalance.storage.result_file import (
@@ -32,11 +37,21 @@ from phasebalance.storage.result_file import (
 )
 from phasebalance.study.files import parse
 from phasebalance.study.member_file import member_as_study
+from phasebalance.study.network import (
+    build_graphs,
+    graph_from_list,
+    graphs_in_files,
+    notes_on_network,
+    wanted_graphs,
+)
+from phasebalance.study.schema import Network
 from phasebalance.study.study import Study
-from phasebalance.text import listed, percent, text_table
+from phasebalance.text import PLAIN_MINUS, listed, percent, text_table
 from phasebalance.theorems.catalogue import CLAIMS
 from phasebalance.theorems.hypotheses import IDEAL
 from phasebalance.verdicts.verdict import amount
+
+_NETWORK_KEYS = ("graph", "directed", "rows", "order", "parallel", "part")
 
 
 def _positions(options: Namespace) -> Any:
@@ -175,19 +190,19 @@ def simulate(options: Namespace) -> None:
     headings = np.radians(options.headings)
     gains = options.gains[0] if len(options.gains) == 1 else options.gains
     names = ("omega", "tolerance", "step", "duration", "max_steps", "method", "accuracy")
-    settings = {name: getattr(options, name) for name in names} | law_arguments(options)
+    settings = {name: getattr(options, name) for name in names} | _law_arguments(options)
     if (options.nominal_gains is None) != (options.gain_error is None):
         raise InputError("give --nominal-gains and --gain-error together")
     dataset = pb.simulate(headings, gains, positions=_positions(options), **settings)
     if options.noise_key is not None:
         dataset = with_noise_key(dataset, options.noise_key)
-        settings["noise_key"] = options.noise_key
     _print_group(_with_nominal_gains(dataset, options), options.json)
     if options.out or options.plot or options.animate:
         from phasebalance.plot.style import new_figure, require_format
-        from phasebalance.report.figures import with_paths
 
-        dataset = with_paths(headings, gains, _positions(options), **settings)
+        dataset = simulate_with_paths(headings, gains, _positions(options), **settings)
+        if options.noise_key is not None:
+            dataset = with_noise_key(dataset, options.noise_key)
         dataset = _with_nominal_gains(dataset, options)
         _save(dataset, options)
         if options.animate:
@@ -257,3 +272,85 @@ def design(options: Namespace) -> None:
         figure = new_figure()
         plan.plot(figure.add_subplot())
         save(figure, options.plot)
+
+
+def _law_arguments(options: Namespace) -> dict[str, Any]:
+    """The arguments of `pb.simulate` that the options for the general law give."""
+    given = {"law": _law(options.law), "graph": _graph(options)}
+    for name in ("normalise", "seed", "measure", *VEHICLE_PARAMETERS):
+        value = getattr(options, name)
+        is_list = value and name in VEHICLE_PARAMETERS and VEHICLE_PARAMETERS[name].dims
+        given[name] = np.squeeze(value) if is_list else value
+    if options.noise_key is not None and not (options.noise and 0 <= options.noise_key < 2**52):
+        raise InputError("--noise-key needs --noise, and a key as a result has it, below 2**52")
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _law(text: str) -> Any:
+    """A list of weights, or else a name."""
+    words = text.translate(PLAIN_MINUS).strip("[]() ").replace(",", " ").split()
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return text
+
+
+def _graph(options: Namespace) -> Graph | None:
+    agents = len(options.headings)
+    if options.edges:
+        return _graph_of_edges(options.edges, agents)
+    if options.graph is None:
+        return None
+    network = _network(options)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            files = graphs_in_files(network, Path())
+    except InputError as error:
+        raise InputError(_for_the_command_line(str(error))) from None
+    built = build_graphs(wanted_graphs(network), files, agents, seed=0)
+    notes = [str(warning.message) for warning in caught]
+    notes += notes_on_network(network, files, by_place=["--headings"])
+    notes += doubts(files, options.normalise)
+    for note in notes:
+        warnings.warn(_for_the_command_line(note), StudyWarning, stacklevel=2)
+    for line in descriptions(files):
+        print(f"phasebalance: {line}", file=sys.stderr)
+    return next(iter(built), None)
+
+
+def _network(options: Namespace) -> Network:
+    given = {key: getattr(options, key) for key in _NETWORK_KEYS} | {"format": options.graph_format}
+    try:
+        if options.columns:
+            pairs = (word.split("=", 1) for word in options.columns)
+            given["columns"] = {role: _column(title) for role, title in pairs}
+        return Network(**{key: value for key, value in given.items() if value is not None})
+    except ValueError:
+        raise InputError(
+            "--columns: write source=TITLE and target=TITLE, or weight=TITLE, or all three"
+        ) from None
+
+
+def _column(title: str) -> str | int | bool:
+    return int(title) if title.isdecimal() else False if title == "false" else title
+
+
+def _for_the_command_line(message: str) -> str:
+    """With options in place of a study's keys."""
+    message = re.sub(r"[Uu]nder \[network\], | under \[network\]", "", message)
+    message = re.sub(r"columns = \{ (.*?) \}", _as_columns_option, message)
+    message = message.replace("format = ", "--graph-format ")
+    message = message.replace("directed = true", "--directed")
+    message = message.replace("directed = false", "--no-directed")
+    message = re.sub(r"\b(graph|rows|order|parallel|part|normalise) = ", r"--\1 ", message)
+    return re.sub(r"\bnetwork\.(graph|directed|columns|order|parallel|part)\b", r"--\1", message)
+
+
+def _as_columns_option(table: re.Match[str]) -> str:
+    return "--columns " + re.sub(r"(?:, )?\b(source|target|weight) = ", r" \1=", table[1]).strip()
+
+
+def _graph_of_edges(numbers: list[float], agents: int) -> Graph:
+    if len(numbers) % 3:
+        raise InputError("--edges: give three numbers for each edge: sender, listener and weight")
+    return graph_from_list("--edges", np.reshape(numbers, (-1, 3)).tolist(), agents)

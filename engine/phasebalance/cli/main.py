@@ -13,24 +13,12 @@ from typing import Any
 from phasebalance.cli.parser import build_parser
 from phasebalance.errors import InputError, StudyWarning, UnreachableError
 
-_MODULES = {
-    "new": "study_commands",
-    "run": "study_commands",
-    "paper": "study_commands",
-    "check": "result_commands",
-    "report": "result_commands",
-    "plot": "result_commands",
-    "export": "result_commands",
-    "compare": "result_commands",
-    "convert": "result_commands",
-    "rare": "question_commands",
-    "threshold": "question_commands",
-    "sensitivity": "question_commands",
-    "tune": "question_commands",
-    "simulate": "group_commands",
-    "design": "group_commands",
-    "replay": "group_commands",
+_COMMANDS = {
+    "study_commands": ("new", "run", "paper", "rare", "threshold", "sensitivity", "tune"),
+    "result_commands": ("check", "report", "plot", "export", "compare", "convert"),
+    "group_commands": ("simulate", "design", "replay"),
 }
+_MODULES = {command: module for module, commands in _COMMANDS.items() for command in commands}
 _RESUMABLE = ("run", "paper")
 _LONGEST_MESSAGE = 1600
 _GO_ON = "Finished members are saved; run the same command again to resume."

@@ -8,7 +8,9 @@ from typing import Any
 
 from phasebalance import __version__
 from phasebalance.errors import InputError
+from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.text import PLAIN_MINUS, user_path
+from phasebalance.tolerances import DEFAULT_TOLERANCE
 
 
 class _FigureNames:
@@ -72,6 +74,10 @@ class _List(argparse.Action):
 
 def _list(command: Any, *names: str, **options: Any) -> None:
     command.add_argument(*names, nargs="+", action=_List, **({"metavar": "LIST"} | options))
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _group_options(command: Any) -> None:
@@ -201,10 +207,12 @@ def _law_options(command: Any) -> None:
     command.add_argument("--parallel", choices=("add", "once"), help="for edges listed again")
     command.add_argument("--part", help="of a file that holds several sheets, matrices or graphs")
     command.add_argument("--normalise", help="agents, degree or none")
-    _list(command, "--detuning", help="in rad/s: one for each agent, or one for all")
-    _list(command, "--speeds", help="one for each agent, or one for all")
-    command.add_argument("--max-turn-rate", type=_number, metavar="RAD/S")
-    command.add_argument("--noise", type=_number, metavar="D", help="needs --duration")
+    for name, parameter in VEHICLE_PARAMETERS.items():
+        flag, about = _flag(name), f"{parameter.long_name} ({parameter.units})"
+        if parameter.dims:
+            _list(command, flag, help=f"{about}: one for each agent, or one for all")
+        else:
+            command.add_argument(flag, type=_number, metavar="NUMBER", help=about)
     stream = command.add_mutually_exclusive_group()
     stream.add_argument("--seed", type=_whole, help="of the noise")
     stream.add_argument("--noise-key", type=_whole, metavar="KEY", help="of a study's member")
@@ -273,7 +281,7 @@ def _group_commands(add: Any) -> None:
         "--law", default="balance", help="balance, splay, sync, or weights, as 1,0.5"
     )
     _law_options(simulate)
-    simulate.add_argument("--tolerance", type=_number, default=1e-9)
+    simulate.add_argument("--tolerance", type=_number, default=DEFAULT_TOLERANCE)
     simulate.add_argument("--method", default="rk4", help="rk4 or taylor")
     simulate.add_argument(
         "--accuracy", type=_number, help="for taylor: the error allowed in a step"
@@ -288,8 +296,11 @@ def _group_commands(add: Any) -> None:
 
     design = add("design", "find gains for a wanted direction or meeting point")
     _group_options(design)
-    for name in ("law", "graph", "edges", "normalise", "detuning", "speeds", "noise", "measure"):
-        design.add_argument(f"--{name}", nargs="*", action=_NotForDesign, help=argparse.SUPPRESS)
+    for name in ("law", "graph", "edges", "normalise", "measure", *VEHICLE_PARAMETERS):
+        if name != "max_turn_rate":
+            design.add_argument(
+                _flag(name), nargs="*", action=_NotForDesign, help=argparse.SUPPRESS
+            )
     design.add_argument("--direction", "--target", type=_number, metavar="DEGREES")
     _list(
         design, "--point", metavar="X,Y", help="where the centroid should rest; needs --positions"

@@ -1,14 +1,22 @@
-"""The commands that make and run studies."""
+"""The commands that make a study, run it, or ask a question of it."""
 
+import json
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import phasebalance as pb
 from phasebalance.errors import InputError
 from phasebalance.text import counted, suggestion
+
+if TYPE_CHECKING:
+    from phasebalance.inquiry.question import Answer
+
+Kind = TypeVar("Kind", bound="Answer")
 
 
 def new(options: Namespace) -> None:
@@ -66,11 +74,11 @@ def run(options: Namespace) -> int:
 
 def paper(options: Namespace) -> int:
     from phasebalance.cli.result_commands import complain
-    from phasebalance.report.paper import try_paper
+    from phasebalance.paper import try_paper
 
-    trial = try_paper(options.out, f".{options.format}", options.workers, options.overwrite)
-    print(f"{trial.text()}\n\nThe results, the figures and this table are in {options.out}")
-    return complain(trial.surprises)
+    found = try_paper(options.out, f".{options.format}", options.workers, options.overwrite)
+    print(f"{found.text()}\n\nThe results, the figures and this table are in {options.out}")
+    return complain(found.surprises)
 
 
 def client_of(options: Namespace) -> AbstractContextManager[Any]:
@@ -86,3 +94,59 @@ def client_of(options: Namespace) -> AbstractContextManager[Any]:
     if tls and not options.scheduler:
         raise InputError("the --tls options need --scheduler")
     return connected(options.scheduler, tls) if options.scheduler else nullcontext()
+
+
+def _ask(question: Callable[..., Kind], options: Namespace, *names: str) -> Kind:
+    """Prints the answer. `names` are the options that this question has beside the common ones."""
+    from phasebalance.cli.result_commands import save_counterexample
+
+    given: dict[str, Any] = {name: getattr(options, name) for name in (*names, "seed", "workers")}
+    given = {name: value for name, value in given.items() if value is not None}
+    with client_of(options) as client:
+        answer = question(options.study, client=client, **given)
+    if example := getattr(answer, "counterexample", None):
+        stem = options.study.with_suffix(f".{options.command}")
+        save_counterexample(example, vars(answer)["claim"], stem)
+    print(json.dumps(answer.to_dict(), indent=2) if options.json else answer)
+    return answer
+
+
+def rare(options: Namespace) -> None:
+    _ask(pb.rare, options, "claim", "require", "when", "members")
+
+
+def threshold(options: Namespace) -> None:
+    _ask(pb.threshold, options, "claim", "require", "when", "vary", "rate", "samples")
+
+
+def _blank_figure(options: Namespace) -> Any:
+    """For `--plot`, whose file is checked before the work starts."""
+    if not options.plot:
+        return None
+    from phasebalance.plot.style import new_figure, require_format
+
+    require_format(options.plot)
+    return new_figure()
+
+
+def sensitivity(options: Namespace) -> None:
+    figure = _blank_figure(options)
+    answer = _ask(pb.sensitivity, options, "of", "groups", "samples")
+    if figure:
+        from phasebalance.plot.style import save
+
+        pb.plot.sobol_indices(answer, ax=figure.add_subplot())
+        save(figure, options.plot)
+
+
+def tune(options: Namespace) -> int:
+    figure = _blank_figure(options)
+    names = ("vary", "minimise", "claim", "require", "when", "below", "samples")
+    answer = _ask(pb.tune, options, *names)
+    if figure:
+        from phasebalance.plot.answers import panels_on
+        from phasebalance.plot.style import save
+
+        pb.plot.along_parameters(answer, ax=panels_on(figure, len(answer.along)))
+        save(figure, options.plot)
+    return 0 if answer.best else 1

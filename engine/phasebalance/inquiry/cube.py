@@ -134,15 +134,11 @@ class Cube:
         return {name: source for name, source in sources.items() if source.drawn}
 
     def names(self) -> list[str]:
-        """Of the dimensions. The error in agent 2's gain is gain_2, unless that name is taken."""
+        """The names of the dimensions."""
         axes = [axis.name for axis in self.study.axes]
         by_place = {source.place: name for name, source in self._draws().items()}
         names = axes + [by_place[place] for place in sorted(by_place)]
-        agents = range(1, self.dimensions - len(names) + 1)
-        errors = [f"gain_{agent}" for agent in agents]
-        if set(errors) & set(names):
-            errors = [f"gain_error_{agent}" for agent in agents]
-        return names + errors
+        return names + self.study.population.further_draws(names)
 
     def unbounded(self) -> list[int]:
         """The dimensions whose distributions have no ends."""

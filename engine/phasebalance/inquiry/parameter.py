@@ -10,23 +10,16 @@ from typing import Any, NamedTuple
 from phasebalance.errors import InputError
 from phasebalance.model.inputs import number
 from phasebalance.model.links import LINK_KEYS
+from phasebalance.model.variables import Variable
 from phasebalance.study.study import Study
 from phasebalance.text import PLAIN_MINUS, suggestion
 
 Range = str | tuple[str, float, float]
 Ranges = Range | Sequence[Range] | Mapping[str, tuple[float, float]]
 File = dict[str, Any]  # a study file's keys and sections
-
-_LINKS = {name: key for key, name in LINK_KEYS.items()}
-_BUILT_IN_COMMON = (
-    *("gain_error", "gain_scale", "omega", "max_turn_rate", "noise"),
-    *("control_period", "control_delay"),
-)
-_BUILT_IN_OWN = {"gain": "gains", "heading": "headings", "detuning": "detuning", "speeds": "speeds"}
-_UNLESS_GIVEN = {"detuning": 0.0, "speeds": 1.0}
 _UNITS = ("_deg", "_rad", "")
 _AXES = {"values", "linspace", "geomspace", "cases"}
-_FORM = "write it as NAME=LOW:HIGH, such as gain_error=0:0.9"
+_FORM = "write it as NAME=LOW:HIGH, such as link_delay=0:2"
 
 
 class Parameter(NamedTuple):
@@ -70,57 +63,54 @@ def listed_values(values: Mapping[str, float]) -> str:
 
 
 class _Name(NamedTuple):
-    """Of a name such as heading_2_deg."""
+    """A name such as heading_2_deg, taken apart."""
 
     stem: str
     agent: int | None
     unit: str
 
 
-def _names(study: Study) -> tuple[list[str], list[str]]:
-    """What each agent has, and what the group has."""
-    if study.settings.is_written:
-        return list(study.population.each_agent), [*study.settings.group_parameters, *_LINKS]
-    return [*_BUILT_IN_OWN, "x", "y"], [*_BUILT_IN_COMMON, *_LINKS]
+def _settable(study: Study) -> dict[str, Variable]:
+    """All that the study's file can give, by name. A start goes by the name of its state."""
+    starts = {f"initial_{state}": state for state in study.settings.states}
+    inputs = study.settings.inputs
+    return {starts.get(name, name): each for name, each in inputs.items() if each.key}
 
 
 def _split_name(study: Study, typed: str) -> _Name:
-    own, common = _names(study)
-    angles = study.settings.law.angles if study.settings.is_written else ["heading"]
+    known = _settable(study)
+    plurals = {
+        f"{stem}s": stem for stem, each in known.items() if each.key_in_section == f"{stem}s"
+    }
     name = unicodedata.normalize("NFC", typed)
-    if not study.settings.is_written:
-        name = re.sub(r"^(gain|heading)s(?=_|$)", r"\1", name)
     for spelling in (name, name.removeprefix("initial_")):
         for unit in ("", "_deg", "_rad"):
             rest = spelling.removesuffix(unit)
-            if rest in own + common and (rest in angles or not unit):
-                return _Name(rest, None, unit)
-            stem, _, agent = rest.rpartition("_")
-            if stem in own and re.fullmatch("[0-9]{1,9}", agent) and (stem in angles or not unit):
-                return _Name(stem, int(agent), unit)
-    fix = f"write link_{name}" if name in LINK_KEYS else suggestion(name, own + common)
+            readings: list[tuple[str, int | None]] = [(rest, None)]
+            if numbered := re.fullmatch("(.*)_([0-9]{1,9})", rest):
+                readings.append((numbered[1], int(numbered[2])))
+            for stem, agent in readings:
+                stem = plurals.get(stem, stem)
+                found = known.get(stem)
+                if found and (found.is_angle or not unit) and (found.dims or agent is None):
+                    return _Name(stem, agent, unit)
+    fix = f"write link_{name}" if name in LINK_KEYS else suggestion(name, known)
     raise InputError(f"vary: there is no parameter {typed:.60}; {fix}")
 
 
 def _set(study: Study, file: File, name: str, value: float) -> None:
     stem, agent, unit = _split_name(study, name)
-    is_written = study.settings.is_written
+    parameter = _settable(study)[stem]
+    section, key = file.setdefault(parameter.section, {}), parameter.key_in_section
     if agent is not None and not 1 <= agent <= study.agents:
         raise InputError(f"vary: number the agents from 1 to {study.agents}; got {agent}")
-    if stem in _LINKS:
-        file.setdefault("network", {})[_LINKS[stem]] = value
-        return
-    if not is_written and stem in ("x", "y"):
-        _set_position(study, file["agents"], name, value)
-        return
-    if not is_written and stem == "heading" and not unit:
-        raise InputError(f"vary: give the unit, as {name}_deg or {name}_rad")
-    section = file["agents"]
-    if is_written and stem in study.settings.group_parameters:
-        section = file.setdefault("group", {})
-    key = stem if is_written else _BUILT_IN_OWN.get(stem, stem)
-    is_angle = stem in (study.settings.law.angles if is_written else ["heading"])
-    units = _UNITS if is_angle else ("",)
+    if not study.settings.is_written:
+        if key == "positions":
+            _set_position(study, section, name, value)
+            return
+        if parameter.is_angle and not unit:
+            raise InputError(f"vary: give the unit, as {name}_deg or {name}_rad")
+    units = _UNITS if parameter.is_angle else ("",)
     own_unit = next((each for each in units if key + each in section), unit)
     if (unit == "_deg") != (own_unit == "_deg"):
         value = radians(value) if unit == "_deg" else degrees(value)
@@ -128,8 +118,7 @@ def _set(study: Study, file: File, name: str, value: float) -> None:
     if agent is None:
         section[key] = value
         return
-    given = section.get(key, None if is_written else _UNLESS_GIVEN.get(key))
-    section[key] = _for_each(given, study.agents, name, key)
+    section[key] = _for_each(section.get(key, parameter.neutral), study.agents, name, key)
     section[key][agent - 1] = value
 
 

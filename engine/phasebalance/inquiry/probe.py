@@ -24,6 +24,7 @@ from phasebalance.claims.tally import Doubts
 from phasebalance.errors import InputError
 from phasebalance.inquiry.cube import Cube, Measures
 from phasebalance.inquiry.question import Workers
+from phasebalance.model.built_in import ideal_twins
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.model.settings import is_classic
 from phasebalance.model.variables import CONTROL_PARAMETERS, LINK_PARAMETERS
@@ -181,7 +182,7 @@ def _borders(batch: Batch, claim: Claim) -> list[Floats]:
     if _has_slots(batch):
         settings = replace(batch.settings, method="taylor", step=None, accuracy=None)
         settings = replace(settings, measure=(), measures=())
-        bare = {name: batch.columns[name] for name in ("initial_heading", "gain", "omega")}
+        bare = ideal_twins(batch.columns)
         return [Scheme(settings, BORDER_ACCURACY, 1).finished(bare).border_distance()]
     is_built_in = not batch.settings.is_written
     if is_built_in and isinstance(claim, Requirement) and "order_kept" in claim.variables:

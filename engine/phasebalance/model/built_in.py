@@ -38,6 +38,7 @@ from phasebalance.model.variables import (
     PARAMETERS,
     PATH,
     VEHICLE_PARAMETERS,
+    turn_rate,
 )
 from phasebalance.text import listed
 from phasebalance.tolerances import (
@@ -59,6 +60,9 @@ PATHS = tuple(name for name, each in OUTCOMES.items() if each.dims == PATH)
 
 SCALED_BY = {"gain_scale": ("gain", "nominal_gain", "gain_error")}
 """Variables that are known at the start, each with the parameters that must agree with it."""
+
+APPLIED_IN_AN_EXPORT = ("gain_error", "gain_scale", "gain_case")
+"""The columns of an exported table that its gains already allow for."""
 
 BEFORE_ERRORS = {"gain_scale", "nominal_gain", "gain_error"}
 """What says how a member's gains came about, and not what they are."""
@@ -213,6 +217,11 @@ def ensemble(
     return columns | {name: full[name] for name in others}
 
 
+def ideal_twins(members: Columns) -> Columns:
+    """The same groups as the paper has them: all hear all, as ideal vehicles with no positions."""
+    return {name: members[name] for name in ("initial_heading", "gain", "omega")}
+
+
 def not_neutral(given: Mapping[str, Any], of_agents: bool) -> dict[str, Any]:
     """The arguments of `simulate` that change the law: each agent's own, or else the group's."""
     known = VEHICLE_PARAMETERS | CONTROL_PARAMETERS
@@ -296,6 +305,22 @@ def within_gain_error(member: Columns) -> bool:
         return True
     allowed = np.abs(member["nominal_gain"]) * member["gain_error"] * (1 + TYPED_ROUNDING)
     return bool((np.abs(member["gain"] - member["nominal_gain"]) <= allowed).all())
+
+
+def equations_for_display(settings: Settings, members: Columns) -> str:
+    """A built-in law as a reader would write it. `law_text` has the text that is compiled."""
+    speed = "speed * " if "speeds" in members else ""
+    pull = {
+        "balance": "sin(heading_j - heading)",
+        "sync": "sin(heading_j - heading)",
+        "splay": "sum_m(sin(m * (heading_j - heading)) / m)",
+    }.get(str(settings.law), "sum_m(w_m * sin(m * (heading_j - heading)))")
+    pull = f"speed * speed_j * {pull}" if speed else pull
+    divisor = {"agents": " / N", "degree": " / degree", "none": ""}[settings.normalise]
+    sign = "" if settings.law == "sync" else "-"
+    acting = [name for name in PARAMETERS if np.any(members.get(name, 0))]
+    rate = turn_rate(f"{sign}gain{divisor} * sum_j({pull})", acting).replace("+ -", "- ")
+    return f"heading' = {rate}\nx' = {speed}cos(heading)\ny' = {speed}sin(heading)"
 
 
 def describe(member: Columns, settings: Settings) -> dict[str, Any]:

@@ -25,12 +25,15 @@ def _bits(whole_number: int | Integers) -> Words:
     return (np.atleast_1d(whole_number) + 2.0**52).view(np.uint64)
 
 
-def _hashed(state: Words, count: Words) -> Words:
-    """SplitMix64."""
-    word = state + count * np.uint64(0x9E3779B97F4A7C15)
+def split_mix(words: Words) -> Words:
+    """A hash of each word: the finaliser of SplitMix64."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        word = (word ^ (word >> np.uint64(shift))) * np.uint64(factor)
-    return word ^ (word >> np.uint64(31))
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
+
+
+def _hashed(state: Words, count: Words) -> Words:
+    return split_mix(state + count * np.uint64(0x9E3779B97F4A7C15))
 
 
 def noise_keys(seed: int, index: Integers) -> Integers:

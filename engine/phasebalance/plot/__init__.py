@@ -1,34 +1,37 @@
 """Figures. Each takes a dataset and optional axes, and returns the axes that it drew on."""
 
+from phasebalance.plot.answers import along_parameters, sobol_indices
+from phasebalance.plot.balance import (
+    control_margin,
+    directions,
+    first_failures,
+    locus,
+    near_misses,
+    order_map,
+    perturbation_bounds,
+    reachable_set,
+    shifts,
+    sweep,
+)
 from phasebalance.plot.curves import (
     failure_map,
     failure_rate,
     histogram,
     median,
     median_map,
+    settling_times,
     violation_rates,
 )
-from phasebalance.plot.ensembles import (
-    directions,
-    first_failures,
-    settling_times,
-    sweep,
-)
-from phasebalance.plot.failure import counterexample
 from phasebalance.plot.group import (
     animate,
+    counterexample,
     headings,
     order_parameter,
     state,
     trajectories,
     unit_circle,
 )
-from phasebalance.plot.indices import sobol_indices
-from phasebalance.plot.slow_control import control_margin
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
-from phasebalance.plot.theorems import locus, order_map, perturbation_bounds, reachable_set
-from phasebalance.plot.tuning import along_parameters
-from phasebalance.plot.vehicles import near_misses, shifts
 
 __all__ = [
     "along_parameters",

@@ -6,29 +6,31 @@ from inspect import signature
 from typing import Any
 
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from phasebalance.errors import InputError
 from phasebalance.model.dataset import settings_of
-from phasebalance.plot.curves import failure_map, failure_rate, histogram, median, median_map
-from phasebalance.plot.ensembles import directions, first_failures, settling_times, sweep
-from phasebalance.plot.failure import counterexample
-from phasebalance.plot.slow_control import control_margin
-from phasebalance.plot.style import drawn, set_title
+from phasebalance.plot.balance import (
+    control_margin,
+    directions,
+    draw_theorem,
+    first_failures_of_the_bound,
+    near_misses,
+    shifts,
+    sweep,
+)
+from phasebalance.plot.curves import (
+    failure_map,
+    failure_rate,
+    histogram,
+    median,
+    median_map,
+    settling_times,
+)
+from phasebalance.plot.group import counterexample
+from phasebalance.plot.style import draw_figure, set_title
 from phasebalance.plot.synchrony import phase_diagram, transition, twists
-from phasebalance.plot.theorems import draw_theorem
-from phasebalance.plot.vehicles import near_misses, shifts
 from phasebalance.theorems.catalogue import FIGURES
-from phasebalance.verdicts.check import check
-
-
-def _first_failures_of_the_bound(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    (verdict,) = check(dataset, ["perturbation-bound"]).values()
-    if verdict.per_point is None:
-        raise InputError("this figure needs equal gains, and gain_error and two more values swept")
-    return first_failures(verdict.per_point, ax=ax)
-
 
 RESULT_FIGURES: dict[str, Callable[..., Any]] = {
     "failure-rate": failure_rate,
@@ -41,7 +43,7 @@ RESULT_FIGURES: dict[str, Callable[..., Any]] = {
     **{name: partial(draw_theorem, figure) for name, figure in FIGURES.items()},
     "directions": directions,
     "sweep": sweep,
-    "first-failures": _first_failures_of_the_bound,
+    "first-failures": first_failures_of_the_bound,
     "transition": transition,
     "phase-diagram": phase_diagram,
     "twists": twists,
@@ -61,7 +63,7 @@ def result_figure(name: str, dataset: xr.Dataset, title: str = "", **options: An
         measure, _ = next(iter(settings_of(dataset).measures), ("settling_time", ""))
         raise InputError(f"the figure {name} is of a measure; give one, as in --of {measure}")
     if "ax" in taken:
-        return drawn(draw, dataset, title, **options)
+        return draw_figure(draw, dataset, title, **options)
     figure = draw(dataset, **options)
     set_title(figure, title)
     return figure

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from phasebalance.analysis.over_grid import failure_counts, pooled_rates, quantiles, values_on_grid
+from phasebalance.analysis.reduction import some_members
 from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.palette import BLUE, legend_above
@@ -232,3 +233,16 @@ def _note_members(ax: Axes, values: xr.DataArray) -> None:
         add_note(ax, f"For {never:,} members it is infinite.")
     if unknown := values.attrs["members"] - int(values.count()):
         add_note(ax, f"It leaves out {unknown:,} members that have no value.")
+
+
+def settling_times(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The share of members that has not settled yet, over time."""
+    times = np.sort(some_members(dataset)["settling_time"])
+    ax = axes(ax)
+    ax.step(times, 1 - np.arange(len(times)) / len(times), color=BLUE)
+    if (times > 0).any():
+        ax.set(xscale="log", yscale="log")
+    elif np.isnan(times).all():
+        ax.text(0.5, 0.5, "no member settled", ha="center", transform=ax.transAxes)
+    ax.set(xlabel="time (s)", ylabel="share not yet settled")
+    return ax

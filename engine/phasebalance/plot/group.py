@@ -1,5 +1,9 @@
-"""Figures of one group. `member` picks it from a dataset that has several."""
+"""Figures of one group: its paths and its states, and for a counterexample its margin too.
 
+`member` picks the group from a dataset that has several.
+"""
+
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,29 +17,39 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 
+from phasebalance.analysis.over_grid import verdict_of
+from phasebalance.analysis.replay import Margins, margins_over_time, record_member, record_until
+from phasebalance.claims.claim import Claim
+from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Columns, Floats, select
+from phasebalance.model.columns import Columns, Floats, Status, select
 from phasebalance.model.dataset import settings_of
-from phasebalance.palette import line_style
+from phasebalance.model.settings import Settings, parameters
+from phasebalance.palette import GREY, RED, legend_above, line_style
 from phasebalance.plot.grid import in_words
 from phasebalance.plot.style import add_note, axes, new_figure
 from phasebalance.storage.members import Reader
-from phasebalance.text import suggestion
+from phasebalance.text import counted, some_of, suggestion
+from phasebalance.verdicts.check import claims_of_result
+from phasebalance.verdicts.verdict import REFUTED, Verdict
 
-TIME = "time (s)"
-MOST_LABELLED = 10  # agents
-MOST_DRAWN = 300
+_TIME = "time (s)"
+_MOST_LABELLED = 10  # agents
+_MOST_DRAWN = 300
 _MOST_PANELS = 6
 # Longer than it is wide, and notched, so that it can point only one way.
 _ARROWHEAD = Path([(1, 0), (-1, 0.55), (-0.55, 0), (-1, -0.55), (1, 0)], closed=True)
 
+_CROSS: dict[str, Any] = {"marker": "X", "markersize": 8, "markeredgecolor": "white", "zorder": 5}
+_PASSING = {"color": "0.7", "linewidth": 0.7, "zorder": 1}
 
-def group_of(dataset: xr.Dataset, member: int, *needs: str) -> Columns:
+
+def _group_of(dataset: xr.Dataset, member: int, *needs: str) -> Columns:
     """One member's values, with `time`."""
     reader = Reader(dataset)
     for name in needs:
-        if name not in state_names(dataset):
-            states = ", ".join(state_names(dataset))
+        if name not in _state_names(dataset):
+            states = ", ".join(_state_names(dataset))
             raise InputError(f"this figure needs the state {name}; draw the law's own: {states}")
         if name not in reader.dataset:
             needs_positions = name in "xy" and not reader.settings.is_written
@@ -45,20 +59,20 @@ def group_of(dataset: xr.Dataset, member: int, *needs: str) -> Columns:
     return group | {"time": np.array(reader.settings.times or ())}
 
 
-def state_names(dataset: xr.Dataset) -> tuple[str, ...]:
-    return getattr(settings_of(dataset).law, "states", ("heading", "x", "y"))
+def _state_names(dataset: xr.Dataset) -> tuple[str, ...]:
+    return settings_of(dataset).states
 
 
-def has_paths(dataset: xr.Dataset) -> bool:
-    return all(name in dataset and name in state_names(dataset) for name in "xy")
+def _has_paths(dataset: xr.Dataset) -> bool:
+    return all(name in dataset and name in _state_names(dataset) for name in "xy")
 
 
-def agent_styles(ax: Axes, agents: int) -> dict[int, dict[str, Any]]:
+def _agent_styles(ax: Axes, agents: int) -> dict[int, dict[str, Any]]:
     """For each agent that is drawn, counted from 0. Of a large group, only some are."""
-    drawn = range(0, agents, -(-agents // MOST_DRAWN))
+    drawn = range(0, agents, -(-agents // _MOST_DRAWN))
     if len(drawn) < agents:
         add_note(ax, f"It shows {len(drawn)} of the {agents:,} agents.")
-    if agents <= MOST_LABELLED:
+    if agents <= _MOST_LABELLED:
         return {agent: line_style(agent) | {"label": f"agent {agent + 1}"} for agent in drawn}
     return {agent: line_style(agent) | {"linestyle": "-", "linewidth": 0.6} for agent in drawn}
 
@@ -69,7 +83,7 @@ def _legend(ax: Axes) -> None:
         ax.legend(fontsize="small", ncols=1 + len(labels) // 6)
 
 
-def draw_path(ax: Axes, x: Floats, y: Floats, heading: float | None, **style: Any) -> None:
+def _draw_path(ax: Axes, x: Floats, y: Floats, heading: float | None, **style: Any) -> None:
     """From a dot to an arrowhead, which without a heading points along the last move."""
     size = 2.5 * style.get("linewidth", 1.5) + 1
     (line,) = ax.plot(x, y, marker="o", markevery=[0], markersize=size - 1, **style)
@@ -89,13 +103,13 @@ def draw_path(ax: Axes, x: Floats, y: Floats, heading: float | None, **style: An
 
 def trajectories(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
     """Draw the paths in the plane, from a dot to an arrowhead, for any law with `x` and `y`."""
-    group = group_of(dataset, member, "x", "y")
+    group = _group_of(dataset, member, "x", "y")
     ax = axes(ax)
     ax.set(xlabel="x", ylabel="y")
     is_written = settings_of(dataset).is_written
-    for agent, style in agent_styles(ax, dataset.sizes["agent"]).items():
+    for agent, style in _agent_styles(ax, dataset.sizes["agent"]).items():
         heading = None if is_written else group["heading"][-1, agent]
-        draw_path(ax, group["x"][:, agent], group["y"][:, agent], heading, **style)
+        _draw_path(ax, group["x"][:, agent], group["y"][:, agent], heading, **style)
     if not is_written:
         centroid = group["x"].mean(axis=1), group["y"].mean(axis=1)
         ax.plot(*centroid, "k-x", markevery=[-1], linewidth=1, label="centroid")
@@ -106,22 +120,22 @@ def trajectories(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0
 
 def state(dataset: xr.Dataset, name: str, *, ax: Axes | None = None, member: int = 0) -> Axes:
     """Draw one state of any law over time, with a line for each agent. Angles are in degrees."""
-    if name not in state_names(dataset):
-        raise InputError(f"there is no state {name!r}; {suggestion(name, state_names(dataset))}")
-    group = group_of(dataset, member, name)
-    values, label = state_as_shown(dataset, group, name)
+    if name not in _state_names(dataset):
+        raise InputError(f"there is no state {name!r}; {suggestion(name, _state_names(dataset))}")
+    group = _group_of(dataset, member, name)
+    values, label = _state_as_shown(dataset, group, name)
     return _over_time(axes(ax), group["time"], values, label)
 
 
-def state_as_shown(dataset: xr.Dataset, group: Columns, name: str) -> tuple[Floats, str]:
+def _state_as_shown(dataset: xr.Dataset, group: Columns, name: str) -> tuple[Floats, str]:
     if name in getattr(settings_of(dataset).law, "angles", ("heading",)):
         return np.degrees(group[name]), f"{in_words(name)} (degrees)"
     return group[name], in_words(name)
 
 
 def _over_time(ax: Axes, time: Floats, values: Floats, label: str) -> Axes:
-    ax.set(xlabel=TIME, ylabel=label)
-    for agent, style in agent_styles(ax, values.shape[1]).items():
+    ax.set(xlabel=_TIME, ylabel=label)
+    for agent, style in _agent_styles(ax, values.shape[1]).items():
         ax.plot(time, values[:, agent], **style)
     _legend(ax)
     return ax
@@ -131,7 +145,7 @@ def headings(
     dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0, turning: bool = True
 ) -> Axes:
     """Draw each heading over time: in the turning frame of a built-in law, or in the fixed one."""
-    group = group_of(dataset, member, "heading")
+    group = _group_of(dataset, member, "heading")
     spin = group["omega"] if turning and not settings_of(dataset).is_written else 0.0
     degrees = np.degrees(group["heading"] - spin * group["time"][:, None])
     label = "heading − ωt (degrees)" if spin else "heading (degrees)"
@@ -140,18 +154,18 @@ def headings(
 
 def order_parameter(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
     """Draw |p| over time."""
-    group = group_of(dataset, member, "heading")
+    group = _group_of(dataset, member, "heading")
     ax = axes(ax)
     speeds = 1.0 if settings_of(dataset).is_written else group.get("speeds", 1.0)
     velocity, top = speeds * np.exp(1j * group["heading"]), np.mean(speeds)
     ax.plot(group["time"], np.abs(velocity.mean(axis=1)), **line_style(0))
-    ax.set(xlabel=TIME, ylabel="order parameter |p|", ylim=(-0.02 * top, 1.02 * top))
+    ax.set(xlabel=_TIME, ylabel="order parameter |p|", ylim=(-0.02 * top, 1.02 * top))
     return ax
 
 
 def unit_circle(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
     """Draw the headings at the start (open dots) and at the end (arrows)."""
-    group = group_of(dataset, member)
+    group = _group_of(dataset, member)
     if "final_heading" not in group:
         raise InputError("this figure needs a law with the state heading")
     ax = axes(ax)
@@ -179,10 +193,10 @@ def unit_circle(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0)
 
 
 def _panels(dataset: xr.Dataset) -> list[Callable[..., Axes]]:
-    paths: list[Callable[..., Axes]] = [trajectories] if has_paths(dataset) else []
+    paths: list[Callable[..., Axes]] = [trajectories] if _has_paths(dataset) else []
     if not settings_of(dataset).is_written:
         return [*paths, headings, order_parameter, unit_circle]
-    names = [name for name in state_names(dataset) if not (paths and name in ("x", "y"))]
+    names = [name for name in _state_names(dataset) if not (paths and name in ("x", "y"))]
     return [*paths, *(partial(state, name=name) for name in names)]
 
 
@@ -210,19 +224,19 @@ def animate(
 
     Keep the animation with `.save("paths.gif")` or `.to_jshtml()`.
     """
-    names = state_names(dataset)
+    names = _state_names(dataset)
     in_the_plane = "x" in names and "y" in names
-    group = group_of(dataset, member, *(("x", "y") if in_the_plane else names[:1]))
+    group = _group_of(dataset, member, *(("x", "y") if in_the_plane else names[:1]))
     ax = axes(ax)
     time = group["time"]
     if in_the_plane:
         across, up = group["x"], group["y"]
         ax.set(xlabel="x", ylabel="y", aspect="equal")
     else:
-        up, label = state_as_shown(dataset, group, names[0])
+        up, label = _state_as_shown(dataset, group, names[0])
         across = np.broadcast_to(time[:, None], up.shape)
-        ax.set(xlabel=TIME, ylabel=label)
-    styles = agent_styles(ax, dataset.sizes["agent"])
+        ax.set(xlabel=_TIME, ylabel=label)
+    styles = _agent_styles(ax, dataset.sizes["agent"])
     paths = [(across[:, agent], up[:, agent], style) for agent, style in styles.items()]
     if not settings_of(dataset).is_written:
         paths.append((across.mean(axis=1), up.mean(axis=1), {"color": "k", "label": "centroid"}))
@@ -239,3 +253,129 @@ def animate(
     shown = np.linspace(0, len(time) - 1, min(frames, len(time))).round().astype(int)
     figure: Any = ax.get_figure()
     return FuncAnimation(figure, draw, shown.tolist(), interval=50)
+
+
+def counterexample(
+    dataset: xr.Dataset, claim: Claim | str | None = None, *, require: str | None = None
+) -> Figure:
+    """Draw a member that refutes a claim: its paths, who fails and when, and the margin over time.
+
+    The claim is given as for `failure_rate`. A law without `x` and `y` has its states drawn.
+    """
+    verdict = verdict_of(dataset, claim, require)
+    own = claims_of_result(dataset.attrs).get(verdict.id)
+    if isinstance(own, Requirement):
+        require = require or own.require.text
+    return draw_counterexample(verdict, settings_of(dataset), require)
+
+
+def draw_counterexample(verdict: Verdict, settings: Settings, requirement: str | None) -> Figure:
+    if verdict.verdict != REFUTED or verdict.counterexample_member is None:
+        raise InputError(f"{verdict.id} has no counterexample; its verdict is {verdict.verdict}")
+    member = parameters(verdict.counterexample_member, settings)
+    group = record_member(member, settings, whole_run=requirement is not None)
+    end = float(group["time"][-1])
+    if group["status"].item() == Status.DIVERGED:
+        figure = overview(group)
+        add_note(figure.axes[0], f"It diverges after t = {end:.3g}.")
+        return figure
+    margins = margins_over_time(member, settings, requirement, end) if requirement else None
+    if margins is None:
+        return overview(group)
+    figure = new_figure(7.5, 7.5)
+    above, below = figure.subplots(2, height_ratios=(2, 1))
+    styles = _failure_styles(above, margins, group.sizes["agent"])
+    last_failure = margins.time[(margins.margin < 0).any(axis=1)].max(initial=0)
+    if _has_paths(group) and margins.demand.measure == "always" and 0 < 4 * last_failure < end:
+        group = record_until(member, settings, 2 * last_failure)  # or the failure would be a speck
+        add_note(above, f"The paths up to t = {2 * last_failure:.3g}.")
+    _draw_motion(axes(above), group, margins, styles)
+    _draw_margins(axes(below), margins, styles)
+    return figure
+
+
+def _failure_styles(ax: Axes, margins: Margins, agents: int) -> dict[int, dict[str, Any]]:
+    """Where only some agents fail, the others are grey."""
+    styles = _agent_styles(ax, agents)
+    if len(margins.fails) != agents or margins.fails.all() or not margins.fails.any():
+        return styles
+    failing = np.flatnonzero(margins.fails)[:_MOST_DRAWN].tolist()
+    styles = dict.fromkeys(styles, _PASSING)
+    for number, agent in enumerate(failing):
+        label = f"agent {agent + 1}" if len(failing) <= _MOST_LABELLED else None
+        styles[agent] = line_style(number) | {"label": label, "linewidth": 1.5 if label else 0.8}
+    return styles
+
+
+def _draw_motion(ax: Axes, group: xr.Dataset, margins: Margins, styles: dict[int, Any]) -> None:
+    values = _group_of(group, 0)
+    time = values["time"]
+    if _has_paths(group):
+        across, up = values["x"], values["y"]
+        ax.set(xlabel="x", ylabel="y")
+        ax.set_aspect("equal", adjustable="datalim")
+    else:
+        names = _state_names(group)
+        read = [name for name in names if name in margins.demand.names]
+        up, label = _state_as_shown(group, values, (read or names)[0])
+        across = np.broadcast_to(time[:, None], up.shape)
+        ax.set(xlabel=_TIME, ylabel=label, xlim=(0, time[-1]))
+    # An average or an integral fails at no one moment, and of a whole group by no one agent.
+    is_diffuse = margins.demand.measure in ("average", "integral") and len(margins.fails) == 1
+    fails = np.broadcast_to(margins.fails & (not is_diffuse), up.shape[1])
+    moments = np.broadcast_to(margins.first_failure, up.shape[1])
+    for agent, style in styles.items():
+        x, y = across[:, agent], up[:, agent]
+        if _has_paths(group):
+            _draw_path(ax, x, y, None, **style)
+        else:
+            ax.plot(x, y, **style)
+        if fails[agent]:
+            place = (np.interp(moments[agent], time, each) for each in (x, y))
+            ax.plot(*place, color=style["color"], gid="failure", **_CROSS)
+    legend_above(ax, 6 if len(styles) <= 6 else 5)
+
+
+def _draw_margins(ax: Axes, margins: Margins, styles: dict[int, Any]) -> None:
+    columns = margins.margin.shape[1]
+    for column, style in styles.items() if columns > 1 else [(0, {"color": "black"})]:
+        ax.plot(margins.time, margins.margin[:, column], **style | {"label": None})
+    ax.axhline(0, color="black", linestyle="--", linewidth=1)
+    start, end = margins.window
+    ax.axvspan(start, end, color=GREY, alpha=0.1, linewidth=0)
+    if margins.demand.measure == "always":
+        moment = margins.first_failure[margins.fails].min()
+        ax.plot(moment, 0, color=RED, **_CROSS)
+    finite = np.abs(margins.margin[np.isfinite(margins.margin)])
+    shortfall = -margins.overall.min()
+    if 0 < 50 * shortfall < finite.max(initial=0):  # or else the failure could not be seen
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(shortfall)))
+        ax.yaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel=_TIME, ylabel="margin", xlim=(0, max(end, margins.time[-1])))
+    add_note(ax, _failure_in_words(margins))
+
+
+def _failure_in_words(margins: Margins) -> str:
+    demand, (start, end) = margins.demand, margins.window
+    failing = np.flatnonzero(margins.fails) + 1
+    who = "The group fails"
+    if len(margins.fails) > 1 and len(failing) == 1:
+        who = f"Agent {failing[0]} fails"
+    elif len(margins.fails) > 1 and len(failing) > 5:
+        who = f"{counted(len(failing), 'agent')} of {len(margins.fails):,} fail"
+    elif len(failing) > 1:
+        who = f"Agents {some_of(failing[:-1].tolist())} and {failing[-1]} fail"
+    window = f"from t = {start:.4g} to {end:.4g} (shaded)"
+    asked = {
+        "always": f"It must hold {window}.",
+        "eventually": f"It must hold at some time {window}.",
+        "final": "It must hold at the end.",
+        "average": f"It must hold on average {window}.",
+        "integral": f"It must hold for the integral {window}, which is drawn as it gathers.",
+    }[demand.measure]
+    when = ""
+    if demand.measure == "always":
+        when = f", first at t = {margins.first_failure[margins.fails].min():.4g} (×)"
+    condition = textwrap.shorten(demand.condition, 120, placeholder="…")
+    sentences = f"The margin of {condition}. {asked} {who}{when}."
+    return sentences.replace("t = ", "t\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")

@@ -60,8 +60,8 @@ def set_title(figure: Figure, title: str) -> None:
         figure.suptitle(textwrap.fill(title, int(10.5 * figure.get_figwidth())), parse_math=False)
 
 
-def drawn(draw: Callable[..., Any], data: Any, title: str = "", **options: Any) -> Figure:
-    """A new figure, on whose one pair of axes `draw` has drawn."""
+def draw_figure(draw: Callable[..., Any], data: Any, title: str = "", **options: Any) -> Figure:
+    """Make a figure with one pair of axes, and let `draw` draw on them."""
     figure = new_figure(5.8, 4.2, title)
     draw(data, ax=figure.add_subplot(), **options)
     return figure

@@ -9,8 +9,9 @@ from scipy.special import stdtrit
 
 from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Floats, Integers
+from phasebalance.model.columns import Integers
 from phasebalance.model.dataset import is_summary, settings_of
+from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.palette import BLUE, GREEN, RED, legend_above
 from phasebalance.plot import grid
 from phasebalance.plot.style import add_note, axes
@@ -18,12 +19,12 @@ from phasebalance.storage.members import Reader
 from phasebalance.storage.standard_form import restored
 from phasebalance.study.study import Study
 from phasebalance.theorems.general_law import synchrony
+from phasebalance.theorems.general_law.synchrony import exact_order
 
 _NO_CURVE = (
     "No exact curve is known here. One is for equal, all-to-all agents under sync, "
-    "with noise or Cauchy detuning, and only the gain or the noise swept."
+    "with noise or Cauchy detuning, and only the gains or the noise swept."
 )
-_CURVE_POINTS = 400
 
 
 def _order(dataset: xr.Dataset) -> xr.Dataset:
@@ -66,7 +67,8 @@ def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None
         error = stdtrit(freedom, 0.975) * np.sqrt(line["variance"].values / freedom)
         ax.errorbar(x, line["mean"], error, **style | {"label": style["label"] or "simulated"})
         grid.mark_missing(ax, x, line["mean"].isnull(), "no member has a value", style["color"])
-    if curve := _exact_curve(dataset, dims[0]):
+    has_study = "study" in dataset.attrs
+    if has_study and (curve := exact_order(Study.from_attributes(dataset.attrs), dims[0])):
         ax.plot(*curve, color="black", linewidth=1, label="exact, for N → ∞")
     elif settings_of(dataset).law == "sync":
         add_note(ax, _NO_CURVE)
@@ -75,36 +77,6 @@ def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None
     grid.note_pooling(ax, order["mean"], dims)
     legend_above(ax)
     return ax
-
-
-def _exact_curve(dataset: xr.Dataset, along: str) -> tuple[Floats, Floats] | None:
-    """For equal agents that all hear each other, with Cauchy detuning or with noise."""
-    if "study" not in dataset.attrs or along not in ("gain_all", "gain_scale", "noise"):
-        return None
-    study = Study.from_attributes(dataset.attrs)
-    settings, population = study.settings, study.population
-    given = population.each_agent.keys() | population.scalars.keys()
-    is_mean_field = not settings.graphs and settings.normalise == "agents"
-    is_plain = not given & {"speeds", "max_turn_rate", "gain_error"}
-    if settings.law != "sync" or not is_mean_field or not is_plain:
-        return None
-    sources = [*population.each_agent["gain"], *population.scalars.values()]
-    if [axis.name for axis in study.axes] != [along] or any(each.drawn for each in sources):
-        return None
-    (axis,) = study.axes
-    members = study.members(np.argsort(axis.values))
-    if np.ptp(members["gain"], axis=1).any():
-        return None
-    x = np.linspace(axis.values.min(), axis.values.max(), _CURVE_POINTS)
-    gain = np.interp(x, np.sort(axis.values), members["gain"][:, 0])
-    if "detuning" not in given:
-        noise = np.interp(x, np.sort(axis.values), members.get("noise", np.zeros(study.points)))
-        return (x, synchrony.noisy_order(gain, noise)) if "noise" in given else None
-    spreads = {(each.kind, *each.numbers) for each in population.each_agent["detuning"]}
-    (kind, *numbers), *others = spreads
-    if kind != "cauchy" or others or "noise" in given or not numbers[-1]:
-        return None
-    return x, synchrony.kuramoto_order(gain, half_width=numbers[-1])
 
 
 def phase_diagram(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -125,11 +97,11 @@ def twist_counts(dataset: xr.Dataset) -> tuple[Integers, int]:
     if reader.settings.law != "sync" or len(graphs) != 1 or not synchrony.is_ring(*graphs):
         raise InputError('this figure needs the sync law, and graph = "ring"')
     counts, undecided = np.zeros(reader.agents // 2 + 1, np.int64), 0
-    for block in reader.batches():
-        if block.keys() & {"detuning", "speeds", "max_turn_rate", "noise"}:
+    for batch in reader.batches():
+        if batch.keys() & VEHICLE_PARAMETERS.keys():
             raise InputError("this figure needs agents that differ in their gains at most")
-        is_final = synchrony.keeps_its_twist(block["final_heading"])
-        twist = synchrony.winding_number(block["final_heading"][is_final])
+        is_final = synchrony.keeps_its_twist(batch["final_heading"])
+        twist = synchrony.winding_number(batch["final_heading"][is_final])
         counts += np.bincount(np.abs(twist), minlength=len(counts))
         undecided += int(np.count_nonzero(~is_final))
     return counts, undecided
@@ -155,10 +127,10 @@ def twists(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         shares = law.shares(dataset.sizes["agent"])[twist]
         ax.plot(twist, shares, dashes, color=colour, label=f"exp(−{law.rate:.3f} {form})")
     best, least, most = synchrony.basin_exponent(counts)
-    told = f"exp(−k |q|^α) fits best at α = {best:.3f} ({least:.3f} to {most:.3f})"
+    note = f"exp(−k |q|^α) fits best at α = {best:.3f} ({least:.3f} to {most:.3f})"
     if undecided:
-        told += f"\n{undecided:,} undecided members widen the intervals"
-    ax.text(0.03, 0.04, told, transform=ax.transAxes, size="small")
+        note += f"\n{undecided:,} undecided members widen the intervals"
+    ax.text(0.03, 0.04, note, transform=ax.transAxes, size="small")
     ax.set(yscale="log", ylim=(floor, 1), xlabel="twist |q|")
     ax.set_ylabel("share for each of ±q, with 95 % interval")
     legend_above(ax)

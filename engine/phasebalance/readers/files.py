@@ -7,9 +7,8 @@ from pathlib import Path
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.limits import LARGEST_TABLE
-from phasebalance.readers.cells import Row, has_title, rows_of
-from phasebalance.readers.member_table import has_header
-from phasebalance.readers.workbook import SheetChoice, as_csv, sheet_rows
+from phasebalance.readers.cells import Row, SheetChoice, as_csv, has_title, rows_of, sheet_rows
+from phasebalance.readers.member_table import Titles, has_header
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,13 +32,13 @@ def as_text(data: bytes, name: str) -> str:
     return _plain_lines(_detected(data, name, can_be_named=False), name)
 
 
-def read_table(path: Path, encoding: str | None, sheet: str | None) -> str:
+def read_table(path: Path, encoding: str | None, sheet: str | None, titles: Titles) -> str:
     """The table as text. A workbook's sheet becomes CSV."""
     name = f"the table {path}"
     data = read_bytes(path, name, LARGEST_TABLE)
     if data.startswith(ZIP):
         key = "under [agents], write table_sheet"
-        choice = SheetChoice(sheet, key, lambda rows: has_header(as_csv(rows)))
+        choice = SheetChoice(sheet, key, lambda rows: has_header(as_csv(rows), titles))
         text = as_csv(sheet_rows(data, name, choice, LARGEST_TABLE))
     elif sheet is not None:
         raise InputError(f"{name} is no workbook, and has no sheets; remove table_sheet")

@@ -1,1 +1,1 @@
-"""The HTML report of a result, and the trial of the whole paper."""
+"""The HTML report of a result."""

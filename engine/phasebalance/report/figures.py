@@ -13,7 +13,6 @@ from scipy.stats import chi2_contingency
 from phasebalance import plot
 from phasebalance.analysis.over_grid import counts_of, pooled_rates, quantiles
 from phasebalance.analysis.reduction import summarised
-from phasebalance.analysis.replay import with_noise_key
 from phasebalance.errors import InputError
 from phasebalance.model.built_in import DIRECTION
 from phasebalance.model.columns import Columns, Status
@@ -21,8 +20,7 @@ from phasebalance.model.dataset import grid_of, is_summary, member_dataset, sett
 from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.plot import curves, grid
 from phasebalance.plot.catalogue import RESULT_FIGURES
-from phasebalance.plot.style import drawn
-from phasebalance.simulation.api import simulate
+from phasebalance.plot.style import draw_figure
 from phasebalance.theorems.catalogue import FIGURES
 from phasebalance.verdicts.verdict import REFUTED, Verdict, Verdicts
 
@@ -40,7 +38,7 @@ class Captioned(NamedTuple):
 
 def _if_possible(caption: str, draw: Callable[..., Any], data: Any) -> Iterator[Captioned]:
     with suppress(InputError):  # which says that the result lacks what this figure needs
-        yield Captioned(caption, drawn(draw, data))
+        yield Captioned(caption, draw_figure(draw, data))
 
 
 def _over(dims: list[str]) -> str:
@@ -65,7 +63,7 @@ def rate_figures(dataset: xr.Dataset, verdict: Verdict) -> Iterator[Captioned]:
     if dims:
         draw = curves.draw_rate_map if _needs_a_map(counts, dims) else curves.draw_rates
         caption = f"The failure rate of “{verdict.id}” against {_over(dims)}."
-        yield Captioned(caption, drawn(partial(draw, dims=dims), counts))
+        yield Captioned(caption, draw_figure(partial(draw, dims=dims), counts))
 
 
 def _is_spread(values: Any) -> bool:
@@ -102,10 +100,10 @@ def value_figures(values: xr.DataArray) -> Iterator[Captioned]:
         draw: Any = partial(curves.draw_median, band=_BAND)
         draw = curves.draw_median_map if _needs_a_map(values, dims) else draw
         caption = f"{values.name} against {_over(dims)}."
-        yield Captioned(caption, drawn(partial(draw, dims=dims), values))
+        yield Captioned(caption, draw_figure(partial(draw, dims=dims), values))
     elif _is_spread(values.values):
         caption = f"How {values.name} is spread over the members."
-        yield Captioned(caption, drawn(curves.draw_histogram, values))
+        yield Captioned(caption, draw_figure(curves.draw_histogram, values))
 
 
 def built_in_figures(
@@ -148,10 +146,10 @@ def _direction_figures(dataset: xr.Dataset) -> Iterator[Captioned]:
     swept = dataset if is_plain_grid and dataset["status"].size < _LARGEST_GRID else summary
     dims = grid.swept_dimensions(swept["status"] if swept is dataset else grid_of(swept))
     for dim in dims[:_MOST_OF_A_KIND]:
-        figure = drawn(plot.sweep, swept, along=dim)
+        figure = draw_figure(plot.sweep, swept, along=dim)
         if _moves(figure):
             yield Captioned(f"The reference direction against {grid.in_words(dim)}.", figure)
-    yield Captioned("The directions of all settled members.", drawn(plot.directions, summary))
+    yield Captioned("The directions of all settled members.", draw_figure(plot.directions, summary))
 
 
 def _moves(sweep: Figure) -> bool:
@@ -160,29 +158,3 @@ def _moves(sweep: Figure) -> bool:
     means = np.asarray(ax.lines[0].get_ydata(), float)
     finite = means[np.isfinite(means)]
     return len(finite) > 1 and np.ptp(finite) > np.ptp(ax.get_ylim()) / 20
-
-
-def _time_in_motion(headings: Any, gains: Any, options: dict[str, Any]) -> float:
-    steering = ("law", "max_steps", "graph", "normalise", "detuning", "speeds", "max_turn_rate")
-    plain = {key: options[key] for key in steering if key in options}
-    if "max_turn_rate" in options:  # which counts ω in
-        plain["omega"] = options.get("omega", 0.0)
-    brief = simulate(headings, gains, tolerance=1e-3, **plain)
-    time = brief["settling_time"].item()
-    if brief["status"].item() == Status.SETTLED and time:
-        return 1.2 * time
-    return 40 / (np.abs(gains).max() or 1)
-
-
-def with_paths(
-    headings: Any, gains: Any, positions: Any = None, span: float | None = None, **options: Any
-) -> xr.Dataset:
-    """One group, recorded while it visibly moves. Agents without positions start in a row."""
-    noise_key = options.pop("noise_key", None)
-    if span is None:
-        span = options.get("duration") or _time_in_motion(headings, gains, options)
-    if positions is None:
-        positions = [(agent, 0) for agent in range(len(headings))]
-    times = np.linspace(0, span, 300)
-    group = simulate(headings, gains, positions=positions, times=times, **options)
-    return group if noise_key is None else with_noise_key(group, noise_key)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib.resources import files
@@ -16,19 +17,19 @@ from markupsafe import Markup
 from phasebalance import __version__
 from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
 from phasebalance.analysis.reduction import some_members
+from phasebalance.analysis.replay import record_member
 from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
+from phasebalance.model.built_in import equations_for_display
 from phasebalance.model.columns import Columns, Status, select
 from phasebalance.model.dataset import settings_of, variables_of
 from phasebalance.model.graph import Graph, descriptions, doubts
 from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.plot.failure import draw_counterexample, followed
-from phasebalance.plot.group import overview
+from phasebalance.plot.group import draw_counterexample, overview
 from phasebalance.report.figures import Captioned, built_in_figures, rate_figures, value_figures
-from phasebalance.report.setting import equations_of, given_values
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
@@ -43,6 +44,17 @@ from phasebalance.verdicts.verdict import (
     headline,
 )
 
+_SECTIONS = ("agents", "group", "network", "integration")
+_MOST_LISTED = 12
+_FORMS = {
+    "uniform": "uniform from {} to {}",
+    "loguniform": "log-uniform from {} to {}",
+    "normal": "normal, with mean {} and standard deviation {}",
+    "cauchy": "Cauchy, with centre {} and half-width {}",
+    "linspace": "swept from {} to {}, at {} evenly spaced values",
+    "geomspace": "swept from {} to {}, at {} values in even ratios",
+}
+
 _LONGEST_STUDY = 200_000  # characters shown
 _MOST_QUANTITIES = 12
 _ENDINGS = {
@@ -51,6 +63,31 @@ _ENDINGS = {
     Status.UNSETTLED: "unsettled: out of time or steps",
     Status.DIVERGED: "diverged: a state stopped being finite",
 }
+
+
+def _given_values(dataset: xr.Dataset) -> list[tuple[str, str]]:
+    """Each key of the study that sets a value, with that value in words."""
+    study = tomllib.loads(str(dataset.attrs.get("study", "")))
+    sections = (study.get(name, {}) for name in _SECTIONS)
+    return [(key, _value_in_words(value)) for section in sections for key, value in section.items()]
+
+
+def _value_in_words(value: Any, is_inner: bool = False) -> str:
+    if isinstance(value, list):
+        shown = [_value_in_words(each, is_inner=True) for each in value[:_MOST_LISTED]]
+        text = ", ".join(shown) + (f", … ({len(value):,} in all)" * (len(value) > _MOST_LISTED))
+    elif isinstance(value, dict):
+        text = ", ".join(_entry_in_words(*entry) for entry in value.items())
+    else:
+        return f"{value:g}" if isinstance(value, float) else f"{value!s:.200}"
+    return f"({text})" if is_inner else text
+
+
+def _entry_in_words(key: str, value: Any) -> str:
+    if key in _FORMS and isinstance(value, list) and len(value) == _FORMS[key].count("{}"):
+        return _FORMS[key].format(*map(_value_in_words, value))
+    lead = "swept over" if key in ("values", "cases") else key
+    return f"{lead} {_value_in_words(value)}"
 
 
 def _images(figures: Iterable[Captioned]) -> list[tuple[str, str]]:
@@ -64,7 +101,7 @@ def _images(figures: Iterable[Captioned]) -> list[tuple[str, str]]:
     return images
 
 
-def _in_words(verdict: Verdict) -> str:
+def _verdict_in_words(verdict: Verdict) -> str:
     decided = verdict.applicable - verdict.undecided
     if verdict.verdict == INCONCLUSIVE:
         members = f" from {verdict.applicable:,} members" if verdict.applicable else ""
@@ -94,16 +131,24 @@ def _counterexample(verdict: Verdict, settings: Settings, text: str | None) -> I
         yield Captioned(caption, draw_counterexample(verdict, settings, text))
 
 
-def _told(dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None) -> dict[str, Any]:
+def _claim_on_page(
+    dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None
+) -> dict[str, Any]:
     """All that the page says of one claim. A theorem's rates are among the built-in figures."""
     text = claim.require.text if claim else None
     return {
         "verdict": verdict,
         "claim": claim,
-        "words": _in_words(verdict),
+        "words": _verdict_in_words(verdict),
         "rates": _images(rate_figures(dataset, verdict)) if claim else [],
         "example": _images(_counterexample(verdict, settings_of(dataset), text)),
     }
+
+
+def _equations(settings: Settings, members: Columns) -> str:
+    if settings.is_written:
+        return settings.law.equations
+    return equations_for_display(settings, members)
 
 
 def _named_measures(settings: Settings) -> dict[str, str]:
@@ -147,7 +192,7 @@ def _one_member(members: Columns, settings: Settings) -> Iterator[Captioned]:
     place = int(np.argmin(members["status"]))
     member = parameters(select(members, [place]), settings)
     caption = f"One member, number {members['index'][place]}."
-    yield Captioned(caption, overview(followed(member, settings)))
+    yield Captioned(caption, overview(record_member(member, settings)))
 
 
 def _endings(dataset: xr.Dataset, settings: Settings) -> list[tuple[str, int]]:
@@ -206,9 +251,9 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
     built_in = [verdict for verdict in verdicts.values() if verdict.id not in own]
     order = (REFUTED, INCONCLUSIVE, HOLDS)
     theorems = [verdict for word in order for verdict in built_in if verdict.verdict == word]
-    requirements = [_told(dataset, verdicts[name], claim) for name, claim in own.items()]
+    requirements = [_claim_on_page(dataset, verdicts[name], claim) for name, claim in own.items()]
     asks_its_own = bool(own or settings.measures or settings.is_written)
-    shows_a_member = asks_its_own and not any(told["example"] for told in requirements)
+    shows_a_member = asks_its_own and not any(claim["example"] for claim in requirements)
     graphs = _named_graphs(dataset, settings)
     accuracy = Accuracy.from_attributes(dataset.attrs)
     page = _template().render(
@@ -217,14 +262,14 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
         headline=headline([v for v in verdicts.applicable() if v.id in own] or theorems),
         notes=[*verdicts.notes, *doubts(graphs, settings.normalise)],
         settings=settings,
-        equations=equations_of(settings, members),
+        equations=_equations(settings, members),
         definitions=_named_measures(settings).items(),
-        given=given_values(dataset),
+        given=_given_values(dataset),
         graphs=descriptions(graphs),
         requirements=requirements,
         measured=_measured(dataset, members, list(own.values())),
         one_member=_images(_one_member(members, settings)) if shows_a_member else [],
-        theorems=[_told(dataset, verdict, None) for verdict in theorems],
+        theorems=[_claim_on_page(dataset, verdict, None) for verdict in theorems],
         figures=[] if asks_its_own else _images(built_in_figures(dataset, members, verdicts)),
         others=[v for v in built_in if v.verdict == NOT_APPLICABLE and not asks_its_own],
         accuracy=accuracy,

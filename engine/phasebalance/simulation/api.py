@@ -13,14 +13,16 @@ from phasebalance.errors import StudyWarning
 from phasebalance.machine import cores
 from phasebalance.model import limits, links
 from phasebalance.model.built_in import ensemble, not_neutral, require_runnable
-from phasebalance.model.columns import Columns, agent_count, size
+from phasebalance.model.columns import Columns, Status, agent_count, size
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.graph import Graph, as_graph, doubts, in_agent_order
 from phasebalance.model.inputs import checked_seed, whole
 from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.noise import noise_keys
 from phasebalance.model.settings import Settings, checked_law, checked_measures
+from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.simulation.integration import integrate
+from phasebalance.tolerances import VISIBLY_SETTLED
 
 
 def simulate(
@@ -181,3 +183,27 @@ def warn_of_graph(given: Any, settings: Settings) -> None:
     if given is not None and not isinstance(given, Graph):
         for doubt in doubts({"the graph": settings.graphs[0]}, settings.normalise):
             warnings.warn(doubt, StudyWarning, stacklevel=3)
+
+
+def simulate_with_paths(
+    headings: Any, gains: Any, positions: Any = None, span: float | None = None, **options: Any
+) -> xr.Dataset:
+    """Simulate and record one group while it visibly moves. By default it starts in a row."""
+    if span is None:
+        span = options.get("duration") or _time_in_motion(headings, gains, options)
+    if positions is None:
+        positions = [(agent, 0) for agent in range(len(headings))]
+    times = np.linspace(0, span, 300)
+    return simulate(headings, gains, positions=positions, times=times, **options)
+
+
+def _time_in_motion(headings: Any, gains: Any, options: dict[str, Any]) -> float:
+    steering = ("law", "max_steps", "graph", "normalise", *VEHICLE_PARAMETERS)
+    plain = {key: options[key] for key in steering if key in options and key != "noise"}
+    if "max_turn_rate" in options:  # which counts ω in
+        plain["omega"] = options.get("omega", 0.0)
+    brief = simulate(headings, gains, tolerance=VISIBLY_SETTLED, **plain)
+    time = brief["settling_time"].item()
+    if brief["status"].item() == Status.SETTLED and time:
+        return 1.2 * time
+    return 40 / (np.abs(gains).max() or 1)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from phasebalance.errors import InputError
+from phasebalance.machine import map_on_all_cores
 from phasebalance.model.columns import Columns, Status, select, size
 from phasebalance.model.dataset import hash_of, is_summary, settings_of, variables_of
 from phasebalance.model.noise import chance_columns
@@ -22,7 +23,6 @@ from phasebalance.model.variables import (
     VEHICLE_PARAMETERS,
     Variable,
 )
-from phasebalance.parallel import map_on_all_cores
 from phasebalance.progress import reading_bar
 from phasebalance.storage import old_formats
 from phasebalance.storage.standard_form import restored

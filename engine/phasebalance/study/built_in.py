@@ -1,15 +1,16 @@
 """The population of a built-in law, from the [agents] section and its table."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import LINK_PARAMETERS, PARAMETERS
-from phasebalance.readers.member_table import Table
-from phasebalance.readers.member_titles import optional_parameter
+from phasebalance.readers.member_table import Table, optional_parameter
 from phasebalance.simulation import step_rule
-from phasebalance.study.population import Entry, Population, Surroundings, entries_in
+from phasebalance.study.population import Entry, Population, StudyContext, entries_in
 from phasebalance.study.schema import PLAIN_KEYS, Agents, Network, Varying
 
 _ODD_SPEED = 3  # from here on, the steering is about ten times as strong
@@ -21,7 +22,7 @@ class BuiltInPopulation(Population):
     states = ("heading", "x", "y")
     parameters = PARAMETERS
 
-    def __init__(self, section: Agents, network: Network, given: Surroundings) -> None:
+    def __init__(self, section: Agents, network: Network, given: StudyContext) -> None:
         entries = _entries(section) | entries_in(network, LINK_PARAMETERS)
         super().__init__(section.count, entries, given)
         self.first_error_draw = self.draws
@@ -80,6 +81,12 @@ class BuiltInPopulation(Population):
         gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
         spin = largest("omega", 0) if "x" in self.each_agent else 0.0
         step_rule.require_stable(self.agents, gain, spin, settings)
+
+    def further_draws(self, taken: Collection[str]) -> list[str]:
+        """The error in agent 2's gain is gain_2, or gain_error_2 if that name is taken."""
+        agents = range(1, self.draws - self.first_error_draw + 1)
+        errors = [f"gain_{agent}" for agent in agents]
+        return [f"gain_error_{agent}" for agent in agents] if set(errors) & set(taken) else errors
 
     def columns(self, places: tuple[Integers, ...], uniforms: Floats) -> Columns:
         columns: Columns = {"omega": np.zeros(len(uniforms))}

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from phasebalance.language.direct_measures import measures_in
+from phasebalance.model.built_in import BEFORE_ERRORS
 from phasebalance.model.columns import Columns, Floats, agent_count, select
-from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import CHANCE_PREFIX, chance_names
 from phasebalance.model.settings import Settings, graph_of
-from phasebalance.model.variables import CONTROL_PARAMETERS, VEHICLE_PARAMETERS
-from phasebalance.study.sections import names_in
+from phasebalance.model.variables import (
+    LINK_PARAMETERS,
+    Variable,
+)
+from phasebalance.study.files import names_in
+from phasebalance.study.schema import PLAIN_KEYS
 
 _INTEGRATION = (
     "method",
@@ -64,10 +68,10 @@ def member_as_study(
     in_claims = measures_in(claim[key] for claim in asked for key in ("require", "when"))
     sections["measure"] = dict(pair for pair in settings.measures if pair not in in_claims)
     sections["chance"] = _chance(member)
-    blocks = [_lines({"title": title})]
-    blocks += [f"[{name}]\n{_lines(keys)}" for name, keys in sections.items() if keys]
-    blocks += [f"[[claim]]\n{_lines(claim)}" for claim in asked]
-    return "\n\n".join(blocks) + "\n"
+    paragraphs = [_lines({"title": title})]
+    paragraphs += [f"[{name}]\n{_lines(keys)}" for name, keys in sections.items() if keys]
+    paragraphs += [f"[[claim]]\n{_lines(claim)}" for claim in asked]
+    return "\n\n".join(paragraphs) + "\n"
 
 
 def _given(own: Columns, settings: Settings, names: Iterable[str]) -> dict[str, Any]:
@@ -80,24 +84,26 @@ def _given(own: Columns, settings: Settings, names: Iterable[str]) -> dict[str, 
 
 
 def _built_in_agents(own: Columns, settings: Settings) -> dict[str, Any]:
-    """The gains are those with their errors applied."""
+    """The keys of [agents] under a built-in law, with any scale and errors applied."""
     degrees = _exact_degrees(own["initial_heading"])
     given = {"headings_deg": degrees}
     if degrees is None:
         given = {"headings_rad": _plain(own["initial_heading"])}
-    given |= {"gains": _plain(own["gain"]), "omega": float(own["omega"]) or None}
+    for name, parameter in PLAIN_KEYS.items():
+        if name in own and name not in BEFORE_ERRORS:
+            given[parameter.key_in_section] = _exactly(parameter, own[name])
+    given["omega"] = given["omega"] or None
     if "initial_x" in own:
         given["positions"] = np.column_stack([own["initial_x"], own["initial_y"]]).tolist()
-    for name in (*VEHICLE_PARAMETERS, *CONTROL_PARAMETERS):
-        if name in own:
-            given[name] = _exactly(name, own[name])
     return given | _unlike_defaults(settings, ["law"])
 
 
 def _network(member: Columns, settings: Settings) -> dict[str, Any]:
     given = _unlike_defaults(settings, ["normalise", "on_loss"])
     given |= {
-        key: _exactly(name, member[name][0]) for key, name in LINK_KEYS.items() if name in member
+        link.key_in_section: _exactly(link, member[name][0])
+        for name, link in LINK_PARAMETERS.items()
+        if name in member
     }
     if graph := graph_of(member, settings):
         ends = np.column_stack([graph.senders + 1, graph.listeners + 1]).tolist()
@@ -118,10 +124,10 @@ def _unlike_defaults(settings: Settings, names: Iterable[str]) -> dict[str, Any]
     return {name: value for name, value in given.items() if value != getattr(Settings, name)}
 
 
-def _exactly(name: str, values: Floats) -> Any:
+def _exactly(parameter: Variable, values: Floats) -> Any:
     """A plain 0 would mean no noise, or no delay, and the member would be run in another way."""
     plain = _plain(values)
-    if plain != (1 if name == "speeds" else 0):
+    if not parameter.is_neutral(plain):
         return plain
     return [plain] if values.ndim else {"values": [plain]}
 

@@ -21,7 +21,7 @@ _MOST_TRIED_EDGES = 10**7
 _FOR_FILES = ("columns", "order", "parallel", "part")
 
 
-class Wanted(NamedTuple):
+class GraphCase(NamedTuple):
     """One graph of a study."""
 
     entry: str | Family
@@ -45,14 +45,14 @@ def _entries(network: Network) -> list[str | Family]:
     return cases or [network.graph]
 
 
-def wanted_graphs(network: Network) -> list[Wanted]:
+def wanted_graphs(network: Network) -> list[GraphCase]:
     """None where everyone hears everyone, which is far quicker without a graph."""
     if network.graph == "complete":
         return []
     wanted = []
     for entry in _entries(network):
         copies = entry.copies if isinstance(entry, Family) else None
-        wanted += [Wanted(entry, copy) for copy in range(copies or 1)]
+        wanted += [GraphCase(entry, copy) for copy in range(copies or 1)]
         if len(wanted) > limits.MOST_GRAPHS:
             raise InputError(
                 f"network.graph: the limit is {limits.MOST_GRAPHS:,} graphs; use fewer"
@@ -88,7 +88,7 @@ def notes_on_network(network: Network, files: dict[str, Graph], by_place: list[s
     undirected = [entry for entry in undirected if getattr(entry, "edges", None) is None]
     if network.directed and undirected:
         notes.append(
-            f"network.directed is for files, and {Wanted(undirected[0]).name} stays undirected; "
+            f"network.directed is for files, and {GraphCase(undirected[0]).name} stays undirected; "
             'for a ring in which each agent hears only the next, write graph = "directed_ring"'
         )
     if not files:
@@ -99,7 +99,7 @@ def notes_on_network(network: Network, files: dict[str, Graph], by_place: list[s
 
 
 def build_graphs(
-    wanted: list[Wanted], files: dict[str, Graph], agents: int, seed: int
+    wanted: list[GraphCase], files: dict[str, Graph], agents: int, seed: int
 ) -> tuple[Graph, ...]:
     expected = sum(_expected_edges(entry, files, agents) for entry, _ in wanted)
     if wanted:
@@ -109,7 +109,7 @@ def build_graphs(
         if isinstance(each.entry, str):
             graphs.append(files.get(each.entry) or _shape(each.entry, agents))
         elif each.entry.edges is not None:
-            graphs.append(_listed(each.entry.edges, agents))
+            graphs.append(graph_from_list("network.graph.edges", each.entry.edges, agents))
         elif each.entry.ring:
             graphs.append(_ring(agents, each.entry.ring))
         elif each.entry.connected:
@@ -147,11 +147,11 @@ def _shape(name: str, agents: int) -> Graph:
     return _ring(agents, 1 if name == "ring" else agents)
 
 
-def _listed(edges: list[list[float]], agents: int) -> Graph:
-    """Each is a sender, a listener and any weight."""
+def graph_from_list(key: str, edges: list[list[float]], agents: int) -> Graph:
+    """A graph from edges that are each a sender, a listener and any weight."""
     senders, listeners, weights = np.reshape([[*edge, 1][:3] for edge in edges], (-1, 3)).T
     if not np.isin([senders, listeners], np.arange(1, agents + 1)).all():
-        raise InputError(f"network.graph.edges: number senders and listeners from 1 to {agents:,}")
+        raise InputError(f"{key}: number senders and listeners from 1 to {agents:,}")
     return from_edges(agents, senders - 1, listeners - 1, weights)
 
 
@@ -167,7 +167,7 @@ def _ring(agents: int, reach: int) -> Graph:
     return both_ways(agents, agent, (agent + ahead + 1) % agents)
 
 
-def _own_seed(seed: int, wanted: Wanted) -> int:
+def _own_seed(seed: int, wanted: GraphCase) -> int:
     """A random graph stays the same when others are added to the study."""
     assert isinstance(wanted.entry, Family)
     text = f"{seed} {wanted.entry.kind} {wanted.entry.parameters} {wanted.copy}"

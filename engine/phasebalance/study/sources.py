@@ -1,19 +1,44 @@
-"""Where each of a member's numbers comes from: a constant, a file, an axis, or a draw."""
+"""Where each of a member's numbers comes from: a constant, an axis, a file, or a draw.
 
+A file's values go to the graph's nodes by label. Draws follow from uniform numbers that depend
+only on the seed and the member's index.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from math import prod
+from functools import cache
+from math import ceil, prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from phasebalance.errors import InputError
-from phasebalance.model.columns import Floats, Integers
+from phasebalance.model.columns import SCRAMBLES, Floats, Integers
+from phasebalance.model.graph import Graph
+from phasebalance.model.labelled import counted_from, places_among
 from phasebalance.model.limits import MOST_DIMENSIONS, MOST_MEMBERS
-from phasebalance.study.schema import FromFile, Varying
+from phasebalance.model.noise import Words, split_mix
+from phasebalance.readers.cells import (
+    Row,
+    doubt_of_commas,
+    find_column,
+    numbers_in,
+    require_full_rows,
+    rows_from,
+)
+from phasebalance.readers.files import read_rows, warn
+from phasebalance.study.schema import AnyAgents, FromFile, Varying
+from phasebalance.text import counted, some_of, user_path
+from phasebalance.tolerances import CAUCHY_REACH
 
-# A member's step follows its fastest agent, so Cauchy's tails must end somewhere.
-_CAUCHY_REACH = 1e4  # half-widths; 6 draws in 100,000 lie beyond, and are put there
+FileValues = dict[str, list[float]]  # in the agents' order, by the entry's name
+
+SOBOL_BITS = 16  # a scramble has 65,536 points; further samples go to new scrambles
+MOST_SOBOL_DIMENSIONS = 256
 
 
 @dataclass(frozen=True)
@@ -69,7 +94,7 @@ class ValueSource:
         if self.kind == "cauchy":
             centre, half_width = self.numbers
             widths = np.tan(np.pi * (chance - 0.5))
-            return centre + half_width * np.clip(widths, -_CAUCHY_REACH, _CAUCHY_REACH)
+            return centre + half_width * np.clip(widths, -CAUCHY_REACH, CAUCHY_REACH)
         low, high = self.numbers
         if self.kind == "uniform":
             return low + (high - low) * chance
@@ -153,3 +178,140 @@ class Sources:
         if isinstance(entry, Varying) and entry.axis_length() is None:
             return [self.one(key, entry, name, units) for _ in range(agents)]
         return [self.one(key, entry, f"{name}_all", units)] * agents
+
+
+def file_values(
+    section: AnyAgents, stored: str | None, graphs: Iterable[Graph], folder: Path
+) -> FileValues:
+    """Of every entry that names a file: as a result has `stored` them, or else from the files."""
+    entries = {
+        entry.name: (f"agents.{key}", entry)
+        for key, value in section
+        for entry in _file_entries(value)
+    }
+    if stored is not None:
+        return _stored_values(stored, entries)
+    namings = {graph.labels for graph in graphs if graph.labels}
+    found = {}
+    for name, (key, entry) in entries.items():
+        try:
+            found[name] = _read_values(entry, namings, folder)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return found
+
+
+def _file_entries(value: Any) -> Iterator[FromFile]:
+    if isinstance(value, FromFile):
+        yield value
+    elif isinstance(value, list):
+        for each in value:
+            yield from _file_entries(each)
+
+
+def _stored_values(text: str, names: Iterable[str]) -> FileValues:
+    try:
+        stored = json.loads(text)
+        return {name: list(map(float, stored[name])) for name in names}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            "the attribute study_values is missing or damaged; use the result as it was written"
+        ) from None
+
+
+def _read_values(entry: FromFile, namings: set[tuple[str, ...]], folder: Path) -> list[float]:
+    if len(namings) > 1:
+        raise InputError("the graphs name their nodes differently; give each its own study")
+    nodes = next(iter(namings), ())
+    path = folder / user_path(entry.file.replace("\\", "/"))
+    rows = read_rows(path, f"the file {path}", entry.sheet, entry.column)
+    try:
+        titles, *body = rows_from(entry.column, rows)
+        require_full_rows(titles, body)
+        if entry.by is not None:
+            body = _rows_of(nodes, body, find_column(titles, entry.by), str(path))
+        elif nodes:
+            raise InputError(
+                "the graph's nodes have labels; say which column holds them, with by = "
+                f'"NAME" for one of {some_of(titles.cells, 20)}'
+            )
+        column = find_column(titles, entry.column)
+        warn(str(path), doubt_of_commas(row.cell(column) for row in body))
+        return numbers_in(body, column)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _rows_of(nodes: Sequence[Any], body: list[Row], by: int, name: str) -> list[Row]:
+    """Each node's row. Where the nodes have no labels, the agents go by their numbers."""
+    labels = [row.cell(by) for row in body]
+    if twice := [label for label, count in Counter(labels).items() if label and count > 1]:
+        raise InputError(f"several rows are for {some_of(twice)}; keep one for each agent")
+    nodes = nodes or counted_from(labels) or ()
+    if not nodes:
+        raise InputError(
+            f"the agents have no labels to match {some_of(labels)}; number the rows from 1, "
+            "or remove by to take them in order"
+        )
+    places = places_among(labels, nodes)
+    if missing := [node for node, place in zip(nodes, places, strict=True) if place is None]:
+        raise InputError(
+            f"it has no row for {counted(len(missing), 'node')} of the graph "
+            f"({some_of(missing)}); add them, or check that by names the column of the labels"
+        )
+    used = set(places)
+    if spare := [label or "a blank" for place, label in enumerate(labels) if place not in used]:
+        warn(name, f"the graph has no node for {some_of(spare)}; such rows were left out")
+    return [body[place] for place in places if place is not None]
+
+
+def _words(seed: int, index: Integers, count: int) -> Words:
+    """Raw Philox output, which unlike NumPy's distributions is the same in every release."""
+    counts = ceil(count / 4)  # the counter moves once for four words
+    runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
+    words = [
+        np.random.Philox(key=seed, counter=int(run[0]) * counts).random_raw(len(run) * counts * 4)
+        for run in runs
+    ]
+    joined = words[0] if len(words) == 1 else np.concatenate(words)
+    return joined.reshape(len(index), -1)[:, :count]
+
+
+def _unit(words: Words) -> Floats:
+    """Strictly between 0 and 1."""
+    return np.asarray(((words >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52)
+
+
+def random_uniforms(seed: int, index: Integers, count: int) -> Floats:
+    """Independent uniform numbers, with the shape (members, count)."""
+    return _unit(_words(seed, index, count))
+
+
+@cache
+def _sobol_digits(count: int) -> tuple[NDArray[np.uint16], Words]:
+    """The Sobol points' digits in reverse, and the table that reverses them."""
+    from scipy.stats import qmc
+
+    places = np.arange(SOBOL_BITS)
+    bits = (np.arange(2**SOBOL_BITS)[:, None] >> places) & 1
+    reverse = bits @ (1 << np.flip(places))
+    points = qmc.Sobol(count, scramble=False).random_base2(SOBOL_BITS) * 2**SOBOL_BITS
+    return reverse.astype(np.uint16)[points.astype(np.intp)], reverse.astype(np.uint64)
+
+
+def sobol_uniforms(seed: int, index: Integers, count: int, points: int) -> Floats:
+    """Each grid point deals its samples in turn to SCRAMBLES independently scrambled sequences."""
+    sample, point = np.divmod(index, points)
+    position, scramble = np.divmod(sample, SCRAMBLES)
+    lap, position = np.divmod(position, 2**SOBOL_BITS)
+    sequence = ((lap * SCRAMBLES + scramble) * points + point).astype(np.uint64)
+    secrets = np.random.Philox(key=seed, counter=2**255).random_raw(count)
+    keys = split_mix(split_mix(sequence + np.uint64(1))[:, None] + secrets)
+    digits, reverse = _sobol_digits(count)
+    # With the digits reversed, x → ax + b for odd a lets each digit depend only on the coarser
+    # ones. So the points stay stratified, and b makes each of them uniform.
+    odd = (keys >> np.uint64(32)) | np.uint64(1)
+    scrambled = digits[position] * odd + keys
+    coarse = reverse[scrambled & np.uint64(2**SOBOL_BITS - 1)] << np.uint64(64 - SOBOL_BITS)
+    fine = _words(seed, index, count) >> np.uint64(SOBOL_BITS)
+    return _unit(coarse | fine)

@@ -26,30 +26,35 @@ from phasebalance.model.graph import Graph, graphs_as_text, graphs_from_text
 from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import chance_columns, noise_keys
-from phasebalance.model.variables import CONSTANTS, VEHICLE_PARAMETERS
+from phasebalance.model.variables import PARAMETERS, VEHICLE_PARAMETERS
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
-from phasebalance.readers.member_titles import BuiltInTitles, Titles, WrittenTitles
 from phasebalance.simulation import step_rule
-from phasebalance.study import samplers
-from phasebalance.study.agent_files import file_values
+from phasebalance.study import sources
 from phasebalance.study.built_in import BuiltInPopulation
-from phasebalance.study.files import listed_times, parse, read_study
+from phasebalance.study.files import (
+    listed_times,
+    names_in_claims,
+    parse,
+    read_study,
+    require_distinct_names,
+    settings_in,
+    titles_for,
+)
 from phasebalance.study.network import (
     build_graphs,
     graphs_in_files,
     notes_on_network,
     wanted_graphs,
 )
-from phasebalance.study.population import Population, Surroundings
-from phasebalance.study.schema import BuiltInStudyFile, Varying, WrittenStudyFile
-from phasebalance.study.sections import (
-    free_names_in_measures,
-    names_in_claims,
-    require_distinct_names,
-    settings_in,
+from phasebalance.study.population import (
+    Population,
+    StudyContext,
+    WrittenPopulation,
+    without_comments,
 )
-from phasebalance.study.written import WrittenPopulation, without_comments
+from phasebalance.study.schema import BuiltInStudyFile, Varying, WrittenStudyFile
+from phasebalance.study.sources import file_values
 from phasebalance.text import user_path
 
 DEFAULT_SAMPLES = 1000
@@ -82,7 +87,9 @@ class Study:
         self.table_text = table_text
         self.file = parse(text)
         self.settings = settings_in(self.file)
-        self._table = None if table_text is None else parse_table(table_text, self._titles())
+        self._table = None
+        if table_text is not None:
+            self._table = parse_table(table_text, titles_for(self.file, self.settings))
         self.population, graphs = self._population_and_graphs(
             graphs_text, values_text, folder, to_run
         )
@@ -109,11 +116,6 @@ class Study:
         self._check_limits()
         if to_run and self.is_general:
             self._require_runnable()
-
-    def _titles(self) -> Titles:
-        if isinstance(self.file, BuiltInStudyFile):
-            return BuiltInTitles(self.file.agents.table_columns)
-        return WrittenTitles(self.settings.law, free_names_in_measures(self.settings))
 
     def _variable_names(self) -> set[str]:
         """Those that a table's label must leave free."""
@@ -149,7 +151,7 @@ class Study:
         nodes = {f"the graph {name:.60}": graph.nodes for name, graph in known.items()}
         require_group = self.settings.require_feasible_group if to_run else None
         values = file_values(self.file.agents, values_text, known.values(), folder)
-        given = Surroundings(self._table, names, nodes, values, require_group)
+        given = StudyContext(self._table, names, nodes, values, require_group)
         population: Population
         if isinstance(self.file, BuiltInStudyFile):
             population = BuiltInPopulation(self.file.agents, self.file.network, given)
@@ -232,7 +234,8 @@ class Study:
         table_text = None
         if agents.table is not None:
             path = folder / user_path(agents.table.replace("\\", "/"))
-            table_text = read_table(path, agents.table_encoding, agents.table_sheet)
+            titles = titles_for(file, settings_in(file))
+            table_text = read_table(path, agents.table_encoding, agents.table_sheet, titles)
         return cls(text, table_text, samples, to_run=True, folder=folder)
 
     @classmethod
@@ -247,9 +250,9 @@ class Study:
                 f"the study has {Decimal(self.count):.3g} members, and the limit is 1e13; "
                 "lower samples or shorten an axis"
             )
-        if self.sampler == "sobol" and self.population.draws > samplers.MOST_SOBOL_DIMENSIONS:
+        if self.sampler == "sobol" and self.population.draws > sources.MOST_SOBOL_DIMENSIONS:
             raise InputError(
-                f'sampler = "sobol" takes up to {samplers.MOST_SOBOL_DIMENSIONS} random numbers a '
+                f'sampler = "sobol" takes up to {sources.MOST_SOBOL_DIMENSIONS} random numbers a '
                 f'member, and this study draws {self.population.draws}; use "random"'
             )
         if isinstance(self.population, BuiltInPopulation) and not self.is_general:
@@ -266,9 +269,9 @@ class Study:
         uniforms = np.empty((len(drawn), 0))
         if self.sampler == "sobol":
             points = 1 if self.paired else self.points
-            uniforms = samplers.sobol_uniforms(self.file.seed, drawn, draws, points)
+            uniforms = sources.sobol_uniforms(self.file.seed, drawn, draws, points)
         elif draws:
-            uniforms = samplers.random_uniforms(self.file.seed, drawn, draws)
+            uniforms = sources.random_uniforms(self.file.seed, drawn, draws)
         members = self.members_at(places, uniforms[spread])
         if self.settings.needs_noise_key(members) and not self.file.chance:
             members["noise_key"] = noise_keys(self.file.seed, drawn)[spread]
@@ -298,14 +301,15 @@ class Study:
         return samples | {axis.name: len(axis.values) for axis in self.axes}
 
     def constants(self) -> dict[str, float]:
-        """Those of a built-in law, which are stored as attributes."""
+        """The constant parameters of a built-in law that a result stores as attributes."""
         if self.settings.is_written:
             return {}
         scalars = self.population.scalars
         fixed = {
             name: float(source.numbers.item())
             for name, source in scalars.items()
-            if source.kind == "constant" and name in (*CONSTANTS, "gain_scale")
+            if source.kind == "constant"
+            and (PARAMETERS[name].is_attribute or PARAMETERS[name].is_applied)
         }
         return fixed if "omega" in scalars else fixed | {"omega": 0.0}
 
@@ -376,8 +380,10 @@ class Study:
         if self.paired:
             given["paired"] = True
         if isinstance(self.file, WrittenStudyFile):
-            parts = self.file.model_dump(include={"law", "group"}, exclude_defaults=True)
-            given |= {f"{name}.{key}": parts[name][key] for name in parts for key in parts[name]}
+            sections = self.file.model_dump(include={"law", "group"}, exclude_defaults=True)
+            given |= {
+                f"{name}.{key}": sections[name][key] for name in sections for key in sections[name]
+            }
             equations = without_comments(self.file.law.equations)
             given["law.equations"] = f"text that hashes to {_digest(equations)}"
         return given

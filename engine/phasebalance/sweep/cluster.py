@@ -21,8 +21,7 @@ import psutil
 
 from phasebalance import machine
 from phasebalance.errors import InputError
-from phasebalance.machine import keep_freed_memory
-from phasebalance.parallel import can_fork
+from phasebalance.machine import can_fork, keep_freed_memory
 from phasebalance.sweep import failures
 
 _RESTARTS = 8  # beyond one for each worker

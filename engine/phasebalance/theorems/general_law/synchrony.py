@@ -23,6 +23,8 @@ from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Flags, Floats, Integers, wrap
 from phasebalance.model.graph import Graph
+from phasebalance.model.variables import VEHICLE_PARAMETERS
+from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.quantities import (
     heading_error,
@@ -32,6 +34,8 @@ from phasebalance.theorems.quantities import (
     start_error,
 )
 from phasebalance.tolerances import HALF_CIRCLE_ALLOWANCE
+
+_CURVE_POINTS = 400
 
 _LEAST_EXPONENT, _GREATEST_EXPONENT = 0.25, 4.0
 _HALF_CHI_SQUARED = 1.92  # one degree of freedom, at 95 %
@@ -190,3 +194,32 @@ def noisy_order(gain: ArrayLike, noise: ArrayLike) -> Floats:
         grows = i1e(ratio * middle) > middle * i0e(ratio * middle)
         low, high = np.where(grows, middle, low), np.where(grows, high, middle)
     return low
+
+
+def exact_order(study: Study, along: str) -> tuple[Floats, Floats] | None:
+    """|p| along an axis, for equal agents that all hear all, with Cauchy detuning or noise."""
+    if along not in ("gain_all", "gain_scale", "noise"):
+        return None
+    settings, population = study.settings, study.population
+    given = population.each_agent.keys() | population.scalars.keys()
+    is_mean_field = not settings.graphs and settings.normalise == "agents"
+    is_plain = not given & ({*VEHICLE_PARAMETERS, "gain_error"} - {"detuning", "noise"})
+    if settings.law != "sync" or not is_mean_field or not is_plain:
+        return None
+    sources = [*population.each_agent["gain"], *population.scalars.values()]
+    if [axis.name for axis in study.axes] != [along] or any(each.drawn for each in sources):
+        return None
+    (axis,) = study.axes
+    members = study.members(np.argsort(axis.values))
+    if np.ptp(members["gain"], axis=1).any():
+        return None
+    x = np.linspace(axis.values.min(), axis.values.max(), _CURVE_POINTS)
+    gain = np.interp(x, np.sort(axis.values), members["gain"][:, 0])
+    if "detuning" not in given:
+        noise = np.interp(x, np.sort(axis.values), members.get("noise", np.zeros(study.points)))
+        return (x, noisy_order(gain, noise)) if "noise" in given else None
+    spreads = {(each.kind, *each.numbers) for each in population.each_agent["detuning"]}
+    (kind, *numbers), *others = spreads
+    if kind != "cauchy" or others or "noise" in given or not numbers[-1]:
+        return None
+    return x, kuramoto_order(gain, half_width=numbers[-1])

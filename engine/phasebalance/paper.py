@@ -1,20 +1,26 @@
-"""The whole paper on trial: the bundled studies, a verdict on each claim, and every figure."""
+"""The whole paper on trial: the bundled studies, a verdict on each claim, and every figure.
+
+Some figures have what theory predicts drawn over what was found.
+"""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from phasebalance import plot
-from phasebalance.plot.catalogue import RESULT_FIGURES
+from phasebalance.model.columns import Floats
+from phasebalance.palette import legend_above, line_style
+from phasebalance.plot.catalogue import RESULT_FIGURES, result_figure
 from phasebalance.plot.group import overview
-from phasebalance.plot.style import drawn, save
-from phasebalance.report.figures import with_paths
-from phasebalance.report.study_figures import STUDY_FIGURES
+from phasebalance.plot.style import axes, draw_figure, new_figure, save
+from phasebalance.simulation.api import simulate_with_paths
 from phasebalance.storage.result_file import open_unchunked
 from phasebalance.study.files import bundled_studies
 from phasebalance.sweep.runner import load_study, run_study
@@ -26,6 +32,8 @@ from phasebalance.verdicts.verdict import HOLDS, INCONCLUSIVE, REFUTED, Verdict,
 
 _SEVERITY = (HOLDS, INCONCLUSIVE, REFUTED)
 
+Draw = Callable[[xr.Dataset], Figure]
+
 
 def _example_figures() -> Iterator[tuple[str, Figure]]:
     """Each with the name of its file."""
@@ -34,7 +42,7 @@ def _example_figures() -> Iterator[tuple[str, Figure]]:
         name = example.name.lower().replace(" ", "_").replace(".", "_")
         for omega in example.omegas:
             one_orbit = 2 * np.pi / omega if omega else None
-            group = with_paths(
+            group = simulate_with_paths(
                 headings, example.gains, example.positions, one_orbit, omega=omega, law=example.law
             )
             title = f"{example.name}: gains {listed(example.gains)}; ω = {omega:g}"
@@ -46,8 +54,8 @@ def _study_figures(study: str, dataset: xr.Dataset) -> Iterator[tuple[str, Figur
     names = [name for name, figure in FIGURES.items() if study in figure.studies]
     for name in names:
         file_name = study if name == names[0] else f"{study}_{name}"
-        yield file_name, drawn(RESULT_FIGURES[name], dataset, dataset.attrs["title"])
-    for suffix, draw in STUDY_FIGURES.get(study, {}).items():
+        yield file_name, draw_figure(RESULT_FIGURES[name], dataset, dataset.attrs["title"])
+    for suffix, draw in _STUDY_FIGURES.get(study, {}).items():
         yield study + suffix, draw(dataset)
     for overlay in (overlay for source in SOURCES for overlay in source.overlays):
         if overlay.study == study:
@@ -57,16 +65,16 @@ def _study_figures(study: str, dataset: xr.Dataset) -> Iterator[tuple[str, Figur
 def _overlaid(overlay: Overlay, dataset: xr.Dataset) -> Figure:
     example = overlay.example
     headings = np.radians(example.headings_deg)
-    group = with_paths(
+    group = simulate_with_paths(
         headings, example.gains, example.positions, overlay.duration, law=example.law
     )
-    figure = drawn(plot.trajectories, group, example.name)
+    figure = draw_figure(plot.trajectories, group, example.name)
     (ax,) = figure.axes
     RESULT_FIGURES[overlay.figure.name](dataset.isel(overlay.grid_point), ax=ax)
     return figure
 
 
-class Trial(NamedTuple):
+class PaperVerdicts(NamedTuple):
     verdicts: list[tuple[Verdict, str]]  # each with the study that it comes from
     surprises: list[str]  # verdicts that differ from a study's [expect]
 
@@ -87,16 +95,16 @@ class Trial(NamedTuple):
 
     def text(self) -> str:
         """For a terminal, which has no room for the citations and the studies."""
-        parts = []
+        paragraphs = []
         for title, cited in (("The paper's claims", True), ("Corrected and further claims", False)):
             verdicts = [verdict for verdict, _ in self.verdicts if bool(verdict.citation) == cited]
-            parts.append(paragraph(f"{title}. {headline(verdicts)}"))
-            parts.append(wrapped_table(Verdicts(verdicts, []).rows()))
+            paragraphs.append(paragraph(f"{title}. {headline(verdicts)}"))
+            paragraphs.append(wrapped_table(Verdicts(verdicts, []).rows()))
         examples = [
             f"To see {claim} fail:\n{wrapped_command(command)}"
             for claim, command in self.counterexamples()
         ]
-        return "\n\n".join([*parts, "\n".join(examples)])
+        return "\n\n".join([*paragraphs, "\n".join(examples)])
 
     def markdown(self) -> str:
         sources = " and ".join(source.name for source in SOURCES)
@@ -114,7 +122,7 @@ def _severity(found: tuple[Verdict, str]) -> tuple[int, int]:
     return _SEVERITY.index(verdict.verdict), verdict.applicable
 
 
-def try_paper(folder: Path, suffix: str, workers: int | None, overwrite: bool) -> Trial:
+def try_paper(folder: Path, suffix: str, workers: int | None, overwrite: bool) -> PaperVerdicts:
     """Each claim's verdict is the most damning among the studies that name it."""
     found: dict[str, list[tuple[Verdict, str]]] = {claim: [] for claim in CLAIMS}
     surprises = []
@@ -133,6 +141,92 @@ def try_paper(folder: Path, suffix: str, workers: int | None, overwrite: bool) -
                 found[verdict.id].append((verdict, path.stem))
     for name, figure in _example_figures():
         save(figure, folder / f"{name}{suffix}")
-    trial = Trial([max(each, key=_severity) for each in found.values() if each], surprises)
-    (folder / "verdicts.md").write_text(trial.markdown(), encoding="utf-8")
-    return trial
+    worst = PaperVerdicts([max(each, key=_severity) for each in found.values() if each], surprises)
+    (folder / "verdicts.md").write_text(worst.markdown(), encoding="utf-8")
+    return worst
+
+
+def _predicted(label: str | None = "predicted") -> dict[str, Any]:
+    return {"color": "black", "linewidth": 1, "label": label}
+
+
+def _many_between(values: xr.DataArray) -> Floats:
+    return np.linspace(values.min().item(), values.max().item(), 200)
+
+
+def _polygons(result: xr.Dataset, ax: Axes) -> None:
+    is_on_a_circle = result["wobble"] < 1e-3
+    for label, marker, which in (("on one circle", "o", True), ("not on one", "x", False)):
+        radius = result["radius"].where(is_on_a_circle == which)
+        coupling = result["K"].broadcast_like(radius)
+        axes(ax).plot(coupling.values.ravel(), radius.values.ravel(), marker, label=label)
+    couplings = _many_between(result["K"])
+    for turns, name, dashes in ((1, "pentagon", "-"), (2, "pentagram", "--")):
+        predicted = result.sizes["agent"] / (np.pi * couplings * turns)
+        ax.plot(couplings, predicted, dashes, **_predicted(name))
+    ax.set(xlabel="K", ylabel="final mean distance from the centroid")
+    legend_above(ax, 4)
+
+
+def _flock_gaps(result: xr.Dataset, ax: Axes) -> None:
+    for number, coupling in enumerate(result["K"].values):
+        members, colour = result.sel(K=coupling), line_style(number)["color"]
+        speed = members["initial_v"].sel(agent=2)
+        axes(ax).plot(speed, members["gap"], ".", color=colour, label=f"K = {coupling:g}")
+    for number, coupling in enumerate(result["K"].values):
+        speeds = np.linspace(0, 0.998 * coupling * np.pi / 4, 400)
+        label = None if number else "predicted, for all time"
+        ax.plot(speeds, np.tan(np.pi / 4 + speeds / coupling), **_predicted(label))
+    ax.set(xlabel="speed at which they part", ylabel="gap after 400 s", yscale="log")
+    legend_above(ax, 4)
+
+
+def _grid_locking(result: xr.Dataset, ax: Axes) -> None:
+    plot.failure_rate(result, "locks", ax=ax)
+    ax.axvline(1.3, **_predicted("the largest flow"))
+    legend_above(ax, 4)
+
+
+def _swarm_size(result: xr.Dataset, ax: Axes) -> None:
+    plot.median(result, "spread", ax=ax).lines[0].set(linestyle="", label="simulated")
+    attraction, count = _many_between(result["J"]), result.sizes["agent"]
+    ax.plot(attraction, (count - 1) / (2 * count * (1 + attraction)), **_predicted())
+    ax.set_ylabel("mean squared distance from the centroid")
+    legend_above(ax)
+
+
+def _avoidance(result: xr.Dataset) -> Figure:
+    figure = new_figure(9.6, 4.2, result.attrs["title"])
+    left, right = figure.subplots(1, 2)
+    plot.median(result, "closest", ax=left).set_ylabel("closest approach")
+    plot.median(result, "shift", ax=right).set_yscale("linear")
+    right.set_ylabel("shift of the final direction (degrees)")
+    return figure
+
+
+def _named(name: str, **options: Any) -> Draw:
+    return lambda result: result_figure(name, result, result.attrs["title"], **options)
+
+
+def _on_axes(draw: Callable[..., None], result: xr.Dataset) -> Figure:
+    return draw_figure(draw, result, result.attrs["title"])
+
+
+_STUDY_FIGURES: dict[str, dict[str, Draw]] = {
+    "first_failure": {"": _named("first-failures")},
+    "real_vehicles": {"": _named("shifts"), "_near-misses": _named("near-misses")},
+    "kuramoto": {"": _named("transition")},
+    "noisy_transition": {"": _named("transition")},
+    "twisted_ring": {"": _named("twists")},
+    "circular_formation": {"": _named("counterexample", claim="apart")},
+    "cyclic_pursuit": {"": partial(_on_axes, _polygons)},
+    "cucker_smale": {"": partial(_on_axes, _flock_gaps)},
+    "swing_equation": {"": partial(_on_axes, _grid_locking)},
+    "swarmalators": {"": partial(_on_axes, _swarm_size)},
+    "collision_avoidance": {"": _avoidance},
+    "delay_margin": {"": _named("control-margin")},
+    "slow_controller": {"": _named("control-margin")},
+    "splitting_flock": {"": _named("failure-rate")},
+    "lossy_formation": {"": _named("failure-rate")},
+}
+"""For each study, its figures by what follows the study's name in their files' names."""

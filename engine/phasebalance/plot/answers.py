@@ -1,4 +1,4 @@
-"""The objective along each parameter, about what `tune` found."""
+"""Figures of the answers that `sensitivity` and `tune` give."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -12,10 +12,32 @@ from phasebalance.errors import InputError
 from phasebalance.plot.style import axes
 
 if TYPE_CHECKING:
+    from phasebalance.inquiry.sensitivity import Sensitivity
     from phasebalance.inquiry.tune import Tuning
+
+_MOST_INPUTS = 20
 
 _COLUMNS = 3
 _WIDE = 10  # values that differ by this factor get a logarithmic axis
+
+
+def sobol_indices(answer: "Sensitivity", *, ax: Axes | None = None) -> Axes:
+    """What `sensitivity` found, with 95 % intervals, for the 20 inputs that matter most."""
+    ax = axes(ax)
+    names = sorted(answer.total, key=lambda name: -answer.total[name])[:_MOST_INPUTS]
+    places = np.arange(len(names))
+    for shift, label, indices, intervals in (
+        (-0.2, "first order", answer.first_order, answer.first_order_interval),
+        (0.2, "total", answer.total, answer.total_interval),
+    ):
+        lengths = [indices[name] for name in names]
+        errors = np.abs(np.transpose([intervals[name] for name in names]) - lengths)
+        ax.barh(places + shift, lengths, 0.4, xerr=errors, label=label)
+    ax.set_yticks(places, names, parse_math=False)
+    ax.invert_yaxis()
+    ax.set_xlabel(f"share of the variance of {answer.of}", parse_math=False)
+    ax.legend()
+    return ax
 
 
 def panels_on(figure: Figure, count: int) -> list[Axes]:
@@ -36,12 +58,12 @@ def along_parameters(answer: "Tuning", *, ax: Axes | Sequence[Axes] | None = Non
     if len(panels) != len(answer.along):
         raise InputError(f"ax: give one for each of the {len(answer.along)} parameters")
     for panel, name in zip(panels, answer.along, strict=True):
-        _draw(axes(panel), answer, name)
+        _draw_objective(axes(panel), answer, name)
     panels[0].legend()
     return panels
 
 
-def _draw(ax: Axes, answer: "Tuning", name: str) -> None:
+def _draw_objective(ax: Axes, answer: "Tuning", name: str) -> None:
     line = answer.along[name]
     values, objective = np.array(line["values"]), np.array(line["objective"])
     ax.plot(values, objective, "o-", color="C0", markersize=4, label="on the search's members")
