@@ -77,7 +77,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """Those in some of a group's files. No limit is written as max, or as -1."""
+    """The numbers in some of a group's files. No limit is written as max, or as -1."""
     words = (word for name in names for word in _text(group / name).split())
     return [int(word) for word in words if word.isdigit() and int(word) > 0]
 
@@ -90,7 +90,7 @@ def _text(path: Path) -> str:
 
 
 def keep_freed_memory() -> None:
-    """Or glibc hands each chunk's memory back, and the next one pays for its pages again."""
+    """Have glibc keep each chunk's memory, or the next one pays for its pages again."""
     if sys.platform == "linux":
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
@@ -99,7 +99,7 @@ def keep_freed_memory() -> None:
 
 
 def can_fork() -> bool:
-    """Only where that is safe: on Linux, with no other thread whose locks a fork could inherit."""
+    """Whether forking is safe: on Linux, with no other thread whose locks a fork could inherit."""
     is_alone = threading.active_count() == 1 and not multiprocessing.current_process().daemon
     return sys.platform == "linux" and is_alone
 

@@ -94,7 +94,7 @@ class PaperVerdicts(NamedTuple):
         ]
 
     def text(self) -> str:
-        """For a terminal, which has no room for the citations and the studies."""
+        """The verdicts for a terminal, which has no room for the citations and the studies."""
         paragraphs = []
         for title, cited in (("The paper's claims", True), ("Corrected and further claims", False)):
             verdicts = [verdict for verdict, _ in self.verdicts if bool(verdict.citation) == cited]

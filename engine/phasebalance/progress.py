@@ -49,7 +49,7 @@ def progress_bar(total: int, done: int, shown: bool) -> Any:
 
 @contextmanager
 def time_shown(purpose: str) -> Iterator[None]:
-    """For work that cannot tell how far it is: a line now and then, if it takes a while."""
+    """Print the time now and then, during long work that cannot tell how far it is."""
     began, ended = time.monotonic(), Event()
 
     def tell() -> None:
@@ -68,7 +68,7 @@ def time_shown(purpose: str) -> Iterator[None]:
 
 
 def reading_bar(total: int, purpose: str) -> Any:
-    """Only on a terminal and only if the work takes a while. It leaves nothing behind."""
+    """A bar that shows only on a terminal, if the work takes a while, and then vanishes."""
     return _Bar(
         total=total,
         desc=purpose,

@@ -99,7 +99,7 @@ def _lines(text: str, width: int, indent: str = "") -> list[str]:
 
 
 def paragraph(text: str, indent: str = "") -> str:
-    """`indent` is for the lines after the first."""
+    """Text wrapped for the terminal, with `indent` before each line but the first."""
     return "\n".join(_lines(text, WIDTH, indent))
 
 

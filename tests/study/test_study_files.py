@@ -133,6 +133,16 @@ def test_among_several_tables_the_study_names_its_sheet():
     assert load_workbook('table_sheet = "june"').count == 2
 
 
+def test_a_written_laws_table_is_found_behind_a_sheet_of_notes():
+    save_workbook(Notes=[["measured in May"]], Starts=[["v_1", "v_2"], [1, 2], [3, 4]])
+    study = Study.load("""
+        law = { equations = "v' = -v" }
+        agents = { table = "t.xlsx" }
+        integration = { duration = 1 }
+    """)
+    assert study.members(np.arange(2))["initial_v"].tolist() == [[1, 2], [3, 4]]
+
+
 def test_a_formula_gives_its_saved_value_and_a_date_is_only_a_label():
     day = datetime.datetime(2024, 5, 1)
     save_workbook(May=[HEADER, [day, 0, 90, 1, "=D2*3"]])

@@ -150,7 +150,7 @@ def simplified(referee: Referee, member: Columns, study: Study | None) -> Column
             for name in names
             if name not in ("noise_key", "graph_index")
         }
-        is_possible = settings.is_written or built_in.within_gain_error(candidate)
+        is_possible = settings.is_written or built_in.is_within_its_errors(candidate)
         if (
             is_possible
             and _distinct(candidate) == _distinct(member)

@@ -26,6 +26,7 @@ from phasebalance.model import built_in
 from phasebalance.model.columns import Floats, Status
 from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings
+from phasebalance.model.variables import CONSTANTS
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.simulation.finer_runs import values_of
 from phasebalance.text import suggestion
@@ -33,7 +34,7 @@ from phasebalance.text import suggestion
 LONGEST = 1000  # characters
 
 _STATUS_CODES = {status.name.lower(): int(status) for status in Status}
-_BOOKKEEPING = ("index", "precision", "noise_key", "constant_omega", "constant_gain_error")
+_BOOKKEEPING = ("index", "precision", "noise_key", *(f"constant_{name}" for name in CONSTANTS))
 _COUNT = "N"
 _HAIR = np.finfo(float).tiny
 

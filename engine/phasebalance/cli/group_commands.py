@@ -100,7 +100,7 @@ def _outcome(group: dict[str, Any], is_ideal: bool) -> dict[str, Any]:
 
 
 def _values(group: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """Those that it has. JSON has no NaN and no infinity."""
+    """The values that a group has of these names, with None where JSON has no such number."""
     given = [name for name in names if name in group]
     return {
         name: np.where(np.isfinite(group[name]), group[name], cast(Any, None)).tolist()
@@ -336,7 +336,7 @@ def _column(title: str) -> str | int | bool:
 
 
 def _for_the_command_line(message: str) -> str:
-    """With options in place of a study's keys."""
+    """A message with options in place of a study's keys."""
     message = re.sub(r"[Uu]nder \[network\], | under \[network\]", "", message)
     message = re.sub(r"columns = \{ (.*?) \}", _as_columns_option, message)
     message = message.replace("format = ", "--graph-format ")

@@ -22,7 +22,7 @@ class _FigureNames:
         return iter(RESULT_FIGURES)
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # a later option must not break a script
         # argparse would take -90,0,90 for an option.
@@ -48,7 +48,7 @@ def _whole(text: str) -> int:
 
 
 def _index(text: str) -> int:
-    """Also as the verdicts print it: #1,234."""
+    """A member's index, also as the verdicts print it: #1,234."""
     return _whole(text.lstrip("#").replace(",", ""))
 
 
@@ -323,7 +323,7 @@ def _group_commands(add: Any) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="phasebalance",
         description="Monte Carlo studies of steering laws for groups of agents.",
         epilog="Exit 0: done. 1: an unexpected verdict, a difference, or an unreachable target. "

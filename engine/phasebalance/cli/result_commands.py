@@ -75,7 +75,7 @@ def _save_counterexamples(verdicts: Verdicts, result: Path | None) -> None:
 
 
 def save_counterexample(example: dict[str, Any] | None, claim: str, stem: Path) -> None:
-    """As a study, where a command line cannot hold it. One that cannot be saved is printed."""
+    """Save as a study what a command line cannot hold. One that cannot be saved is printed."""
     if example and "study" in example:
         path = stem.with_name(f"{stem.name}.{file_name(claim)}")
         with suppress(OSError):

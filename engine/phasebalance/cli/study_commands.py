@@ -120,7 +120,7 @@ def threshold(options: Namespace) -> None:
 
 
 def _blank_figure(options: Namespace) -> Any:
-    """For `--plot`, whose file is checked before the work starts."""
+    """A figure for `--plot`, whose file is checked before the work starts."""
     if not options.plot:
         return None
     from phasebalance.plot.style import new_figure, require_format

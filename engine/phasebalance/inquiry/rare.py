@@ -137,8 +137,8 @@ def rare(
         raise InputError(f"members must be at least {FEWEST_MEMBERS:,}; got {members:,}")
     if not loaded.random:
         raise InputError(
-            "nothing in this study is random, so nothing has a rate; give a distribution or a "
-            "gain_error, or use run to try every member"
+            "nothing in this study is random, so nothing has a rate; give a distribution, "
+            "or use run to try every member"
         )
     probe = Probe.of(loaded, chosen)
     with start_workers(client, workers, progress, members) as pool:

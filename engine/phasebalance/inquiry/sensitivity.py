@@ -147,7 +147,7 @@ def _inputs(cube: Cube, groups: Groups) -> Inputs:
     if not 1 <= cube.uniforms <= _MOST_DIMENSIONS:
         raise InputError(
             f"the study varies {cube.uniforms:,} numbers; give from 1 to {_MOST_DIMENSIONS:,} "
-            "distributions or axes, or a gain_error"
+            "distributions or axes"
         )
     names = cube.names()
     if cube.has_chance:

@@ -30,7 +30,7 @@ _GRAMMAR = "use names, numbers, + - * / ^, < <= > >= == !=, and, or, not"
 _INSTEAD = {
     "&": "write and",
     "|": "write or, or abs(...)",
-    "[": "write gain_2 for agent 2's gain, and x_j for a neighbour's x",
+    "[": "write x_2 for agent 2's x, and x_j for a neighbour's",
     "°": "write rad(30) for 30 degrees",
     "²": "write ^2",
     "³": "write ^3",

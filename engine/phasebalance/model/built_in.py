@@ -83,7 +83,7 @@ def inverse_divisors(graph: Graph | None, agents: int, normalise: str) -> Floats
 
 
 def principal(headings: ArrayLike) -> Floats:
-    """The same directions in (−π, π]."""
+    """Headings brought into (−π, π]."""
     heading = np.asarray(headings, float)
     return np.asarray(heading - whole_turns(heading))
 
@@ -121,7 +121,7 @@ def largest_gain(gain: Floats) -> Floats:
 
 
 def strongest_pull(members: Columns, settings: Settings) -> Floats:
-    """For each member, a bound on |K_k/d_k| Σ_j |A_jk| v_j v_k. It takes the place of max|K|."""
+    """Each member's bound on |K_k/d_k| Σ_j |A_jk| v_j v_k. It takes the place of max|K|."""
     agents = members["gain"].shape[1]
     shares = []
     for graph in settings.graphs or [None]:
@@ -177,7 +177,7 @@ def require_runnable(members: Columns, settings: Settings) -> None:
 
 
 def _may_lock(members: Columns, settings: Settings) -> Flags:
-    """Unless a limit holds them, agents' rates differ by their detuning less twice the pull."""
+    """Which members can lock. With no limit, rates differ by the detuning less twice the pull."""
     pull = strongest_pull(members, settings) * np.abs(settings.weights(agent_count(members))).sum()
     return (np.ptp(members["detuning"], axis=1) <= 2 * pull) | ("max_turn_rate" in members)
 
@@ -218,7 +218,7 @@ def ensemble(
 
 
 def ideal_twins(members: Columns) -> Columns:
-    """The same groups as the paper has them: all hear all, as ideal vehicles with no positions."""
+    """The members as the paper has them: all hear all, as ideal vehicles with no positions."""
     return {name: members[name] for name in ("initial_heading", "gain", "omega")}
 
 
@@ -235,7 +235,7 @@ def not_neutral(given: Mapping[str, Any], of_agents: bool) -> dict[str, Any]:
 
 
 def _aligned(headings: Any, gains: Any, omega: Any, positions: Any) -> tuple[Any, Any, Any, Any]:
-    """The same, with axes in the order (member, agent), and labels in the headings' order."""
+    """The arguments with axes in the order (member, agent), and labels in the headings' order."""
     labelled.require_no_agents("omega", omega)
     headings = labelled.agents_last("headings", headings)
     gains = labelled.agents_last("gains", gains, headings)
@@ -300,7 +300,8 @@ def how_to_get(name: str) -> str:
     }.get(name, "give it in the study, or leave it out")
 
 
-def within_gain_error(member: Columns) -> bool:
+def is_within_its_errors(member: Columns) -> bool:
+    """Whether each gain is as near its nominal one as the member's `gain_error` allows."""
     if "nominal_gain" not in member or "gain_error" not in member:
         return True
     allowed = np.abs(member["nominal_gain"]) * member["gain_error"] * (1 + TYPED_ROUNDING)

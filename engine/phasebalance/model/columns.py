@@ -56,14 +56,14 @@ def concatenate(batches: Iterable[Columns]) -> Columns:
 
 
 def over_agents(operation: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:
-    """`operation.reduce` along the agents. NumPy's own is slow for a short last axis."""
+    """Reduce along the agents. NumPy's own `reduce` is slow for a short last axis."""
     if values.shape[1] < 16:
         return np.asarray(reduce(operation, values.T))
     return np.asarray(operation.reduce(values, axis=1))
 
 
 def wrap(angle: Any) -> Floats:
-    """The same direction, from −π to π."""
+    """An angle brought into the range from −π to π."""
     return np.asarray(angle - 2 * np.pi * np.rint(np.multiply(angle, 0.5 / np.pi)))
 
 

@@ -134,7 +134,7 @@ def constants_of(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 
 @lru_cache(maxsize=16)
 def hash_of(settings: Settings) -> int:
-    """Of all that decides how a member with given parameters ends. A float32 holds it exactly."""
+    """A hash of all that decides how a member with given parameters ends. A float32 holds it."""
     deciding = _settings_as_attributes(replace(settings, graphs=(), measure=()))
     deciding["graphs"] = [graph.digest for graph in settings.graphs]
     text = json.dumps(deciding, sort_keys=True)
@@ -199,7 +199,7 @@ def common_attributes(settings: Settings) -> dict[str, Any]:
 
 
 def settings_of(dataset: Any, with_times: bool = True) -> Settings:
-    """From the attributes, unless the user has made a setting a coordinate with one value."""
+    """A result's settings: its attributes, or coordinates that the user has made of them."""
     given = {}
     parameters = str(dataset.attrs.get("group_parameters", "")).split()  # one may be called step
     for name in (field.name for field in fields(Settings) if field.name != "times"):
@@ -264,7 +264,7 @@ def constant_columns(attributes: Mapping[Any, Any], count: int) -> Columns:
 
 
 def with_constants(dataset: xr.Dataset) -> xr.Dataset:
-    """For a result that is not stored with them. They take no memory."""
+    """A result with the variables that repeat its constant attributes. They take no memory."""
     marker = grid_of(dataset) if is_summary(dataset) else dataset["status"]
     for name, value in constants_of(dataset.attrs).items():
         values = np.broadcast_to(value, marker.shape)

@@ -137,7 +137,7 @@ def both_ways(
 
 
 def reordered(graph: Graph, order: str | None) -> Graph:
-    """For a graph whose nodes have an order of their own, which stays unless another is named."""
+    """The graph with its nodes in the order that is named, or else in their own."""
     labels = in_order(graph.labels, order or "file")
     if tuple(labels) == graph.labels:
         return graph
@@ -150,7 +150,7 @@ def reordered(graph: Graph, order: str | None) -> Graph:
 
 
 def as_graph(given: Any, order: str | None = None) -> Graph:
-    """From a networkx graph, or a dense or sparse matrix with [j, k] for the edge from j to k."""
+    """A graph from networkx, or from a matrix with [j, k] for the edge from j to k."""
     if hasattr(given, "is_directed") and hasattr(given, "adj"):
         return _from_networkx(given, order)
     return reordered(given if isinstance(given, Graph) else _from_matrix(given), order)

@@ -32,7 +32,7 @@ def _is_pandas(values: Any) -> bool:
 
 
 def _agent_dimension(dims: Any) -> Any:
-    """By its name, or else the last that is not named for members."""
+    """The dimension called agent, or else the last that is not named for members."""
     if "agent" in dims:
         return "agent"
     others = [dim for dim in dims if dim not in _MEMBER_NAMES]
@@ -91,7 +91,7 @@ def index_along(values: Any, axis: int) -> Any:
 
 
 def in_order_of(wanted: Any, values: Any, axis: int) -> Any:
-    """If an axis has the `wanted` labels in another order, pair by label and not by place."""
+    """The values with an axis in the order of the `wanted` labels, if it has just those."""
     own = index_along(values, axis)
     if wanted is None or own is None or len(own) != len(wanted) or own.equals(wanted):
         return values
@@ -143,7 +143,7 @@ def _plain(label: Any) -> str:
 
 
 def places_among(labels: Sequence[Any], nodes: Sequence[Any]) -> list[int | None]:
-    """For each node, where the labels have it."""
+    """The place of each node among the labels."""
     exact = {str(label): place for place, label in enumerate(labels)}
     taken = {exact.get(str(node)) for node in nodes}
     alike = {_plain(label): place for place, label in enumerate(labels) if place not in taken}

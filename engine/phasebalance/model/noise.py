@@ -54,7 +54,7 @@ def normals(key: int, step: int, agents: int, level: int = 0) -> Floats:
 
 
 def uniforms(key: int, message: int, links: Integers) -> Floats:
-    """For one message on each link, the number from 0 to 1 that says whether it is lost.
+    """The numbers from 0 to 1 that say whether one message is lost, on each link.
 
     The link from j to k is numbered k·N + j.
     """

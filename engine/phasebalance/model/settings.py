@@ -169,7 +169,7 @@ class Settings:
         return bool(self.measure or self.measures) or not is_classic(members, self)
 
     def needs_generated_code(self, members: Columns) -> bool:
-        """Or else a hand-written kernel serves."""
+        """Whether no hand-written kernel serves these members."""
         extras = self.measures or links.imperfections(members, False) or chance_names(members)
         return self.is_written or bool(extras)
 

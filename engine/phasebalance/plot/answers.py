@@ -22,7 +22,19 @@ _WIDE = 10  # values that differ by this factor get a logarithmic axis
 
 
 def sobol_indices(answer: "Sensitivity", *, ax: Axes | None = None) -> Axes:
-    """What `sensitivity` found, with 95 % intervals, for the 20 inputs that matter most."""
+    """Draw what `sensitivity` found, with 95 % intervals, for the 20 inputs that matter most.
+
+    Examples
+    --------
+    >>> study = '''
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = [{ uniform = [1, 2] }, { uniform = [1, 9] }]
+    ... '''
+    >>> answer = pb.sensitivity(study, of="settling_time", samples=256, progress=False)
+    >>> [label.get_text() for label in pb.plot.sobol_indices(answer).get_yticklabels()]
+    ['gain_2', 'gain_1']
+    """
     ax = axes(ax)
     names = sorted(answer.total, key=lambda name: -answer.total[name])[:_MOST_INPUTS]
     places = np.arange(len(names))
@@ -49,7 +61,20 @@ def panels_on(figure: Figure, count: int) -> list[Axes]:
 
 
 def along_parameters(answer: "Tuning", *, ax: Axes | Sequence[Axes] | None = None) -> list[Axes]:
-    """What `tune` found: the objective along each parameter, with the others at their best."""
+    """Draw what `tune` found: the objective along each parameter, with the others at their best.
+
+    Examples
+    --------
+    >>> study = '''
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = 1
+    ... '''
+    >>> cost = "settling_time + 10 * peak_turn_rate"
+    >>> answer = pb.tune(study, vary={"gain": (0.5, 8)}, minimise=cost, progress=False)
+    >>> [ax.get_xlabel() for ax in pb.plot.along_parameters(answer)]
+    ['gain']
+    """
     if ax is None:
         import matplotlib.pyplot as plt
 

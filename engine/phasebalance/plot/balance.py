@@ -64,7 +64,15 @@ _MARGIN_UNKNOWN = (
 
 
 def directions(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the reference directions of all settled members."""
+    """Draw a histogram of the reference directions of all settled members.
+
+    Examples
+    --------
+    >>> gains = np.random.default_rng(0).uniform(1, 2, (100, 3))
+    >>> result = pb.simulate([0, 0.5, 1], gains)
+    >>> pb.plot.directions(result).get_xlabel()
+    'reference direction (degrees)'
+    """
     summary = summarised(dataset)
     histogram = summary["histogram"]
     ax = axes(ax)
@@ -77,7 +85,21 @@ def directions(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None = None) -> Axes:
-    """The direction's circular mean and extremes along one swept value, over all others."""
+    """Draw the direction's circular mean and extremes along one swept value, over all others.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.sweep(result).get_xlabel()
+    'gain scale'
+    """
     dataset = restored(dataset)
     if is_summary(dataset) or "sample" in dataset.dims:
         summary = summarised(dataset)
@@ -116,10 +138,23 @@ def sweep(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None = No
 def first_failures(
     per_point: xr.Dataset, *, ax: Axes | None = None, along: str = "gain_error"
 ) -> Axes:
-    """A verdict's `per_point`: the least value `along` one axis at which a member fails.
+    """Draw the least value `along` one axis at which a member fails, from a verdict's `per_point`.
 
     It is a map over the two longest other axes, and further ones are pooled. A sample can miss a
     failure, so each value is at or above the true threshold.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 10
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = [{ values = [1, 2, 3] }, { values = [4, 5] }]
+    ... gain_error = { values = [0.1, 0.2, 0.3] }
+    ... '''
+    >>> verdicts = pb.check(pb.run(study, progress=False), require="gain_2 < 5.2")
+    >>> pb.plot.first_failures(verdicts["requirement"].per_point).get_ylabel()
+    'gain₂ (1/s)'
     """
     if per_point is None or "violations" not in per_point:
         raise InputError("give a verdict's per_point, from a study with random samples")
@@ -157,25 +192,61 @@ def draw_theorem(figure: TheoremFigure, dataset: xr.Dataset, *, ax: Axes | None 
 
 
 def reachable_set(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Reference directions against the limits of Theorem III.2."""
+    """Draw the reference directions against the limits of Theorem III.2.
+
+    Examples
+    --------
+    >>> gains = np.random.default_rng(0).uniform(1, 2, (100, 3))
+    >>> result = pb.simulate([0, 0.5, 1], gains)
+    >>> pb.plot.reachable_set(result).get_ylabel()
+    'reference direction (degrees)'
+    """
     return draw_theorem(FIGURES["reachable-set"], dataset, ax=ax)
 
 
 def perturbation_bounds(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Reference directions against Theorem III.3 and the sharp bound, as σ grows.
+    """Draw the reference directions against Theorem III.3 and the sharp bound, as σ grows.
 
     Where the starts differ, each line is the widest of their bounds.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = 1
+    ... gain_error = { values = [0.1, 0.2, 0.3] }
+    ... '''
+    >>> pb.plot.perturbation_bounds(pb.run(study, progress=False)).get_xlabel()
+    'gain error σ'
     """
     return draw_theorem(FIGURES["perturbation-bounds"], dataset, ax=ax)
 
 
 def order_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Where three agents leave slots (0, 1, 2), over the ratios of their gains."""
+    """Draw where three agents leave slots (0, 1, 2), over the ratios of their gains.
+
+    Examples
+    --------
+    >>> gains = np.random.default_rng(0).uniform(1, 2, (100, 3))
+    >>> result = pb.simulate([0, 0.5, 1], gains)
+    >>> pb.plot.order_map(result).get_xlabel()
+    '$K_2/K_1$'
+    """
     return draw_theorem(FIGURES["order-map"], dataset, ax=ax)
 
 
 def locus(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Where the centroid of two agents comes to rest, against the lines of Theorem V.3."""
+    """Draw where the centroid of two agents comes to rest, against the lines of Theorem V.3.
+
+    Examples
+    --------
+    >>> gains = np.outer([1, 2, 4, 8], [1, 2])
+    >>> result = pb.simulate([0, 1], gains, positions=[(-1, -2), (5, -2)])
+    >>> pb.plot.locus(result).get_xlabel()
+    'x'
+    """
     return draw_theorem(FIGURES["locus"], dataset, ax=ax)
 
 
@@ -235,7 +306,21 @@ def direction_shifts(dataset: xr.Dataset, members: Columns) -> Any:
 
 
 def shifts(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """How far the reference direction ends from where it would among ideal vehicles."""
+    """Draw how far the reference direction ends from where it would among ideal vehicles.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... max_turn_rate = { values = [0.1, 0.5] }
+    ... '''
+    >>> ax = pb.plot.shifts(pb.run(study, progress=False))
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['limit 0.1', 'limit 0.5']
+    """
     members = some_members(dataset)
     shift = np.degrees(direction_shifts(dataset, members))
     ax, row = _rows(dataset, members, ax)
@@ -260,6 +345,20 @@ def near_misses(
     """Draw the share of members in which two agents come closer than `distance`.
 
     By default that is what the study's claims ask of `closest_approach`, or else 1 m.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... positions = { uniform = [-2, 2] }
+    ... [integration]
+    ... measure = ["closest_approach"]
+    ... '''
+    >>> pb.plot.near_misses(pb.run(study, progress=False), distance=0.5).get_xlabel()
+    'groups with two agents within 0.5 m (%)'
     """
     if distance is None:
         distance = min(bounds_on(dataset, "closest_approach"), default=1.0)
@@ -283,6 +382,20 @@ def control_margin(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the settling time under a `control_delay` or `control_period`, with the theory's margin.
 
     It is a curve along one swept value, or a map over two. Beyond the line, balance is unstable.
+
+    Examples
+    --------
+    >>> study = '''
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = 1
+    ... control_delay = { linspace = [0.2, 2, 5] }
+    ... [integration]
+    ... duration = 60
+    ... '''
+    >>> ax = pb.plot.control_margin(pb.run(study, progress=False))
+    >>> ax.get_legend_handles_labels()[1]
+    ['predicted margin']
     """
     settings, members = settings_of(dataset), some_members(dataset)
     if not set(CONTROL_PARAMETERS) & set(imperfections(members, settings.is_written)):
@@ -306,7 +419,7 @@ def control_margin(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def _growth_on_grid(batch: Batch, points: xr.DataArray) -> xr.DataArray | None:
-    """Of a disturbance of balance, if theory knows it and a grid point's members share it."""
+    """The growth of a disturbance of balance, if theory knows it for each whole grid point."""
     if not all(batch.meets(need.test).all() for need in _MARGIN_NEEDS):
         return None
     delay, period = (
@@ -335,6 +448,6 @@ def _draw_margin(ax: Axes, growth: xr.DataArray) -> None:
 
 
 def _zeros(x: Floats, y: Floats) -> Floats:
-    """Where a broken line crosses 0."""
+    """The places where a broken line crosses 0."""
     before = np.flatnonzero(np.diff(y > 0))
     return np.asarray(x[before] - y[before] * np.diff(x)[before] / np.diff(y)[before])

@@ -38,6 +38,19 @@ def failure_rate(
     along, by
         The horizontal axis, and one whose values get a curve each. By default the longest, and
         the next with at most seven values. Further axes are pooled.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.failure_rate(result, require="settling_time < 7").get_xlabel()
+    'gain scale'
     """
     counts = failure_counts(dataset, claim, require)
     return draw_rates(counts, grid.curve_dimensions(counts, along, by), ax)
@@ -52,7 +65,22 @@ def failure_map(
     by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw how often a claim fails as a map over two axes, `along` and `by`."""
+    """Draw how often a claim fails as a map over two axes, `along` and `by`.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... omega = { values = [0, 1] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.failure_map(result, require="settling_time < 7").get_ylabel()
+    'ω (rad/s)'
+    """
     counts = failure_counts(dataset, claim, require)
     return draw_rate_map(counts, grid.map_dimensions(counts, along, by), ax)
 
@@ -61,6 +89,20 @@ def violation_rates(per_point: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw a verdict's `per_point`: with intervals along one swept value, or as a map over two.
 
     Further swept values are pooled.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> verdict = pb.check(result, require="settling_time < 7")["requirement"]
+    >>> pb.plot.violation_rates(verdict.per_point).get_xlabel()
+    'gain scale'
     """
     if per_point is None or "violations" not in per_point:
         raise InputError("give a verdict's per_point, from a study with random samples")
@@ -134,6 +176,19 @@ def median(
         As for `failure_rate`.
     band
         The share of the members that lie within the band.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.median(result, "settling_time").get_ylabel()
+    'settling time (s)'
     """
     if not 0 < band <= 1:
         raise InputError(f"band is a share of the members, such as 0.9; got {band!r}")
@@ -149,7 +204,22 @@ def median_map(
     by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the median of a measure as a map over two axes, `along` and `by`."""
+    """Draw the median of a measure as a map over two axes, `along` and `by`.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... gain_scale = { values = [1, 2, 4] }
+    ... omega = { values = [0, 1] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.median_map(result, "settling_time", along="omega").get_ylabel()
+    'gain scale'
+    """
     values = values_on_grid(dataset, of)
     return draw_median_map(values, grid.map_dimensions(values, along, by), ax)
 
@@ -194,7 +264,15 @@ def draw_median(values: xr.DataArray, dims: list[str], ax: Axes | None, band: fl
 
 
 def histogram(dataset: xr.Dataset, of: str, *, ax: Axes | None = None) -> Axes:
-    """Draw how a measure, or an expression as in a requirement, is spread over all members."""
+    """Draw how a measure, or an expression as in a requirement, is spread over all members.
+
+    Examples
+    --------
+    >>> gains = np.random.default_rng(0).uniform(1, 2, (100, 3))
+    >>> result = pb.simulate([0, 0.5, 1], gains)
+    >>> pb.plot.histogram(result, "settling_time").get_xlabel()
+    'settling time (s)'
+    """
     return draw_histogram(values_on_grid(dataset, of), ax)
 
 
@@ -236,7 +314,15 @@ def _note_members(ax: Axes, values: xr.DataArray) -> None:
 
 
 def settling_times(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The share of members that has not settled yet, over time."""
+    """Draw the share of members that has not settled yet, over time.
+
+    Examples
+    --------
+    >>> gains = np.random.default_rng(0).uniform(1, 2, (100, 3))
+    >>> result = pb.simulate([0, 0.5, 1], gains)
+    >>> pb.plot.settling_times(result).get_ylabel()
+    'share not yet settled'
+    """
     times = np.sort(some_members(dataset)["settling_time"])
     ax = axes(ax)
     ax.step(times, 1 - np.arange(len(times)) / len(times), color=BLUE)

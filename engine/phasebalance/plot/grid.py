@@ -105,7 +105,7 @@ def _suits_a_log_scale(values: Floats) -> bool:
 
 
 def swept_dimensions(data: Any) -> list[str]:
-    """Those with several values: first those that can bear a curve, and the longest first."""
+    """The axes with several values: first those that can bear a curve, and the longest first."""
     dims = [str(dim) for dim in data.dims if dim not in ("sample", "member")]
     varied = [dim for dim in dims if data.sizes[dim] > 1]
     bears_none = {dim: is_categorical(data, dim) or data.sizes[dim] < 3 for dim in varied}
@@ -113,7 +113,7 @@ def swept_dimensions(data: Any) -> list[str]:
 
 
 def swept_dimension(dim: str | None, known: Any) -> str:
-    """`dim`, or else the first. An axis that all agents share is also found without `_all`."""
+    """The axis that is named, or else the first. One that all agents share needs no `_all`."""
     known = [str(name) for name in known if name != "sample"]
     if not known:
         raise InputError("this figure needs a study with a swept value")
@@ -170,7 +170,7 @@ def curves(data: xr.Dataset, dims: list[str], ax: Axes) -> Iterator[tuple[Any, x
 
 
 def draw_band(ax: Axes, x: Any, low: Any, high: Any, style: dict[str, Any]) -> None:
-    """Shaded along a curve, or as a broad bar at each category."""
+    """Shade a band along a curve, or draw a broad bar at each category."""
     shading = {"color": style["color"], "alpha": 0.2}
     if style["linestyle"]:
         ax.fill_between(x, low, high, linewidth=0, **shading)
@@ -212,7 +212,7 @@ def draw_map(ax: Axes, values: xr.DataArray, label: str, if_blank: str, **scale:
 
 
 def _cell_edges(centres: Floats, axis: Axis) -> Floats:
-    """Halfway between the centres as they are drawn, whatever the scale."""
+    """The edges halfway between the centres as they are drawn, whatever the scale."""
     scale = axis.get_transform()
     drawn = scale.transform(np.asarray(centres, float))
     if len(drawn) == 1:

@@ -68,7 +68,7 @@ def _has_paths(dataset: xr.Dataset) -> bool:
 
 
 def _agent_styles(ax: Axes, agents: int) -> dict[int, dict[str, Any]]:
-    """For each agent that is drawn, counted from 0. Of a large group, only some are."""
+    """The style of each agent that is drawn, counted from 0. Of a large group, only some are."""
     drawn = range(0, agents, -(-agents // _MOST_DRAWN))
     if len(drawn) < agents:
         add_note(ax, f"It shows {len(drawn)} of the {agents:,} agents.")
@@ -84,7 +84,7 @@ def _legend(ax: Axes) -> None:
 
 
 def _draw_path(ax: Axes, x: Floats, y: Floats, heading: float | None, **style: Any) -> None:
-    """From a dot to an arrowhead, which without a heading points along the last move."""
+    """Draw a path from a dot to an arrowhead, which with no heading points along the last move."""
     size = 2.5 * style.get("linewidth", 1.5) + 1
     (line,) = ax.plot(x, y, marker="o", markevery=[0], markersize=size - 1, **style)
     places = (x + 1j * y)[np.isfinite(x) & np.isfinite(y)]
@@ -102,7 +102,14 @@ def _draw_path(ax: Axes, x: Floats, y: Floats, heading: float | None, **style: A
 
 
 def trajectories(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
-    """Draw the paths in the plane, from a dot to an arrowhead, for any law with `x` and `y`."""
+    """Draw the paths in the plane, from a dot to an arrowhead, for any law with `x` and `y`.
+
+    Examples
+    --------
+    >>> group = pb.simulate([0, 1], [1, 2], positions=np.eye(2), times=np.linspace(0, 9, 30))
+    >>> pb.plot.trajectories(group).get_legend_handles_labels()[1]
+    ['agent 1', 'agent 2', 'centroid']
+    """
     group = _group_of(dataset, member, "x", "y")
     ax = axes(ax)
     ax.set(xlabel="x", ylabel="y")
@@ -119,7 +126,15 @@ def trajectories(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0
 
 
 def state(dataset: xr.Dataset, name: str, *, ax: Axes | None = None, member: int = 0) -> Axes:
-    """Draw one state of any law over time, with a line for each agent. Angles are in degrees."""
+    """Draw one state of any law over time, with a line for each agent. Angles are in degrees.
+
+    Examples
+    --------
+    >>> law = pb.Law("v' = mean(v) - v")
+    >>> group = law.simulate({"v": [0, 1, 5]}, duration=3, times=np.linspace(0, 3, 30))
+    >>> len(pb.plot.state(group, "v").lines)
+    3
+    """
     if name not in _state_names(dataset):
         raise InputError(f"there is no state {name!r}; {suggestion(name, _state_names(dataset))}")
     group = _group_of(dataset, member, name)
@@ -144,7 +159,14 @@ def _over_time(ax: Axes, time: Floats, values: Floats, label: str) -> Axes:
 def headings(
     dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0, turning: bool = True
 ) -> Axes:
-    """Draw each heading over time: in the turning frame of a built-in law, or in the fixed one."""
+    """Draw each heading over time: in the turning frame of a built-in law, or in the fixed one.
+
+    Examples
+    --------
+    >>> group = pb.simulate([0, 1], [1, 2], positions=np.eye(2), times=np.linspace(0, 9, 30))
+    >>> pb.plot.headings(group).get_ylabel()
+    'heading (degrees)'
+    """
     group = _group_of(dataset, member, "heading")
     spin = group["omega"] if turning and not settings_of(dataset).is_written else 0.0
     degrees = np.degrees(group["heading"] - spin * group["time"][:, None])
@@ -153,7 +175,14 @@ def headings(
 
 
 def order_parameter(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
-    """Draw |p| over time."""
+    """Draw |p| over time.
+
+    Examples
+    --------
+    >>> group = pb.simulate([0, 1], [1, 2], positions=np.eye(2), times=np.linspace(0, 9, 30))
+    >>> pb.plot.order_parameter(group).get_ylabel()
+    'order parameter |p|'
+    """
     group = _group_of(dataset, member, "heading")
     ax = axes(ax)
     speeds = 1.0 if settings_of(dataset).is_written else group.get("speeds", 1.0)
@@ -164,7 +193,13 @@ def order_parameter(dataset: xr.Dataset, *, ax: Axes | None = None, member: int 
 
 
 def unit_circle(dataset: xr.Dataset, *, ax: Axes | None = None, member: int = 0) -> Axes:
-    """Draw the headings at the start (open dots) and at the end (arrows)."""
+    """Draw the headings at the start (open dots) and at the end (arrows).
+
+    Examples
+    --------
+    >>> pb.plot.unit_circle(pb.simulate([0, 0.5, 1], gains=[1, 2, 3])).get_xlabel()
+    'headings: initial (dots) and final (arrows)'
+    """
     group = _group_of(dataset, member)
     if "final_heading" not in group:
         raise InputError("this figure needs a law with the state heading")
@@ -223,6 +258,11 @@ def animate(
     """Animate the paths, or under a law without `x` and `y` its first state over time.
 
     Keep the animation with `.save("paths.gif")` or `.to_jshtml()`.
+
+    Examples
+    --------
+    >>> group = pb.simulate([0, 1], [1, 2], positions=np.eye(2), times=np.linspace(0, 9, 30))
+    >>> pb.plot.animate(group, frames=3).save("paths.gif", "pillow")
     """
     names = _state_names(dataset)
     in_the_plane = "x" in names and "y" in names
@@ -261,6 +301,17 @@ def counterexample(
     """Draw a member that refutes a claim: its paths, who fails and when, and the margin over time.
 
     The claim is given as for `failure_rate`. A law without `x` and `y` has its states drawn.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 50
+    ... [agents]
+    ... headings_deg = [0, 60]
+    ... gains = { uniform = [1, 2] }
+    ... '''
+    >>> result = pb.run(study, progress=False)
+    >>> pb.plot.counterexample(result, require="settling_time < 15").savefig("slow.png")
     """
     verdict = verdict_of(dataset, claim, require)
     own = claims_of_result(dataset.attrs).get(verdict.id)
@@ -295,7 +346,7 @@ def draw_counterexample(verdict: Verdict, settings: Settings, requirement: str |
 
 
 def _failure_styles(ax: Axes, margins: Margins, agents: int) -> dict[int, dict[str, Any]]:
-    """Where only some agents fail, the others are grey."""
+    """The agents' styles. Where only some fail, the others are grey."""
     styles = _agent_styles(ax, agents)
     if len(margins.fails) != agents or margins.fails.all() or not margins.fails.any():
         return styles

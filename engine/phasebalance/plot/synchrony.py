@@ -55,9 +55,25 @@ def _pooled(order: xr.Dataset, kept: list[str]) -> xr.Dataset:
 
 
 def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None = None) -> Axes:
-    """|p| along one swept value, with 95 % intervals, and the exact curve where one is known.
+    """Draw |p| along one swept value, with 95 % intervals and the exact curve if one is known.
 
     A second swept value with few values gets a line for each. Others are pooled.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 4
+    ... [agents]
+    ... law = "sync"
+    ... count = 20
+    ... headings_deg = { uniform = [-180, 180] }
+    ... gains = { values = [0.5, 1, 2, 4] }
+    ... noise = 0.5
+    ... [integration]
+    ... duration = 20
+    ... '''
+    >>> pb.plot.transition(pb.run(study, progress=False)).get_legend_handles_labels()[1]
+    ['exact, for N → ∞', 'simulated']
     """
     order = _order(dataset)
     dims = grid.curve_dimensions(order["mean"], along, None)
@@ -80,7 +96,24 @@ def transition(dataset: xr.Dataset, *, ax: Axes | None = None, along: str | None
 
 
 def phase_diagram(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The mean of |p| over the two longest swept values. Others are pooled."""
+    """Draw the mean of |p| over the two longest swept values. Others are pooled.
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 4
+    ... [agents]
+    ... law = "sync"
+    ... count = 20
+    ... headings_deg = { uniform = [-180, 180] }
+    ... gains = { values = [0.5, 1, 2, 4] }
+    ... noise = { values = [0.1, 0.5] }
+    ... [integration]
+    ... duration = 20
+    ... '''
+    >>> pb.plot.phase_diagram(pb.run(study, progress=False)).get_ylabel()
+    'noise (rad²/s)'
+    """
     order = _order(dataset)
     dims = grid.map_dimensions(order["mean"], None, None)
     ax = axes(ax)
@@ -108,7 +141,25 @@ def twist_counts(dataset: xr.Dataset) -> tuple[Integers, int]:
 
 
 def twists(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The share of a ring's starts that end in each twist q, against exp(−kq²) and exp(−k|q|)."""
+    """Draw the share of a ring's starts that end in each twist q, against two laws of decay.
+
+    They are exp(−kq²) and exp(−k|q|).
+
+    Examples
+    --------
+    >>> study = '''
+    ... samples = 200
+    ... [agents]
+    ... law = "sync"
+    ... count = 20
+    ... headings_deg = { uniform = [-180, 180] }
+    ... gains = 20
+    ... [network]
+    ... graph = "ring"
+    ... '''
+    >>> pb.plot.twists(pb.run(study, progress=False)).get_xlabel()
+    'twist |q|'
+    """
     counts, undecided = twist_counts(dataset)
     if np.count_nonzero(counts) < 2:
         raise InputError("this figure needs members that end in different twists")

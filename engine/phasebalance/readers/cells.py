@@ -48,7 +48,7 @@ class Row(NamedTuple):
 
     @property
     def filled(self) -> list[str]:
-        """Without the empty cells that separators at the end of the line make."""
+        """The cells, without the empty ones that separators at the end of the line make."""
         width = len(self.cells)
         while width and not self.cells[width - 1]:
             width -= 1
@@ -56,7 +56,7 @@ class Row(NamedTuple):
 
 
 def rows_of(text: str) -> list[Row]:
-    """Those that are neither empty nor comments."""
+    """The rows of a text that are neither empty nor comments."""
     lines = list(_lines(text))
     separator = _separator([line for _, line in lines[:_LINES_LOOKED_AT]])
     rows = (Row(number, _cells(number, line, separator)) for number, line in lines)
@@ -147,7 +147,7 @@ def plain_title(title: str) -> str:
 
 
 def places_of(title: str, titles: Row) -> list[int]:
-    """As typed; or else in any case, and with any signs between its words."""
+    """Where a title stands: as typed, or else in any case and with any signs between its words."""
     exact = [place for place, cell in enumerate(titles.cells) if cell == title]
     plain = plain_title(title)
     alike = [place for place, cell in enumerate(titles.cells) if plain == plain_title(cell) != ""]
@@ -169,7 +169,7 @@ def has_title(title: str, rows: list[Row]) -> bool:
 
 
 def rows_from(title: str, rows: list[Row]) -> list[Row]:
-    """From the header on, which is the first row with this title."""
+    """The rows from the header on, which is the first row with this title."""
     if not rows:
         raise InputError("it is empty; give it a header, and rows below")
     for place, row in enumerate(rows[:_LINES_LOOKED_AT]):
@@ -202,7 +202,7 @@ class _TooLargeError(Exception):
 
 
 def sheet_rows(data: bytes, name: str, choice: SheetChoice, largest: int) -> list[Row]:
-    """Those that are not empty. `largest` is the limit in bytes, once unpacked."""
+    """A sheet's rows that are not empty. `largest` is the limit in bytes, once unpacked."""
     try:
         with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
             warnings.simplefilter("ignore")  # of styles and extensions that openpyxl leaves out
@@ -223,7 +223,7 @@ def sheet_rows(data: bytes, name: str, choice: SheetChoice, largest: int) -> lis
 
 
 def as_csv(rows: list[Row]) -> str:
-    """With each row on the line of its number."""
+    """Rows as CSV, with each on the line of its number."""
     text = io.StringIO()
     writer = csv.writer(text)
     last = 0
@@ -280,7 +280,7 @@ def _first_rows(sheet: Any, largest: int) -> list[Row]:
 
 
 def _merged(source: bytes) -> dict[Place, int]:
-    """For the first cell of each merged range, the range's last row."""
+    """The last row of each merged range, by its first cell."""
     from openpyxl.utils import range_boundaries
 
     bounds = (range_boundaries(cells.decode()) for cells in _MERGED.findall(source))
@@ -333,7 +333,7 @@ def _asks_to_calculate(archive: zipfile.ZipFile) -> bool:
 
 
 def _maybe_uncalculated(sheet: Any, asks_to_calculate: bool) -> set[Place]:
-    """For a formula's value openpyxl stores nothing. XlsxWriter stores 0, and asks to calculate."""
+    """The cells that may be formulas with no value. openpyxl stores nothing, XlsxWriter 0."""
     stand_ins = (None, 0) if asks_to_calculate else (None,)
     return {
         (cell.row, cell.column)

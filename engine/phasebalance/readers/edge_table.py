@@ -49,7 +49,7 @@ def _titled_ends(titles: Row, patterns: tuple[str, str]) -> Ends | None:
 
 
 def clear_ends(titles: Row) -> Ends | None:
-    """Such as source and target, which are hardly the labels of nodes."""
+    """The columns with titles such as source and target, which are hardly the labels of nodes."""
     return _titled_ends(titles, _CLEAR)
 
 
@@ -58,7 +58,7 @@ def named_ends(titles: Row) -> Ends | None:
 
 
 def hinted_ends(titles: Row) -> Ends | None:
-    """Such as From Bus and To Bus: enough to suggest them, but not to rely on."""
+    """The columns with titles such as From Bus and To Bus: to suggest, but not to rely on."""
     ends = _titled_ends(titles, _HINTED)
     if ends is None:
         return None
@@ -75,7 +75,7 @@ def may_be_weight(title: str) -> bool:
 
 
 def graph_of_edges(reading: Reading, form: str, rows: list[Row], has_header: bool) -> Graph:
-    """`has_header` if the study names a title of the first row."""
+    """The graph that rows of edges give. `has_header` if the study names a title of the first."""
     titles, body = _NO_TITLES, rows
     if has_header or _begins_with_header(reading, rows):
         titles, *body = rows
@@ -114,7 +114,7 @@ def _column(titles: Row, body: list[Row], place: int) -> Column:
 
 
 def _first_place(titles: Row) -> int:
-    """Of the first column after any of row numbers."""
+    """The place of the first column after any of row numbers."""
     return int(len(titles.filled) > 2 and titles.cells[0] in _UNTITLED)
 
 
@@ -128,7 +128,7 @@ def _counts_rows(cells: list[str]) -> bool:
 
 
 def _begins_with_header(reading: Reading, rows: list[Row]) -> bool:
-    """By its names, by words above a column of numbers, or by names that come nowhere else."""
+    """Whether the first row has known titles, words above numbers, or names seen nowhere else."""
     first, *others = rows
 
     def heads_numbers(place: int) -> bool:
@@ -158,7 +158,7 @@ def _begins_with_header(reading: Reading, rows: list[Row]) -> bool:
 
 
 def _names_head_columns(reading: Reading, first: Row, others: list[Row], ends: Ends) -> bool:
-    """Such names as u and v, or V1 and V2, may also be the nodes of the first edge."""
+    """Whether names such as u and v are titles, and not the nodes of the first edge."""
     if clear_ends(first):
         return True
     if len(first.filled) == 3 and is_number(first.cells[2]):
@@ -260,7 +260,7 @@ def _nodes(body: list[Row], ends: Ends) -> tuple[list[Any], list[Any]]:
 
 
 def _node_of(cells: set[str]) -> dict[str, Any]:
-    """Where all are whole numbers, 7, 07 and 7.0 are one node. So are both codings of é."""
+    """Each cell's node. Among whole numbers 7, 07 and 7.0 are one; so are both codings of é."""
     if all(cell.isascii() and cell.isdigit() and len(cell) < 100 for cell in cells):
         return {cell: int(cell) for cell in cells}
     if all(map(is_number, cells)):

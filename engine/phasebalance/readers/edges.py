@@ -49,7 +49,7 @@ class Reading(NamedTuple):
         warn(self.name, doubt)
 
     def chosen_part(self, parts: Sequence[str], kind: str) -> str:
-        """Of the several graphs that a file may hold."""
+        """The one that the study names, of the several graphs that a file may hold."""
         wanted = self.options.part
         if wanted in parts or (wanted is None and len(parts) == 1):
             return wanted or parts[0]
@@ -92,7 +92,7 @@ class Listing:
 def weights_in(
     reading: Reading, column: Column | None, count: int, where: Callable[[int], str]
 ) -> list[float]:
-    """`where` says where in the file an edge is."""
+    """The edges' weights as numbers. `where` says where in the file an edge is."""
     if column is None:
         return [1.0] * count
     blank = [edge for edge, cell in enumerate(column.cells) if not cell]
@@ -108,7 +108,7 @@ def weights_in(
 
 
 def warn_of_unused(reading: Reading, others: Iterable[Column], kind: str) -> None:
-    """`others` hold neither the ends nor the weights. Naming the weights settles the doubt."""
+    """Warn of `others`, which hold neither ends nor weights, unless the weights are named."""
     if reading.options.weight is not None:
         return
     unused = [
@@ -164,7 +164,7 @@ def _frame(senders: Any, listeners: Any, weights: Any) -> pd.DataFrame:
 
 
 def _one_way(reading: Reading, listing: Listing) -> Any:
-    """For each edge. The study's word comes before the file's."""
+    """Whether each edge is directed. The study's word comes before the file's."""
     directed = reading.options.directed
     if listing.one_way is not None and directed is not False:
         if not directed or any(listing.one_way):
@@ -179,7 +179,7 @@ def _one_way(reading: Reading, listing: Listing) -> Any:
 def _counted_edges(
     reading: Reading, edges: pd.DataFrame, is_directed: bool, listing: Listing
 ) -> pd.DataFrame:
-    """Without self-loops and copies. Of the rest, those between the same nodes will add up."""
+    """The edges without self-loops and copies. Those between the same nodes will add up."""
     edges = edges[edges.sender != edges.listener].sort_values("weight", kind="stable")
     parallel = reading.options.parallel
     adds = parallel == "add" if parallel else listing.has_parallel_edges
@@ -236,7 +236,7 @@ def _warn_of_like_labels(reading: Reading, labels: Iterable[str]) -> None:
 
 
 def matrix_graph(reading: Reading, form: str, matrix: Any, labels: Sequence[str] = ()) -> Graph:
-    """From a dense or a sparse matrix."""
+    """The graph of a dense or a sparse matrix."""
     entries = _entries(matrix)
     is_own = entries.row == entries.col
     _warn_of_laplacian(reading, entries.data[is_own], entries.data[~is_own])

@@ -23,7 +23,7 @@ _NOT_FOR_FILES = ("idna", "punycode", "unicode-escape", "raw-unicode-escape", "u
 
 
 def warn(name: str, doubt: str | None) -> None:
-    """Of what had to be decided in reading a file, if anything."""
+    """Warn of what had to be decided in reading a file, if anything."""
     if doubt:
         warnings.warn(f"{name}: {doubt}", StudyWarning, stacklevel=2)
 

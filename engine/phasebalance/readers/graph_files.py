@@ -221,7 +221,7 @@ def _checked_numbers(reading: Reading, banner: str, lines: list[str]) -> list[st
 
 
 def numpy_archive(reading: Reading, data: bytes) -> Any:
-    """Of `scipy.sparse.save_npz`, or of `numpy.savez`."""
+    """The matrix that `scipy.sparse.save_npz` or `numpy.savez` wrote."""
     from scipy.sparse import load_npz
 
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -269,7 +269,7 @@ def _uncompressed(data: bytes) -> bytes:
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    """With the fields of structs, such as Problem.A."""
+    """A MATLAB file's variables, with the fields of structs, such as Problem.A."""
     for name, value in variables.items():
         if type(value) is dict:
             yield from _flattened(value, f"{prefix}{name}.")

@@ -43,7 +43,7 @@ def graph_of_records(
     sort_by_name: bool = True,
     has_parallel_edges: bool = True,
 ) -> Graph:
-    """`nodes` has each node's name by its id, or "". Names serve if each node has its own."""
+    """A graph from edges and each node's name by its id, or "". Names serve if all differ."""
     nodes = nodes or {end: "" for edge in edges for end in (edge.source, edge.target)}
     _require_declared_ends(nodes, edges)
     if reading.options.source is not None:
@@ -124,7 +124,7 @@ def _respell(token: re.Match[str]) -> str:
 
 
 def parse_gml(text: str) -> Any:
-    """As a directed multigraph, which keeps every edge, and which end of it came first."""
+    """Parse GML as a directed multigraph, which keeps every edge, and which end came first."""
     import networkx as nx
 
     text = _GML_TOKEN.sub(_respell, text.encode("ascii", "xmlcharrefreplace").decode())
@@ -167,7 +167,7 @@ def graph_in_xml(reading: Reading, root: Element) -> Graph:
 
 
 class _Attributes:
-    """Those that a file declares for its nodes, or for its edges."""
+    """The attributes that a file declares for its nodes, or for its edges."""
 
     def __init__(self, declarations: Iterable[Element], naming: str) -> None:
         self.names: dict[str | None, str] = {}
@@ -178,7 +178,7 @@ class _Attributes:
                 self.defaults[name] = default
 
     def of(self, values: Iterable[tuple[str | None, str | None]]) -> dict[str, str]:
-        """From an element's values, each with the id of its attribute."""
+        """An element's attributes, from its values, each with the id of its attribute."""
         texts = ((key, (text or "").strip()) for key, text in values)
         return self.defaults | {self.names.get(key, str(key)): text for key, text in texts if text}
 

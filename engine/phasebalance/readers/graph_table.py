@@ -72,7 +72,7 @@ def _of_one_width(rows: list[Row]) -> list[Row]:
 
 
 def _with_plain_weights(reading: Reading, text: str) -> str:
-    """With its weight in place of the dict that networkx writes after each edge."""
+    """The text with a weight in place of the dict that networkx writes after each edge."""
     if not _EDGE_DATA.search(text):
         return text
     wanted = reading.options.weight
@@ -129,7 +129,7 @@ def _without_titles(reading: Reading, rows: list[Row]) -> list[Row]:
 
 
 def _place_of_header(rows: list[Row]) -> int:
-    """Of the first that clearly names the ends, unless those names are nodes. Otherwise 0."""
+    """The first row that clearly names the ends, unless those names are nodes; otherwise 0."""
     for place, row in enumerate(rows[:_MOST_TITLES]):
         if ends := clear_ends(row) or hinted_ends(row):
             others = {cell for other in rows if other.cells != row.cells for cell in other.cells}
@@ -159,7 +159,7 @@ class _Matrix(NamedTuple):
 
 
 def graph_of_matrix(reading: Reading, form: str, rows: list[Row]) -> Graph | None:
-    """None if the rows are no matrix, and so may be edges."""
+    """The graph of rows that form a matrix; None if they do not, and so may be edges."""
     found = _find(reading, rows, insist=reading.options.format == "matrix")
     if found is None:
         return None

@@ -161,7 +161,7 @@ class WrittenTitles:
     """
 
     def __init__(self, law: WrittenLaw, others: Collection[str] = ()) -> None:
-        """`others` are the names that only measures and claims read."""
+        """Know a law's names, and the `others` that only measures and claims read."""
         self._angles = law.angles
         own = (*law.states, *law.parameters, *LINK_PARAMETERS)
         folded = Counter(name.lower() for name in own)
@@ -196,7 +196,7 @@ class WrittenTitles:
 
 
 def _joined(title: str) -> str:
-    """Its words as they are, with one _ between them."""
+    """A title's words as they are, with one _ between them."""
     return "_".join(re.findall(r"\w+", unicodedata.normalize("NFC", title[:300])))
 
 

@@ -55,7 +55,7 @@ def _rate_differs(counts: xr.Dataset, dim: str) -> bool:
 
 
 def rate_figures(dataset: xr.Dataset, verdict: Verdict) -> Iterator[Captioned]:
-    """Along the axes on which a claim's failure rate differs by more than chance."""
+    """Figures along the axes on which a claim's failure rate differs by more than chance."""
     if verdict.per_point is None or not verdict.violations:
         return
     counts = counts_of(dataset, verdict)
@@ -109,7 +109,7 @@ def value_figures(values: xr.DataArray) -> Iterator[Captioned]:
 def built_in_figures(
     dataset: xr.Dataset, members: Columns, verdicts: Verdicts
 ) -> Iterator[Captioned]:
-    """For a study of a built-in law that asks nothing of its own."""
+    """The figures of a study of a built-in law that asks nothing of its own."""
     settings = settings_of(dataset)
     sample = member_dataset(members, settings)
     sample.attrs |= {

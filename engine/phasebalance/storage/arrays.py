@@ -27,7 +27,7 @@ _PLACE = "_place_in_study"
 
 
 def sample_type(count: int) -> str:
-    """Of the stored numbers of so many samples."""
+    """The type in which the numbers of so many samples are stored."""
     return "i4" if count < 2**31 else "i8"
 
 
@@ -39,7 +39,7 @@ class Grid:
 
     @classmethod
     def in_chunks(cls, sizes: dict[str, int], orders: dict[str, list[int]], most: int) -> "Grid":
-        """With at most `most` members in a chunk."""
+        """A grid with at most `most` members in a chunk."""
         shape: list[int] = []
         for length in reversed(sizes.values()):
             count = ceil(length / max(most, 1))
@@ -56,7 +56,7 @@ class Grid:
         return prod(self.shape)
 
     def indices(self, start: int, stop: int) -> Integers:
-        """Of the members at the places from `start` up to `stop`."""
+        """The indices of the members at the places from `start` up to `stop`."""
         places = np.arange(start, stop)
         if not self.orders:
             return places
@@ -83,14 +83,14 @@ class Grid:
         return range(start, start + prod(map(len, ranges)))
 
     def chunks(self, start: int, stop: int) -> Iterator[range]:
-        """Those that make up a range, which begins with a chunk."""
+        """The chunks that make up a range of places, which begins with one."""
         while start < stop:
             chunk = self.chunk_at(start)
             yield chunk
             start = chunk.stop
 
     def indexers(self, places: range) -> dict[str, slice]:
-        """For `isel`. The places are a chunk, or the first whole samples of one."""
+        """The slices for `isel` of a chunk, or of the first whole samples of one."""
         first = np.unravel_index(places[0], self.shape)
         last = np.unravel_index(places[-1], self.shape)
         ends = zip(self.sizes, first, last, strict=True)
@@ -98,7 +98,7 @@ class Grid:
 
 
 def sorting_orders(dataset: xr.Dataset) -> dict[Any, Integers]:
-    """For each numeric axis that neither rises nor falls, the order that sorts it."""
+    """The order that sorts each numeric axis that neither rises nor falls."""
     return {
         dim: np.argsort(index.to_numpy(), kind="stable")
         for dim, index in dataset.indexes.items()
@@ -153,7 +153,7 @@ class Arrays(ABC):
 
     @abstractmethod
     def write(self, chunk: range, members: Columns) -> None:
-        """`members` must be `as_stored`."""
+        """Write a chunk of members, which must be `as_stored`."""
 
     @abstractmethod
     def read(self, chunk: range, name: str) -> Any:

@@ -49,7 +49,7 @@ def move(source: Path, path: Path) -> None:
 
 
 def recover(path: Path) -> None:
-    """After a kill in the middle of a `move`."""
+    """Put back what a `move` had set aside when it was killed."""
     aside = _aside(path)
     if aside.exists() and not path.exists():
         aside.replace(path)

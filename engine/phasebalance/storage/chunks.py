@@ -65,7 +65,7 @@ def folder_for(out: Path) -> Path:
 
 
 def save(path: Path, arrays: Columns, durable: bool = False) -> None:
-    """As one entry, since a summary has hundreds of small arrays and each entry takes time.
+    """Save arrays as one entry, since a summary has hundreds and each entry takes time.
 
     What a power cut spoils fails its checksum, and is computed again. So only what is costly to
     lose need be `durable`.
@@ -79,7 +79,7 @@ def save(path: Path, arrays: Columns, durable: bool = False) -> None:
 
 
 def load(path: Path, names: Iterable[str] | None = None) -> Columns:
-    """At least the arrays with these names."""
+    """Read the saved arrays: all, or at least those with these names."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             if "_packed" in archive:
@@ -126,7 +126,7 @@ def save_record(path: Path, record: dict[str, Any], durable: bool = False) -> No
 
 
 def load_record(path: Path) -> dict[str, Any] | None:
-    """None if it is missing or damaged."""
+    """A saved record, or None if it is missing or damaged."""
     try:
         return dict(json.loads(load(path)["json"].tobytes()))
     except (DamagedError, ValueError, KeyError):
@@ -134,7 +134,7 @@ def load_record(path: Path) -> dict[str, Any] | None:
 
 
 def listed_chunks(folder: Path, digest: str) -> list[Chunk]:
-    """In order, and the longest first among those that start together."""
+    """A folder's chunks in order, with the longest first among those that start together."""
     found = []
     for path in folder.glob("*.npz"):
         if name := re.fullmatch(rf"{digest}-(?P<start>\d+)-(?P<stop>\d+)\.npz", path.name):
@@ -259,7 +259,7 @@ class Draft:
         )
 
     def finished_chunks(self) -> list[range]:
-        """In order. It reads them all."""
+        """The chunks that are whole, in order. It reads them all."""
         listed = [chunk.members for chunk in listed_chunks(self.folder, self.digest)]
         return [chunk for chunk in listed if self._is_sound(chunk)]
 

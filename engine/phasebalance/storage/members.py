@@ -11,6 +11,7 @@ import xarray as xr
 
 from phasebalance.errors import InputError
 from phasebalance.machine import map_on_all_cores
+from phasebalance.model.built_in import BEFORE_ERRORS
 from phasebalance.model.columns import Columns, Status, select, size
 from phasebalance.model.dataset import hash_of, is_summary, settings_of, variables_of
 from phasebalance.model.noise import chance_columns
@@ -82,7 +83,7 @@ class Reader:
         return map(self._read, batch_indexers(self.dataset, batch_shape(self.dataset)))
 
     def map(self, function: Callable[[Columns], Value], purpose: str) -> Iterator[Value]:
-        """Of each batch in turn, on all cores, with only a batch in memory for each."""
+        """Apply a function to each batch, on all cores, with one batch in memory for each."""
 
         def apply(indexers: dict[str, slice]) -> tuple[int, Value]:
             batch = self._read(indexers)
@@ -119,7 +120,7 @@ class Reader:
         return listed.set_dims(dict(zip(self.dims, self.shape, strict=True))).values.ravel()
 
     def index_of(self, given: Any) -> int:
-        """From a whole number, or from the `argmax` or `argmin` of one of the variables."""
+        """A member's index, from a whole number or from a variable's `argmax` or `argmin`."""
         if isinstance(given, dict):  # from `argmax(...)`
             return self._index_of_places(given)
         name = given.name if isinstance(given, xr.DataArray) else None
@@ -227,7 +228,7 @@ def whole_index(given: Any, count: int | None) -> int:
 
 
 def _unmasked(columns: Columns, conditions: list[str]) -> Columns:
-    """Without the members that `where` has masked, or that a join has filled in."""
+    """The members, but for those that `where` has masked or a join has filled in."""
     if columns["status"].dtype.kind == "f":
         columns = select(columns, ~np.isnan(columns["status"]))
     status = columns["status"]
@@ -262,7 +263,7 @@ def _with_own_types(columns: Columns, conditions: list[str], settings: Settings)
     for name, values in columns.items():
         if values.dtype.kind in "biuf":  # and not the user's own labels for an axis
             typed[name] = values.astype(types.get(name, np.float64), copy=False)
-        elif name in settings.input_names and name != "gain_error":
+        elif name in settings.input_names and name not in BEFORE_ERRORS:
             raise InputError(f"{name} has been given labels in place of its values; put them back")
     return typed
 

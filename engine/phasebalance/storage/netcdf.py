@@ -58,7 +58,7 @@ def library_lock() -> Iterator[None]:
 
 
 def close_soon(file: netCDF4.Dataset) -> None:
-    """Never waits, since the garbage collector may call this while the lock is held."""
+    """Close a file without waiting, since the garbage collector may call this under the lock."""
     _to_close.append(file)
     if _LOCK.acquire(blocking=False):
         try:
@@ -127,7 +127,7 @@ def _shared_handle(path: Path, stamp: _Stamp) -> _Handle:
 
 
 class _NetcdfStore(AbstractDataStore):
-    """After `close`, or in another process, it opens the file again if that is unchanged."""
+    """A file for xarray. After `close`, or in another process, it opens again if unchanged."""
 
     def __init__(self, path: Path, stamp: _Stamp) -> None:
         self.path, self.stamp = path, stamp

@@ -77,7 +77,7 @@ def upgraded_members(members: Columns) -> Columns:
 
 
 def upgraded(dataset: xr.Dataset) -> xr.Dataset:
-    """With every variable as in format 2. A large result stays lazy."""
+    """A result of format 1 with every variable as in format 2. A large one stays lazy."""
     if "status" in dataset:
         dataset = with_constants(dataset)
     dataset = upgraded_summary(dataset)
@@ -129,7 +129,7 @@ def is_outdated(summary: xr.Dataset) -> bool:
 
 
 def upgraded_summary(summary: xr.Dataset) -> xr.Dataset:
-    """With a circular mean, estimated from what format 1 stored to within about half a bin."""
+    """A summary of format 1 with a circular mean, estimated to within about half a bin."""
     needed = ("histogram", "reference_direction_mean", "reference_direction_variance")
     if CIRCULAR_MEAN in summary or not all(name in summary for name in needed):
         return summary
@@ -183,7 +183,7 @@ def members_by_place(
 
 
 def members_by_index(folder: Path, study: Study) -> Finished:
-    """The same, to be read while the run is unfinished."""
+    """What a run of format 1 has saved, to be read while it is unfinished."""
     digest = study.digest()
 
     def read(name: str, members: range) -> Any:

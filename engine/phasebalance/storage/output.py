@@ -122,7 +122,7 @@ class Output:
             self._note_origin(attributes)
 
     def _note_origin(self, attributes: dict[Any, Any]) -> None:
-        """Called for the unfinished run first, and then for the result that came before it."""
+        """Note the engine and libraries of the unfinished run, and then of the result before it."""
         self._fingerprints |= set(attributes["engine"].split())
         self._versions = attributes["versions"].split(_THEN) + self._versions
 
@@ -216,7 +216,7 @@ class Saved(NamedTuple):
 
 
 class Earlier:
-    """Of stretches that overlap, the one that starts first counts."""
+    """The members that earlier runs computed. Where two overlap, the first to start counts."""
 
     def __init__(self, saved: Iterable[Saved]) -> None:
         self.saved: list[Saved] = []
@@ -233,7 +233,7 @@ class Earlier:
 
 
 def _in_result(result: xr.Dataset, grid: Grid) -> Iterator[Saved]:
-    """Those of a finished result, which has the grid's first samples."""
+    """The members of a finished result, which has the grid's first samples."""
     stored = in_stored_order(result)
     count = result["status"].size
     for chunk in grid.chunks(0, count):
@@ -253,7 +253,7 @@ def frame_of(study: Study) -> xr.Dataset:
 
 
 class MemberAssembly:
-    """`example` has the stored variables of one member. A chunk has at most `most` members."""
+    """Puts together a result with members. `example` has the stored variables of one."""
 
     def __init__(self, output: Output, example: Columns, most: int) -> None:
         self._output = output
@@ -340,7 +340,7 @@ class MemberAssembly:
             chunks.discard_draft(other)
 
     def finish(self) -> None:
-        """Once every chunk is written."""
+        """Move the draft into place, once every chunk is written."""
         self.draft.arrays.flush()
         atomic.move(self.draft.arrays.path, self._output.path)
         self._output.discard_chunks()
@@ -361,7 +361,7 @@ class SummaryAssembly:
         return chunks.gaps(self._members, [chunk.members for chunk in done])
 
     def finish(self) -> None:
-        """Once `take_stock` has found nothing missing."""
+        """Write the summary, once `take_stock` has found nothing missing."""
         output = self._output
         summaries = []
         if output.kept:

@@ -88,7 +88,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def open_unchunked(path: str | os.PathLike[str]) -> xr.Dataset:
-    """The same, with a finished file read on demand by this process and not by dask."""
+    """Open a result as `open_result` does, but read a finished file without dask."""
     path = user_path(path)
     is_result = path.is_file() or (path.is_dir() and (names_zarr(path) or is_store(path)))
     folder = path if path.is_dir() and not is_result else chunks.folder_for(path)

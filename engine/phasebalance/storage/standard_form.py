@@ -50,7 +50,7 @@ def restored(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def with_joined_constants(dataset: xr.Dataset) -> xr.Dataset:
-    """With `omega` and `gain_error` as variables, if they are no longer what the attributes say."""
+    """A result with its constants as variables, if a join has made the attributes untrue."""
     for name in () if is_written(dataset) else CONSTANTS:
         if (constant := dataset.get(f"constant_{name}")) is None:
             continue
@@ -65,7 +65,7 @@ def with_joined_constants(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _equals(constant: xr.DataArray, attribute: float | None) -> bool:
-    """To the constant's own precision, and where it is not masked."""
+    """Whether a constant is its attribute, to its own precision and where it is not masked."""
     if attribute is None:
         return False
     differs = (constant != np.asarray(attribute).astype(constant.dtype)) & constant.notnull()
@@ -81,7 +81,7 @@ def require_dataset(dataset: Any) -> None:
 
 
 def aligned(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    """`second`, with its dimensions and their labels in `first`'s order where they are the same."""
+    """The second result, with its dimensions and labels in the first's order where they agree."""
     for dim in set(first.dims) & set(second.dims) & set(first.indexes) & set(second.indexes):
         wanted, own = first.indexes[dim], second.indexes[dim]
         if len(own) == len(wanted) and not own.equals(wanted) and own.is_unique:
@@ -214,7 +214,7 @@ def _require_precision(
 
 
 def _require_noise_and_graphs(dataset: xr.Dataset, settings: Settings) -> None:
-    """Without them a member would be taken for another."""
+    """Refuse a result that has lost what tells a member's noise or graph."""
     is_random = settings.needs_noise_key(list(map(str, dataset.variables)))
     if "noise_key" in dataset.variables and not is_random:
         require_variables(dataset, ("link_loss" if settings.is_written else "noise",))
@@ -265,7 +265,7 @@ def _summary(summary: xr.Dataset) -> xr.Dataset:
 
 
 def _unsqueezed(summary: xr.Dataset) -> xr.Dataset:
-    """With the tallies' own dimensions of length one, which `squeeze` takes away."""
+    """A summary with the tallies' dimensions of length one, which `squeeze` takes away."""
     needs = dict.fromkeys(("claim_applicable", "claim_violations", "claim_undecided"), "scramble")
     needs |= {
         str(name): f"{name}_row" for name in summary.data_vars if str(name).startswith("counts_")
@@ -275,7 +275,7 @@ def _unsqueezed(summary: xr.Dataset) -> xr.Dataset:
 
 
 def summary_in_order(summary: xr.Dataset, grid: tuple[Any, ...]) -> xr.Dataset:
-    """With `claim` first, then the grid, then each variable's own dimensions."""
+    """A summary with `claim` first, then the grid, then each variable's own dimensions."""
     rows = [dim for dim in summary.dims if str(dim).startswith("counts_")]
     rows.sort(key=lambda dim: str(dim).endswith("_column"))
     return summary.transpose("claim", *grid, *rows, ..., missing_dims="ignore")

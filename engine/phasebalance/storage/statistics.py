@@ -23,7 +23,7 @@ _POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
 
 
 def most_bins(points: int) -> int:
-    """At each point of a grid, beside those of the extremes."""
+    """How many bins a point of a grid may have, beside those of the extremes."""
     return int(np.clip(2**17 // points, 64, 1024))
 
 
@@ -51,7 +51,7 @@ class Bins(NamedTuple):
         return Bins(*both)._joined(points)
 
     def _joined(self, points: int) -> "Bins":
-        """In order, with as few bits dropped at each point as will do."""
+        """The bins in order, with as few bits dropped at each point as will do."""
         if not len(self.point):
             return self
         order = np.lexsort((self.least, self.point))
@@ -77,7 +77,7 @@ class Bins(NamedTuple):
         )
 
     def quantiles(self, points: int, levels: Any = LEVELS) -> Floats:
-        """Shape (points, levels), as NumPy defines them. Within a bin, values are spread evenly."""
+        """NumPy's quantiles, as (points, levels). Within a bin, values are spread evenly."""
         quantiles = np.full((points, len(levels)), np.nan)
         present, first = np.unique(self.point, return_index=True)
         if not len(present):
@@ -96,7 +96,7 @@ class Bins(NamedTuple):
         return quantiles
 
     def as_table(self, points: int, width: int) -> Floats:
-        """Shape (3, points, width): the least, the greatest and the members. NaN fills up."""
+        """The bins' least, greatest and members, as (3, points, width). NaN fills up."""
         place = np.arange(len(self.point)) - np.searchsorted(self.point, self.point)
         table = np.full((3, points, width), np.nan)
         table[:, self.point, place] = self.least, self.greatest, self.members
@@ -109,14 +109,14 @@ class Bins(NamedTuple):
 
 
 def _between(low: Floats, high: Floats, share: Floats) -> Floats:
-    """Anywhere short of an infinite end is infinite too."""
+    """A share of the way from low to high. Anywhere short of an infinite end is infinite too."""
     with np.errstate(invalid="ignore", over="ignore"):
         inside = np.where(np.isinf(low), low, low + share * (high - low))
     return np.select([share == 0, share == 1], [low, high], inside)
 
 
 class Moments(NamedTuple):
-    """Of some variables at each grid point. Each has shape (variables, points)."""
+    """The extremes, means and variances of some variables, with the shape (variables, points)."""
 
     min: Floats
     max: Floats
@@ -166,7 +166,7 @@ class Measure(NamedTuple):
 
     @classmethod
     def of(cls, values: Any, point: Integers, points: int) -> "Measure":
-        """Where each agent has a value, they are pooled."""
+        """Summarise some values. Where each agent has one, they are pooled."""
         if values.ndim == 2:
             point = np.repeat(point, values.shape[1])
         values = np.asarray(values, float).ravel()

@@ -51,7 +51,7 @@ class Summary:
 
     @classmethod
     def of(cls, members: Columns, settings: Settings, points: int, tallies: Tallies) -> "Summary":
-        """`members` must have an `index`."""
+        """Summarise some members, which must have an `index`."""
         point = members["index"] % points if points > 1 else np.zeros_like(members["index"])
         names = [name for name in summarised_names(settings) if name in members]
         return cls(
@@ -227,7 +227,7 @@ def _filled_up(rows: list[Any]) -> list[Any]:
 
 
 def tally_variables(tallies: Tallies, grid: dict[str, int]) -> dict[str, Any]:
-    """In xarray's form. Those named `claim_...` have `claim` as their first dimension."""
+    """Tallies in xarray's form. Those named `claim_...` have `claim` as their first dimension."""
     variables: dict[str, Any] = {
         "claim_id": ("claim", np.array(list(tallies), dtype=object), {"long_name": "claim"})
     }
@@ -310,7 +310,7 @@ class MergeTree:
 
 
 def saved_tree(folder: Path, digest: str, members: range) -> tuple[MergeTree, list[Chunk]]:
-    """Of the sound chunks in a run's folder."""
+    """The sound chunks in a run's folder, and the tree that merges them."""
     tree = MergeTree()
     done = chunks.saved_chunks(
         folder,
@@ -345,7 +345,7 @@ def deposit(folder: Path, chunk: Chunk, summary: Summary, count: int) -> None:
 
 
 def _sibling(chunk: Chunk, count: int) -> Chunk | None:
-    """None for the root, and for a chunk that is no branch of the tree."""
+    """The chunk that this one merges with. The root has none, nor has what is no branch."""
     width = 1 << (len(chunk.members) - 1).bit_length()
     if chunk.start % width or chunk.stop != min(chunk.start + width, count):
         return None

@@ -50,7 +50,7 @@ def _seal(path: Path, names: list[Any]) -> None:
 
 
 def write_dataset(dataset: xr.Dataset, path: Path, compress: bool = False) -> None:
-    """Always compressed, which costs a store nothing."""
+    """Write a whole dataset. It is always compressed, which costs a store nothing."""
     _dump(dataset, path)
     _seal(path, list(dataset.variables))
 

@@ -76,7 +76,7 @@ class BuiltInPopulation(Population):
             )
 
     def require_stable(self, settings: Settings) -> None:
-        """For the paper's laws, whose stiffness the gains alone tell."""
+        """Refuse a step too long for the paper's laws, whose stiffness the gains alone tell."""
         largest = self.largest
         gain = largest("gain", 0) * largest("gain_scale", 1) * (1 + largest("gain_error", 0))
         spin = largest("omega", 0) if "x" in self.each_agent else 0.0

@@ -32,7 +32,7 @@ from phasebalance.study.schema import (
     BuiltInAgents,
     BuiltInStudyFile,
     FromFile,
-    Integration,
+    IntegrationSection,
     LawSection,
     Network,
     OwnClaim,
@@ -106,7 +106,7 @@ def listed_times(text: str) -> int:
 
 
 def _without_strings(text: str) -> str:
-    """And without comments, but with every line."""
+    """A study's text without its strings and comments, but with every line."""
     return _STRING_OR_COMMENT.sub(lambda found: " " + "\n" * found[0].count("\n"), text)
 
 
@@ -167,7 +167,7 @@ def _fix(key: str, section: type[Section]) -> str:
         "under [agents]": BuiltInAgents,
         "under [law]": LawSection,
         "under [network]": Network,
-        "under [integration]": Integration,
+        "under [integration]": IntegrationSection,
         "under [[claim]]": OwnClaim,
         "under [stop]": Stop,
     }
@@ -221,7 +221,7 @@ def parse(text: str) -> BuiltInStudyFile | WrittenStudyFile:
 
 
 def settings_in(file: BuiltInStudyFile | WrittenStudyFile) -> Settings:
-    """Without the graphs and the parameters' names, which take the whole study to find."""
+    """A file's settings, but for the graphs and the parameters' names, which take more to find."""
     given, times = file.integration, file.integration.times
     if isinstance(times, Varying) and times.axis_length() is None:
         raise InputError("integration.times: give a list, or linspace = [first, last, count]")
@@ -245,7 +245,7 @@ def settings_in(file: BuiltInStudyFile | WrittenStudyFile) -> Settings:
 
 
 def _measures(file: StudyFile) -> tuple[tuple[str, str], ...]:
-    """Those of [measure], and then those that stand directly in claims."""
+    """The measures of [measure], and then those that stand directly in claims."""
     direct: dict[str, str] = {}
     for claim in file.claim:
         for key in ("require", "when"):
@@ -263,7 +263,7 @@ def _written_law(file: WrittenStudyFile) -> WrittenLaw:
 
 
 def names_in(text: str) -> set[str]:
-    """All but those of functions, and each also without an agent's number."""
+    """The names in a text but those of functions, each also without an agent's number."""
     names = set(_NAME.findall(unicodedata.normalize("NFC", text)))
     return names | {re.sub(r"_([0-9]+|j)$", "", name) for name in names}
 

@@ -133,7 +133,7 @@ def _exactly(parameter: Variable, values: Floats) -> Any:
 
 
 def _exact_degrees(radians: Floats) -> Any:
-    """None unless short numbers of degrees give the same bits."""
+    """Angles as short numbers of degrees, or None if those do not give the same bits."""
     degrees: Any = np.round(np.degrees(radians), 6) + 0.0
     return _plain(degrees) if (degrees * (np.pi / 180) == radians).all() else None
 
@@ -166,7 +166,7 @@ def _toml(value: Any) -> str:
 
 
 def _array(items: list[str]) -> str:
-    """On as many lines as it needs."""
+    """A TOML array, on as many lines as it needs."""
     rows = [""]
     for item in items:
         if rows[-1] and len(rows[-1]) + len(item) > _WIDTH - 4:

@@ -46,7 +46,7 @@ def _entries(network: Network) -> list[str | Family]:
 
 
 def wanted_graphs(network: Network) -> list[GraphCase]:
-    """None where everyone hears everyone, which is far quicker without a graph."""
+    """The graphs that a study asks for. All-to-all has none, and is far quicker without."""
     if network.graph == "complete":
         return []
     wanted = []
@@ -82,7 +82,7 @@ def graphs_in_files(network: Network, folder: Path) -> dict[str, Graph]:
 
 
 def notes_on_network(network: Network, files: dict[str, Graph], by_place: list[str]) -> list[str]:
-    """Of keys that do nothing, and of lists that may go to other agents than their author means."""
+    """Warnings of keys that do nothing, and of lists that may go to the wrong agents."""
     notes = [doubt_of_order(graph, by_place) for graph in files.values()]
     undirected = [entry for entry in _entries(network) if entry not in (*files, "directed_ring")]
     undirected = [entry for entry in undirected if getattr(entry, "edges", None) is None]
@@ -120,7 +120,7 @@ def build_graphs(
 
 
 def _expected_edges(entry: str | Family, files: dict[str, Graph], agents: int) -> float:
-    """Counted each way, and known before any is made."""
+    """How many edges a graph will have, counted each way, before any is made."""
     if isinstance(entry, str):
         degree: float = {"complete": agents - 1, "directed_ring": 1}.get(entry, 2)
         return len(files[entry].weights) if entry in files else agents * degree

@@ -99,7 +99,7 @@ class Population(Sources):
         return max(counts.values(), default=1)
 
     def _lengths(self, entries: dict[str, Entry]) -> dict[str, int]:
-        """Of each list that has a number for each agent."""
+        """The length of each list that has a number for each agent."""
         counts = {f"the table's {name}": len(each) for name, each in self.each_agent.items()}
         for key, entry, _, _ in entries.values():
             single = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
@@ -203,7 +203,7 @@ def entries_in(section: Section, parameters: Mapping[str, Variable]) -> dict[str
 
 
 class WrittenPopulation(Population):
-    """Its draws and axes are in the order of their names, so that moving a line changes nothing."""
+    """A written law's sources, in the order of their names, so that lines may be moved."""
 
     parameters = LINK_PARAMETERS
 
@@ -248,7 +248,7 @@ class WrittenPopulation(Population):
 
 
 def without_comments(equations: str) -> str:
-    """And without blank lines, and spaces at the ends of lines."""
+    """Equations without comments, blank lines, and spaces at the ends of lines."""
     lines = (line.partition("#")[0].strip() for line in equations.splitlines())
     return "\n".join(filter(None, lines))
 

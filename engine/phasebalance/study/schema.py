@@ -31,7 +31,7 @@ Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 
 
 class UnknownKeyError(ValueError):
-    """Its arguments are the key and the section."""
+    """A key that its section does not have. The arguments are the key and the section."""
 
 
 class Section(BaseModel):
@@ -89,7 +89,7 @@ class Varying(Section):
         return self
 
     def axis_length(self) -> int | None:
-        """If this is an axis of single numbers, how many; known before they are made."""
+        """The length of an axis of single numbers, before they are made; otherwise None."""
         if self.kind.endswith("space"):
             _, _, count = self.numbers
             return int(count)
@@ -104,7 +104,7 @@ class Varying(Section):
 
 
 def _check_parameters(kind: str, first: float, second: float, count: float = 1) -> None:
-    """Of a spaced axis, or of a distribution."""
+    """Refuse numbers that a spaced axis or a distribution cannot have."""
     if not (1 <= count <= LONGEST_AXIS and count % 1 == 0):
         raise ValueError(f"{kind} is [first, last, count], with a whole count from 1 to 1e7")
     if kind in ("geomspace", "loguniform") and np.sign(first) * np.sign(second) <= 0:
@@ -174,14 +174,14 @@ class AnyAgents(Section):
 
 
 class WrittenAgents(AnyAgents):
-    """Its other keys are the law's states and parameters."""
+    """[agents] under a written law, whose states and parameters are the other keys."""
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, ForEach] = Field(init=False)
 
 
 class Agents(AnyAgents):
-    """Under a built-in law. `BuiltInAgents` adds a key for each of `PLAIN_KEYS`."""
+    """[agents] under a built-in law. `BuiltInAgents` adds a key for each of `PLAIN_KEYS`."""
 
     count: Annotated[Whole, Field(ge=2, le=MOST_COUNTED_AGENTS)] | None = None
     headings_deg: ForEach | None = None
@@ -275,7 +275,7 @@ class Family(Section):
 
 
 class EdgeColumns(Section):
-    """Each is a title, or a place from 1. `weight` may name an attribute, or be false for none."""
+    """A file's columns, by title or by place from 1. `weight` may be an attribute, or false."""
 
     source: str | int | None = None
     target: str | int | None = None
@@ -320,7 +320,7 @@ class LawSection(Section):
     until: str | None = None
 
 
-class Integration(Section):
+class IntegrationSection(Section):
     method: str = "rk4"
     accuracy: float | None = None
     tolerance: float = DEFAULT_TOLERANCE
@@ -381,7 +381,7 @@ class StudyFile(Section):
     paired: bool = False
     agents: AnyAgents
     network: Network = Field(default_factory=Network)
-    integration: Integration = Field(default_factory=Integration)
+    integration: IntegrationSection = Field(default_factory=IntegrationSection)
     measure: dict[str, str] = Field(default_factory=dict)
     chance: Chance | None = None
     expect: dict[str, Literal["holds", "refuted", "inconclusive", "not-applicable"]] = Field(

@@ -105,7 +105,7 @@ class Sources:
     """Makes sources from a study's entries, and collects the axes and draws that they need."""
 
     def __init__(self, file_values: dict[str, list[float]]) -> None:
-        """`file_values` are those of the entries that name a file, in the agents' order."""
+        """Begin with the values of the entries that name a file, in the agents' order."""
         self.file_values = file_values
         self.axes: list[Axis] = []
         self.draws = 0
@@ -183,7 +183,7 @@ class Sources:
 def file_values(
     section: AnyAgents, stored: str | None, graphs: Iterable[Graph], folder: Path
 ) -> FileValues:
-    """Of every entry that names a file: as a result has `stored` them, or else from the files."""
+    """The values of every entry that names a file: as a result `stored` them, or else read."""
     entries = {
         entry.name: (f"agents.{key}", entry)
         for key, value in section
@@ -278,7 +278,7 @@ def _words(seed: int, index: Integers, count: int) -> Words:
 
 
 def _unit(words: Words) -> Floats:
-    """Strictly between 0 and 1."""
+    """Random words as numbers strictly between 0 and 1."""
     return np.asarray(((words >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52)
 
 

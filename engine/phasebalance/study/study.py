@@ -118,7 +118,7 @@ class Study:
             self._require_runnable()
 
     def _variable_names(self) -> set[str]:
-        """Those that a table's label must leave free."""
+        """The names that a table's label must leave free."""
         unused = set(VEHICLE_PARAMETERS) - {*self.column_names, *dict(self.settings.measures)}
         return variables_of(self.settings).keys() - (set() if self.settings.is_written else unused)
 
@@ -134,7 +134,7 @@ class Study:
 
     @property
     def column_names(self) -> list[str]:
-        """Of the starts and parameters that the study gives."""
+        """The names of the starts and parameters that the study gives."""
         return [self.population.column_of(name) for name in self.population.sources()]
 
     def _population_and_graphs(
@@ -168,7 +168,7 @@ class Study:
 
     @property
     def graphs(self) -> dict[str, Graph]:
-        """By name."""
+        """The study's graphs, by name."""
         names = (each.name for each in wanted_graphs(self.file.network))
         return dict(zip(names, self.settings.graphs, strict=True))
 
@@ -177,7 +177,7 @@ class Study:
         return json.dumps(self.population.file_values)
 
     def arguments(self) -> tuple[Any, ...]:
-        """Those that make this study again, where its files are not."""
+        """The arguments that make this study again, where its files are not."""
         return self.text, self.table_text, self.samples, self.graphs_text, self.values_text
 
     def with_text(self, text: str, *, to_run: bool = False) -> "Study":
@@ -186,7 +186,7 @@ class Study:
         return Study(text, *others, to_run=to_run)
 
     def with_samples(self, samples: int) -> "Study":
-        """Its first samples, if it is random."""
+        """A random study with only its first samples."""
         shorter = copy(self)
         shorter.samples = samples
         shorter.count = self.points * samples
@@ -205,7 +205,7 @@ class Study:
 
     @classmethod
     def load(cls, source: str | os.PathLike[str], samples: int | None = None) -> "Study":
-        """From a study file's path, or from its text."""
+        """Read a study from its file's path, or from its text."""
         if isinstance(source, str) and "\n" in source:
             study = cls._with_table(source, Path(), samples)
         else:
@@ -278,7 +278,7 @@ class Study:
         return members
 
     def members_at(self, places: tuple[Integers, ...], uniforms: Floats) -> Columns:
-        """From each member's place on each axis, and its row of uniform numbers."""
+        """Members, from each one's place on each axis and its row of uniform numbers."""
         members = self.population.columns(places, uniforms)
         if self.file.chance:
             members["noise_key"] = np.full(len(uniforms), self.file.chance.key)
@@ -296,7 +296,7 @@ class Study:
         return self.file.keep == "summary"
 
     def sizes(self) -> dict[str, int]:
-        """Of the dimensions that tell members apart, slowest first."""
+        """The sizes of the dimensions that tell members apart, slowest first."""
         samples = {"sample": self.samples} if self.random else {}
         return samples | {axis.name: len(axis.values) for axis in self.axes}
 

@@ -303,8 +303,8 @@ def require_sound_claims(study: Study) -> None:
 def _require_a_rate(study: Study, claim: Claim) -> None:
     if not study.random:
         raise InputError(
-            "stop: nothing in this study is random, so nothing has a rate; give a distribution "
-            "or a gain_error, or remove [stop]"
+            "stop: nothing in this study is random, so nothing has a rate; give a distribution, "
+            "or remove [stop]"
         )
     if study.sampler == "sobol":
         raise InputError('stop: its interval needs independent members; set sampler = "random"')
@@ -350,7 +350,7 @@ def _what_became(dataset: xr.Dataset, status: Status) -> str:
             "With noise, wide detuning or too slow a link or controller they always will; "
             f"otherwise raise {limit}."
         )
-    return f"did not settle. Raise {limit} or tolerance; with a negative gain some never will."
+    return f"did not settle. Raise {limit} or tolerance; with negative gains some never will."
 
 
 def _is_general(dataset: xr.Dataset) -> bool:
