@@ -1,16 +1,26 @@
 """Random studies, each with what the oracle needs to find its true outcomes."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import formulas as f
 import numpy as np
+import phasebalance as pb
 from formulas import Formula, heard, name
 from oracle import Model, Window
 from random_laws import AGENT_PARAMETERS, GROUP_PARAMETERS, RandomLaw
 
 MEMBERS = 40
 TICKS = 32  # in a duration
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{key}" = {as_toml(each)}' for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False)
 
 
 @dataclass
@@ -44,6 +54,8 @@ class Drawn:
     axis: tuple = ()  # the name of a link's number, and its values
     quantities: list = field(default_factory=list)
     model: Model | None = None
+    end_of_run: Callable | None = None  # of the oracle's run, for each member
+    lifetime: Quantity | None = None  # until a member diverges, as a share of its run
 
     def __post_init__(self):
         # In a narrow population all members crowd the bound.
@@ -83,6 +95,30 @@ class Drawn:
         if self.axis:
             name, values = self.axis
             inputs[name] = np.repeat(values, count // len(values))
+        return inputs
+
+    def write(self, folder, **more):
+        """The path of the study's file."""
+        file = {key: value for key, value in (self.file | more).items() if value != {}}
+        lines = [f"{key} = {as_toml(value)}\n" for key, value in file.items()]
+        (folder / "study.toml").write_text("".join(lines), encoding="utf-8")
+        if self.model.graph is not None:
+            np.savetxt(folder / "graph.csv", self.model.graph, delimiter=",")
+        return folder / "study.toml"
+
+    def run(self, folder, **more):
+        with pb.run(self.write(folder, **more), workers=1, progress=False) as result:
+            return result.load()
+
+    def inputs_of(self, result):
+        """In the order of the members' indices."""
+        grid = result["status"]
+        inputs = self.fresh_inputs(grid.size)
+        for column in inputs.keys() & result.variables.keys():
+            values = result[column].broadcast_like(grid).transpose("sample", ...)
+            values = values.transpose(..., "agent", missing_dims="ignore").values
+            if values.size == inputs[column].size:
+                inputs[column] = values.reshape(inputs[column].shape)
         return inputs
 
     def graph(self, agents, may_be_directed):
@@ -163,14 +199,16 @@ def draw(seed):
     drawn = Drawn(np.random.default_rng(seed))
     if drawn.has("written law", 0.55):
         with_written_law(drawn)
+        if seed % 7 == 0:
+            with_divergence(drawn, drawn.pick([1.1, 2]))
     else:
         drawn.features.add("built-in law")
         _built_in(drawn)
     return drawn
 
 
-def with_written_law(drawn):
-    agents, pace = drawn.pick([1, 2, 3, 3, 4, 5, 9]), drawn.pick([1, 1, 0.01, 50])
+def with_written_law(drawn, sizes=(1, 2, 3, 3, 4, 5, 9)):
+    agents, pace = drawn.pick(sizes), drawn.pick([1, 1, 0.01, 50])
     kinds = [drawn.has(*each) for each in (("corners", 0.3), ("holds", 0.25), ("noise", 0.15))]
     law = RandomLaw(drawn.random, pace, 0.15 / pace, *kinds)
     graph = drawn.graph(agents, may_be_directed=True) if agents > 1 else None
@@ -215,6 +253,22 @@ def with_written_law(drawn):
         return Window(run, 0, end_of_run(run)).final(f.most(name(state)))
 
     drawn.quantities.append(Quantity("final state", f"max(final_{state})", final))
+    drawn.end_of_run = end_of_run
+
+
+def with_divergence(drawn, highest):
+    """One more state, which nothing reads. From a start w it blows up at 1/w of the duration."""
+    duration, others = drawn.file["integration"]["duration"], drawn.model.agents - 1
+    drawn.file["law"]["equations"] += f"\nw' = w^2 / {duration}"
+    drawn.file["agents"]["w"] = [{"uniform": [-1, highest]}] + [0] * others
+    drawn.ranges["initial_w"] = np.array([-1.0] + [0] * others), np.array([highest] + [0] * others)
+
+    def lifetime(run):
+        start = run.constants["initial_w"].max(axis=(0, 1))
+        return duration / np.maximum(start, 1e-9) / drawn.end_of_run(run)
+
+    drawn.lifetime = Quantity("lifetime", "", lifetime)
+    drawn.features.add("divergence")
 
 
 def _lag(run, law):

@@ -1,10 +1,10 @@
 """Runs random studies, and holds each verdict against the oracle.
 
-Run it as `make referee`, or as `python tests/referee/referee.py FIRST_SEED STUDIES`.
+Run it as `make referee`, or as `python tests/referee/referee.py FIRST_SEED STUDIES`. With
+`--questions` it asks a question of each study, in place of a verdict.
 """
 
 import argparse
-import json
 import tempfile
 import time
 import traceback
@@ -21,37 +21,13 @@ from phasebalance.claims.requirement import Requirement
 from phasebalance.simulation import reference
 from phasebalance.storage.members import Reader
 from phasebalance.verdicts.judge import Decision, Judge
+from random_questions import KINDS, Question
 from random_studies import MEMBERS, draw
 from scipy import stats
-from truth import Truth
+from truth import Bound, Truth
 
 FRESH_MEMBERS = 160  # of the oracle's own, which give the bounds and the true rates
 CONFIRMING_EVERY = 10  # studies; confirming and rounding a counterexample take long
-
-
-def as_toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f'"{key}" = {as_toml(each)}' for key, each in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(as_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False)
-
-
-@dataclass
-class Bound:
-    """A requirement: that a quantity lie on one side of a value."""
-
-    quantity: object
-    value: float
-    is_upper: bool
-    text: str
-    true_rate: float | None = None
-
-    def outcomes(self, values, errors):
-        """The members that surely pass, and those that surely fail."""
-        room = self.value - values if self.is_upper else values - self.value
-        errors = np.where(np.isinf(values) & np.isfinite(errors), 0, errors)
-        return room > errors, room < -errors
 
 
 @dataclass
@@ -68,24 +44,7 @@ class Trial:
         self.random = self.drawn.random
 
     def _run(self, **more):
-        file = {key: value for key, value in (self.drawn.file | more).items() if value != {}}
-        study = self.folder / "study.toml"
-        lines = [f"{key} = {as_toml(value)}\n" for key, value in file.items()]
-        study.write_text("".join(lines), encoding="utf-8")
-        if self.drawn.model.graph is not None:
-            np.savetxt(self.folder / "graph.csv", self.drawn.model.graph, delimiter=",")
-        with pb.run(study, workers=1, progress=False) as result:
-            return result.load()
-
-    def _inputs_of(self, result):
-        """In the order of the members' indices."""
-        inputs, grid = self.drawn.fresh_inputs(MEMBERS), result["status"]
-        for name in inputs.keys() & result.variables.keys():
-            values = result[name].broadcast_like(grid).transpose("sample", ...)
-            values = values.transpose(..., "agent", missing_dims="ignore").values
-            if values.size == inputs[name].size:
-                inputs[name] = values.reshape(inputs[name].shape)
-        return inputs
+        return self.drawn.run(self.folder, **more)
 
     def _bounds(self, quantity):
         """One at a quantile of fresh members, and one a hair from one of the study's own."""
@@ -109,7 +68,9 @@ class Trial:
         value = float(np.quantile(usable, self.random.uniform(0.1, 0.9)))
         is_sharp = 0.3 * usable.std() > np.median(errors[is_finite]) and not np.isnan(fresh).any()
         is_tied = np.isclose(usable, value, rtol=1e-9, atol=1e-11).sum() > 1
-        failing = np.mean(fresh > value if is_upper else fresh < value)
+        failing = np.mean(
+            (fresh > value if is_upper else fresh < value) | self.fresh.divergence()[0]
+        )
         yield bound(value, failing if is_sharp and not is_tied else None)
         near = self.random.choice(np.flatnonzero(is_finite))
         hair = errors[near] * 10 ** self.random.uniform(0.3, 3) * self.random.choice([-1, 1])
@@ -117,7 +78,7 @@ class Trial:
             yield bound(float(values[near] + hair))
 
     def _complaints(self, bound, verdict, each, finer):
-        passes, fails = bound.outcomes(*self.truth.with_errors(bound.quantity, finer))
+        passes, fails = self.truth.outcomes(bound, finer)
         violated, undecided = each
         wrong = np.flatnonzero(~undecided & np.where(violated, passes, fails))
         if len(wrong):
@@ -164,7 +125,7 @@ class Trial:
         if all(any(self._complaints(bound, verdict, each, finer)) for finer in first_looks):
             for kind, text in self._complaints(bound, verdict, each, last_look):
                 self.faults.append((kind, bound.quantity.kind, f"{bound.text}: {text}"))
-        passes, fails = bound.outcomes(*self.truth.with_errors(bound.quantity))
+        passes, fails = self.truth.outcomes(bound)
         undecided, is_clear = each[1], passes | fails
         self.counts.update({"requirements": 1, f"verdict {verdict.verdict}": 1, "members": MEMBERS})
         self.counts["members undecided"] += int(undecided.sum())
@@ -194,6 +155,14 @@ class Trial:
         text = f"{quantity.text} is {values[0]} ± {errors[0]:.1g}, and not {found}"
         self.faults.append(("confirming integrator", quantity.kind, text))
 
+    def _try_statuses(self, result):
+        status = result["status"].transpose("sample", ...).values.ravel()
+        diverged = status == 3
+        surely, maybe = self.truth.divergence()
+        self.counts["members that diverge"] += int(surely.sum())
+        if (diverged & ~maybe).any() or (surely & (status == 0)).any():
+            self.faults.append(("status", "divergence", f"{diverged.sum()} for {surely.sum()}"))
+
     def _try_stored_values(self, quantity, result):
         """Finer runs can put a verdict right, and so hide that the stored values are far off."""
         is_rough = self.drawn.features & {"noise", "own step", "own accuracy"}
@@ -203,6 +172,7 @@ class Trial:
         values, errors = self.truth.with_errors(quantity)
         stored = quantity.found_in(result.transpose("sample", ..., "agent"))
         is_off = np.abs(stored - values) > errors + 0.01 * np.abs(values) + 1e-3
+        is_off &= ~self.truth.divergence()[1]
         if is_off.mean() > 0.25:
             self.faults.append(("stored values", quantity.kind, f"{is_off.sum()} are far off"))
 
@@ -215,13 +185,14 @@ class Trial:
             if not confirms:
                 stack.enter_context(_without_confirming())
             result = self._run()
-            self.truth = Truth(self.drawn, self._inputs_of(result))
+            self.truth = Truth(self.drawn, self.drawn.inputs_of(result))
             self.fresh = Truth(self.drawn, self.drawn.fresh_inputs(FRESH_MEMBERS))
             quantity = self.drawn.pick(self.drawn.quantities)
             for bound in self._bounds(quantity):
                 self._judge(bound, result)
+            self._try_statuses(result)
             self._try_stored_values(quantity, result)
-            if self.seed % 3 == 0:
+            if self.seed % 3 == 0 and not self.truth.divergence()[1][0]:
                 self._try_confirming_integrator(quantity, result)
         self.counts.update(["studies", *(f"studies with {each}" for each in self.drawn.features)])
         return self
@@ -242,10 +213,16 @@ def main():
     parser.add_argument("first_seed", type=int)
     parser.add_argument("studies", type=int)
     parser.add_argument("--folder", type=Path, help="where to leave the last study's file")
+    parser.add_argument("--questions", nargs="*", choices=KINDS, help="all kinds, or just these")
     given, counts, faults = parser.parse_args(), Counter(), Counter()
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(given.first_seed, given.first_seed + given.studies):
-            trial = Trial(seed, given.folder or Path(scratch))
+            folder = given.folder or Path(scratch)
+            if given.questions is None:
+                trial = Trial(seed, folder)
+            else:
+                kinds = given.questions or KINDS
+                trial = Question(kinds[seed % len(kinds)], seed, folder)
             try:
                 trial.hold()
             except Exception:

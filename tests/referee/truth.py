@@ -1,7 +1,26 @@
 """The oracle's values for a random study, with their errors."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from oracle import Run
+
+
+@dataclass
+class Bound:
+    """A requirement: that a quantity lie on one side of a value."""
+
+    quantity: object
+    value: float
+    is_upper: bool
+    text: str
+    true_rate: float | None = None
+
+    def outcomes(self, values, errors):
+        """The members that surely pass, and those that surely fail."""
+        room = self.value - values if self.is_upper else values - self.value
+        errors = np.where(np.isinf(values) & np.isfinite(errors), 0, errors)
+        return room > errors, room < -errors
 
 
 class Truth:
@@ -33,3 +52,16 @@ class Truth:
         usual = np.quantile(np.append(change[np.isfinite(change)], 0), 0.75)
         rounding = 1e-10 * np.abs(np.nan_to_num(fine, posinf=0)) + 1e-11
         return fine, 4 * np.maximum(change, usual) + rounding
+
+    def divergence(self):
+        """The members that surely diverge, and those that may."""
+        if self.drawn.lifetime is None:
+            return np.zeros((2, len(self.inputs["index"])), bool)
+        lifetime = self.values(self.drawn.lifetime, self.divisions()[0])
+        return lifetime < 0.999, ~(lifetime > 1.001)
+
+    def outcomes(self, bound, finer=1):
+        """The members that surely pass, and those that surely fail. All fail that diverge."""
+        passes, fails = bound.outcomes(*self.with_errors(bound.quantity, finer))
+        surely, maybe = self.divergence()
+        return passes & ~maybe, fails | surely
