@@ -9,6 +9,7 @@ import numpy as np
 
 from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.decision import Assessment, Observation, decide
+from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Floats, Integers, Interval, Status, wrap
 from phasebalance.tolerances import ROUNDING
@@ -179,13 +180,12 @@ class Claim:
     def _applicable(self, batch: Batch) -> tuple[Flags, list[int]]:
         """Which members the claim applies to, and how many each hypothesis leaves out."""
         applicable = np.ones(batch.count, bool)
-        left, excluded = batch.count, []
-        for _, test in self.hypotheses:
-            before = left
-            if before and not batch.all_meet(test):
+        left, excluded = batch.count, [0] * len(self.hypotheses)
+        for place, (_, test) in enumerate(self.hypotheses):
+            if left and not batch.all_meet(test):
                 applicable &= batch.may_meet(test)
-                left = int(np.count_nonzero(applicable))
-            excluded.append(before - left)
+                excluded[place] = left - int(np.count_nonzero(applicable))
+                left -= excluded[place]
         return applicable, excluded
 
     def names_read(self, batch: Batch) -> set[str]:
@@ -273,8 +273,12 @@ def _shifted(values: Any, error: Floats) -> Iterator[Floats]:
 
 def place_in(interval: Interval, direction: Floats) -> Floats:
     """A direction from 0 at the interval's low end to 1 at its high end, on the nearest turn."""
-    low, high = interval
-    return np.asarray(0.5 + wrap(direction - (low + high) / 2) / (high - low))
+    return _place_between(direction, *interval)
+
+
+@fused
+def _place_between(direction: Floats, low: Floats, high: Floats) -> Floats:
+    return np.asanyarray(0.5 + wrap(direction - (low + high) / 2) / (high - low))
 
 
 @once_per_batch
@@ -289,5 +293,9 @@ def room_in_bound(batch: Batch, bound: Callable[[Batch], Interval]) -> Floats:
 
 def inside(interval: Interval, direction: Floats) -> Floats:
     """The distance to the nearer end. It is negative only if no whole turn brings it inside."""
-    low, high = interval
-    return np.asarray((high - low) / 2 - np.abs(wrap(direction - (low + high) / 2)))
+    return _room_between(direction, *interval)
+
+
+@fused
+def _room_between(direction: Floats, low: Floats, high: Floats) -> Floats:
+    return np.asanyarray((high - low) / 2 - np.abs(wrap(direction - (low + high) / 2)))

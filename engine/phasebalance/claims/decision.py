@@ -1,6 +1,6 @@
 """The one rule for doubt: no member passes or fails by less than its measured error.
 
-A glance at the stored values decides most members, by a generous bound from a sample. The others
+The stored values decide most members, by a generous bound from a sample. The others
 are run again, finer and finer, and their own changes give their errors. One that is still in doubt
 at the end is undecided. All this depends on the member and on that sample alone.
 
@@ -8,6 +8,7 @@ Under white noise or chaos single members converge slowly, or not at all, though
 there the runs end early, and how many outcomes they changed tells the step's bias in the rate.
 """
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -37,8 +38,16 @@ class Observation(NamedTuple):
 
     @classmethod
     def of_nobody(cls, count: int, excluded: list[int]) -> "Observation":
-        none, nothing = np.zeros(count, bool), np.broadcast_to(0.0, count)
+        none, nothing = _blank(count)
         return cls(none, none, nothing, none, none, nothing, nothing, excluded)
+
+
+@lru_cache(maxsize=4)
+def _blank(count: int) -> tuple[Flags, Floats]:
+    """Flags that are all false, and zeros. Many claims share them, so they cannot be changed."""
+    none = np.zeros(count, bool)
+    none.flags.writeable = False
+    return none, np.broadcast_to(0.0, count)
 
 
 class Assessment(NamedTuple):
@@ -60,8 +69,14 @@ class Assessment(NamedTuple):
 
 
 def decide(claim: "Claim", batch: Batch, finest: int = REFINEMENTS[-1]) -> Assessment:
-    """No run divides the step by more than `finest`."""
-    first = claim.observe(batch)
+    """Decide each member. No run divides the step by more than `finest`."""
+    return decide_from(claim.observe(batch), claim, batch, finest)
+
+
+def decide_from(
+    first: Observation, claim: "Claim", batch: Batch, finest: int = REFINEMENTS[-1]
+) -> Assessment:
+    """Decide each member, given what the batch's own values show."""
     unconverged, drift = np.zeros(batch.count, bool), np.zeros(batch.count, np.int8)
     seen = first
     if first.in_doubt.any():
@@ -90,7 +105,7 @@ def _failures(seen: Observation) -> Any:
 def _look_closer(
     claim: "Claim", batch: Batch, first: Observation, finest: int
 ) -> tuple[Observation, Flags, Any]:
-    """Each member's last glance; if noise or chaos ended its runs; if the first run failed."""
+    """Each member's last observation; if noise or chaos ended its runs; if the first run failed."""
     from phasebalance.simulation.error_bounds import MeasuredErrors
     from phasebalance.simulation.finer_runs import at_the_limit, finer_run, has_white_noise
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.claims.batch import Batch
+from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Claim, place_in_bound
-from phasebalance.claims.decision import Assessment
+from phasebalance.claims.decision import Assessment, decide_from
+from phasebalance.compiler.fusion import fused
 from phasebalance.machine import map_on_all_cores
 from phasebalance.model.columns import (
     SCRAMBLES,
@@ -18,6 +20,7 @@ from phasebalance.model.columns import (
     Floats,
     Integers,
     Status,
+    concatenate,
     select,
     size,
 )
@@ -35,6 +38,7 @@ REVISION = 3  # of the claims' rules; format 2 stored tallies of revision 2, wit
 OLDEST_VALID = 2  # format 1 stored tallies of revision 1
 _VALUES_AT_ONCE = 2**17  # of one variable, among members that are made again
 _FIRST_FEW = 1024  # members
+_RARE = 1 / 256  # the share of a batch, up to which members in doubt are put aside
 _BATCH = 2**16  # members; their arrays stay in the cache
 
 
@@ -79,9 +83,10 @@ class Tally:
     revision: Integers = field(default_factory=lambda: np.array(REVISION))  # the oldest in it
 
     @classmethod
-    def of_nobody(cls, excluded: Integers, cells: Cells) -> "Tally":
+    @lru_cache(maxsize=64)  # most claims apply to nobody, batch after batch
+    def of_nobody(cls, excluded: tuple[int, ...], cells: Cells) -> "Tally":
         return cls(
-            excluded=excluded,
+            excluded=np.array(excluded, np.int64),
             applicable=np.zeros(cells, np.int64),
             violations=np.zeros(cells, np.int64),
             undecided=np.zeros(cells, np.int64),
@@ -99,7 +104,7 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         excluded = _sum_by_place(self.excluded, other.excluded)
         revision = np.minimum(self.revision, other.revision)
-        if not other.applicable.any():  # as for most claims
+        if not (other.applicable.any() or other.counts.size):  # as for most claims
             return replace(self, excluded=excluded, revision=revision)
         worst_index, worst_margin = _lowest(
             np.concatenate([self.worst_index, other.worst_index]),
@@ -165,6 +170,8 @@ class Tally:
 
 def _sum_by_place(first: Integers, second: Integers) -> Integers:
     """A tally of format 1 lacks the last hypotheses, which all of its members met."""
+    if len(first) == len(second):
+        return first + second
     return np.array([sum(pair) for pair in zip_longest(first, second, fillvalue=0)], np.int64)
 
 
@@ -176,23 +183,37 @@ def _lowest(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
     return index[order], margin[order]
 
 
-def _lowest_of_many(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
+@fused
+def _of_the_counted(values: Floats, counted: Flags) -> Floats:
+    """The values, with NaN for the members that do not count."""
+    return np.where(counted, values, np.nan)
+
+
+@fused
+def _margins_of_the_counted(margin: Floats, counted: Flags) -> Floats:
+    """The margins, likewise. One that was NaN is the worst of all."""
+    return np.where(counted, np.where(margin == margin, margin, -np.inf), np.nan)
+
+
+def _lowest_of_many(index: Integers, margin: Floats, counted: Flags) -> tuple[Integers, Floats]:
     """The worst members, whose indices rise. The first few set a bar that later ones must beat."""
-    if len(margin) > _FIRST_FEW:
-        threshold = np.partition(margin[:_FIRST_FEW], WORST)[WORST]
-        is_low = margin < threshold
-        is_low[:_FIRST_FEW] = margin[:_FIRST_FEW] <= threshold
-        low = np.flatnonzero(is_low)
-        index, margin = index[low], margin[low]
-    return _lowest(index, margin)
+    start = int(counted.argmax())
+    first_few = slice(start, start + _FIRST_FEW)
+    is_low = counted
+    if np.count_nonzero(counted[first_few]) > WORST:
+        bar = np.partition(margin[first_few], WORST)[WORST]
+        is_low = margin < bar
+        is_low[start + np.flatnonzero(margin[first_few] == bar)[:WORST]] = True
+    low = np.flatnonzero(is_low)
+    return _lowest(index[low], margin[low])
 
 
 def _lowest_by_point(
     index: Integers, margin: Floats, point: Integers, points: int
 ) -> tuple[Integers, Floats]:
     worst, lowest = np.full(points, NOBODY), np.full(points, np.inf)
-    np.minimum.at(lowest, point, margin)
-    attains = margin == lowest[point]
+    np.fmin.at(lowest, point, margin)
+    attains = np.flatnonzero(margin == lowest[point])
     np.minimum.at(worst, point[attains], index[attains])
     return worst, lowest
 
@@ -204,20 +225,18 @@ def _counted(flags: Flags, cell: Integers, cells: Cells) -> Integers:
 
 
 def _extreme_places(
-    claim: Claim, batch: Batch, decided: Integers | slice, point: Integers, points: int
+    claim: Claim, batch: Batch, counted: Flags, point: Integers, points: int
 ) -> tuple[Floats, Floats]:
-    """At each grid point, the lowest and the highest place of a direction in the claim's bound."""
+    """The lowest and the highest place of a direction in the claim's bound, at each grid point."""
     lowest = np.full(points, np.inf)
     highest = np.full(points, -np.inf)
-    if claim.bound and len(point[decided]):
-        known = place_in_bound(batch, claim.bound)[decided]
-        if np.isinf(known).any():
-            known = np.where(np.isinf(known), np.nan, known)
+    if claim.bound and counted.any():
+        place = place_in_bound(batch, claim.bound)
+        known = _of_the_counted(place, counted & np.isfinite(place))
         if points == 1:
             return np.fmin(lowest, np.fmin.reduce(known)), np.fmax(highest, np.fmax.reduce(known))
-        is_known = ~np.isnan(known)
-        np.minimum.at(lowest, point[decided][is_known], known[is_known])
-        np.maximum.at(highest, point[decided][is_known], known[is_known])
+        np.fmin.at(lowest, point, known)
+        np.fmax.at(highest, point, known)
     return lowest, highest
 
 
@@ -234,32 +253,36 @@ def _doubts(seen: Assessment, point: Integers, points: int) -> Floats:
     return np.stack([np.bincount(point, values, points) for values in each], axis=1)
 
 
-def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Integers) -> Tally:
-    seen = claim.assess(batch)
-    if not seen.applicable.any():
-        return Tally.of_nobody(np.array(seen.excluded, np.int64), cells)
+@once_per_batch
+def _places(batch: Batch, cells: Cells) -> tuple[Integers, Integers]:
+    """Each member's grid point, and its cell."""
+    point = batch.index % cells.points if cells.points > 1 else np.zeros(batch.count, np.int64)
+    if cells.scrambles == 1:
+        return point, point
+    return point, point * cells.scrambles + batch.sample % cells.scrambles
+
+
+def _tally(claim: Claim, batch: Batch, seen: Assessment, cells: Cells) -> Tally:
+    point, cell = _places(batch, cells)
     counted, violated = seen.decided, seen.violated
     if seen.unconverged.any():
         counted, violated = counted | seen.unconverged, seen.failures()
-    # Quicker to index with than flags.
-    decided = slice(None) if counted.all() else np.flatnonzero(counted)
-    index = batch.index[decided]
-    margin = seen.margin[decided]
-    if np.isnan(margin).any():
-        margin = np.fmax(margin, -np.inf)  # NaN is the worst of all
-    worst_index, worst_margin = _lowest_of_many(index, margin)
+    index, margin = batch.index, _margins_of_the_counted(seen.margin, counted)
+    worst_index, worst_margin = _lowest_of_many(index, margin, counted)
     if cells.points == 1:
         point_index, point_margin = worst_index[:1], worst_margin[:1]
     else:
-        point_index, point_margin = _lowest_by_point(index, margin, point[decided], cells.points)
-    suspects = batch.index[np.flatnonzero(violated)[:SUSPECTS]]
+        point_index, point_margin = _lowest_by_point(index, margin, point, cells.points)
+    suspects = np.full(SUSPECTS, NOBODY)
+    first_violators = np.flatnonzero(violated)[:SUSPECTS]
+    suspects[: len(first_violators)] = index[first_violators]
     counts = np.zeros((0, 0))
     with np.errstate(all="ignore"):
         if not claim.is_about_the_sample:
             counts = _doubts(seen, point, cells.points)
-        elif len(index):
+        elif counted.any():
             counts = claim.count(batch, seen.decided, point, cells.points)
-        lowest_place, highest_place = _extreme_places(claim, batch, decided, point, cells.points)
+        lowest_place, highest_place = _extreme_places(claim, batch, counted, point, cells.points)
     return Tally(
         excluded=np.array(seen.excluded, np.int64),
         applicable=_counted(seen.applicable, cell, cells),
@@ -267,8 +290,8 @@ def _tally(claim: Claim, batch: Batch, cells: Cells, point: Integers, cell: Inte
         undecided=_counted(seen.applicable & ~counted, cell, cells),
         worst_index=worst_index,
         worst_margin=worst_margin,
-        suspect_index=np.append(suspects, np.full(SUSPECTS - len(suspects), NOBODY)),
-        tolerance=np.asarray(np.fmax.reduce(seen.tolerance[decided], initial=0.0)),
+        suspect_index=suspects,
+        tolerance=np.asarray(np.fmax.reduce(_of_the_counted(seen.tolerance, counted), initial=0.0)),
         point_index=point_index,
         point_margin=point_margin,
         lowest_place=lowest_place,
@@ -287,21 +310,64 @@ def merge(first: Tallies, second: Tallies) -> Tallies:
     return {name: first[name] + second[name] for name in first if name in second}
 
 
+class Counter:
+    """Tallies batch after batch of a run's members.
+
+    Finer runs take about as long for one member as for a hundred. So where few are in doubt they
+    are put aside, and decided together at the end. No count depends on that.
+    """
+
+    def __init__(
+        self, claims: Iterable[Claim], settings: Settings, accuracy: Accuracy, cells: Cells
+    ) -> None:
+        self._claims = {claim.id: claim for claim in claims}
+        self._settings, self._accuracy, self._cells = settings, accuracy, cells
+        self._put_aside: dict[str, list[Columns]] = {}
+
+    def count(self, members: Columns) -> Tallies:
+        """Tally all but those put aside. They need an `index` and, for Sobol points, a `sample`."""
+        total: Tallies = {}
+        length = max(_BATCH, self._cells.points * self._cells.scrambles)
+        for start in range(0, size(members), length):
+            some = select(members, slice(start, start + length))
+            batch = Batch(some, self._settings, self._accuracy)
+            tallies = {name: self._count(claim, batch) for name, claim in self._claims.items()}
+            total = merge(total, tallies)
+        return total
+
+    def _count(self, claim: Claim, batch: Batch) -> Tally:
+        first = claim.observe(batch)
+        in_doubt = np.count_nonzero(first.in_doubt)
+        if not (in_doubt or first.applicable.any()):
+            return Tally.of_nobody(tuple(first.excluded), self._cells)
+        # A claim about the sample adds up floats, whose sum depends on their order.
+        if 0 < in_doubt <= _RARE * batch.count and not claim.is_about_the_sample:
+            doubtful = select(batch.columns, np.flatnonzero(first.in_doubt))
+            self._put_aside.setdefault(claim.id, []).append(doubtful)
+            applicable = first.applicable & ~first.in_doubt
+            first = first._replace(applicable=applicable, in_doubt=np.zeros(batch.count, bool))
+        return _tally(claim, batch, decide_from(first, claim, batch), self._cells)
+
+    def complete(self, counted: Tallies) -> Tallies:
+        """The sum of all that `count` has returned, with the members put aside added to it."""
+        total = dict(counted)
+        while self._put_aside:
+            name, doubtful = self._put_aside.popitem()
+            members, claim = concatenate(doubtful), self._claims[name]
+            members = select(members, np.argsort(members["index"]))
+            batch = Batch(members, self._settings, self._accuracy)
+            # Their own batches have counted those that the hypotheses leave out.
+            seen = claim.assess(batch)._replace(excluded=[0] * len(claim.hypotheses))
+            total[name] += _tally(claim, batch, seen, self._cells)
+        return total
+
+
 def tally(
     claims: Iterable[Claim], members: Columns, settings: Settings, accuracy: Accuracy, cells: Cells
 ) -> Tallies:
-    """`members` must have an `index` and, for Sobol points, a `sample`."""
-    claims = list(claims)
-    total: Tallies = {}
-    length = max(_BATCH, cells.points * cells.scrambles)
-    for start in range(0, size(members), length):
-        batch = Batch(select(members, slice(start, start + length)), settings, accuracy)
-        point = batch.index % cells.points if cells.points > 1 else np.zeros(batch.count, np.int64)
-        scramble = batch.sample % cells.scrambles if cells.scrambles > 1 else 0
-        cell = point * cells.scrambles + scramble
-        tallies = {claim.id: _tally(claim, batch, cells, point, cell) for claim in claims}
-        total = merge(total, tallies)
-    return total
+    """Tally some members, all at once."""
+    counter = Counter(claims, settings, accuracy, cells)
+    return counter.complete(counter.count(members))
 
 
 @dataclass(frozen=True)

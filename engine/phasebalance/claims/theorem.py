@@ -9,6 +9,7 @@ import numpy as np
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Claim, Finding, ForEachMember, Hypothesis, inside, place_in
 from phasebalance.claims.decision import Observation
+from phasebalance.compiler.fusion import fused
 from phasebalance.model.columns import Flags, Floats, Integers, Interval
 from phasebalance.text import percent
 from phasebalance.tolerances import BEYOND_SUSPICION, COARSEST_TIE, SHARP_TIE, WIDEST_GAP
@@ -35,34 +36,16 @@ class Theorem(Claim):
             if not applicable.any():
                 return Observation.of_nobody(batch.count, excluded)
             margin = np.broadcast_to(np.asarray(self.margin(batch), float), batch.count)
-            # Often these are single numbers, and NumPy is quicker if they stay so.
-            allowed, error = np.asarray(self.tolerance(batch)), np.asarray(self.error(batch))
-            room = margin + allowed if allowed.any() else margin
-            is_open = (np.abs(room) <= error) & (error > 0)
-            is_tie = is_open & self._is_sharp(batch, room, error, is_closer)
-            fails = ~(room >= 0) & ~is_tie  # so that NaN never passes
-            in_doubt = is_open & ~is_tie
-            if fails.any() and not is_closer:
-                in_doubt |= fails & (room >= -BEYOND_SUSPICION * error)
+            allowed = np.asarray(self.tolerance(batch), float)
+            error = np.asarray(self.error(batch), float)
+            storage = 1e3 * batch.coarseness  # which no finer run can mend
+            fails, in_doubt, tolerance = _weigh(
+                margin, allowed, error, storage, self.has_ties, is_closer
+            )
         known = self._ended(batch)
-        tolerance = np.array(np.broadcast_to(allowed, batch.count), float)
-        np.add(tolerance, error, out=tolerance, where=is_tie)
-        return Observation(
-            applicable,
-            known,
-            margin,
-            fails,
-            in_doubt=applicable & known & in_doubt,
-            error=np.broadcast_to(error.astype(float, copy=False), batch.count),
-            tolerance=tolerance,
-            excluded=excluded,
-        )
-
-    def _is_sharp(self, batch: Batch, room: Floats, error: Floats, is_closer: bool) -> np.ndarray:
-        storage = 1e3 * batch.coarseness  # which no finer run can mend
-        if self.has_ties:
-            return np.asarray((room > 0) | (error <= COARSEST_TIE + storage))
-        return np.asarray(is_closer & (error <= SHARP_TIE + storage))
+        in_doubt = applicable & known & in_doubt
+        error = np.broadcast_to(error, batch.count)
+        return Observation(applicable, known, margin, fails, in_doubt, error, tolerance, excluded)
 
     def shown_by(self, batch: Batch) -> Flags:
         seen = self.observe(batch, is_closer=True)
@@ -74,6 +57,24 @@ class Theorem(Claim):
 
     def needs(self, excluded: Integers | list[int]) -> str:
         return super().needs(excluded) if any(excluded) else self.law.text
+
+
+@fused
+def _weigh(
+    margin: Floats, allowed: Floats, error: Floats, storage: float, has_ties: bool, is_closer: bool
+) -> tuple[Flags, Flags, Floats]:
+    """Which members fail, which are in doubt, and the precision to which each holds."""
+    room = margin + allowed
+    is_open = (np.abs(room) <= error) & (error > 0)
+    if has_ties:
+        is_tie = is_open & ((room > 0) | (error <= COARSEST_TIE + storage))
+    else:
+        is_tie = is_open & (error <= SHARP_TIE + storage) & is_closer
+    fails = ~(room >= 0) & ~is_tie  # so that NaN never passes
+    in_doubt = is_open & ~is_tie
+    if not is_closer:
+        in_doubt = in_doubt | (fails & (room >= -BEYOND_SUSPICION * error))
+    return fails, in_doubt, np.where(is_tie, allowed + error, allowed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,11 +107,10 @@ class CoverageClaim(Theorem):
 
     def count(self, batch: Batch, decided: Flags, point: Integers, points: int) -> Floats:
         """One row: a histogram over the claimed set, and last the members outside the exact set."""
-        place = place_in(self.claimed(batch), self.direction(batch))[decided]
-        bins = (place[(place >= 0) & (place <= 1)] * BINS).astype(int)
-        histogram = np.bincount(np.minimum(bins, BINS - 1), minlength=BINS)
+        place = place_in(self.claimed(batch), self.direction(batch))
+        histogram = np.bincount(_bin_of(place, decided).astype(int), minlength=BINS)[:BINS]
         strays = np.count_nonzero(self._strays(batch) & decided)
-        return np.array([[*histogram, strays]], float)
+        return np.append(histogram, strays)[None].astype(float)
 
     def conclude(self, counts: Floats) -> Finding:
         *histogram, strays = map(int, counts.ravel())
@@ -138,6 +138,13 @@ class CoverageClaim(Theorem):
     def shown_by(self, batch: Batch) -> Flags:
         violated = super().shown_by(batch)
         return violated & ~self._strays(batch) if violated.any() else violated
+
+
+@fused
+def _bin_of(place: Floats, decided: Flags) -> Floats:
+    """Each member's bin, or one past the last for a member that does not count."""
+    counts = decided & (place >= 0) & (place <= 1)
+    return np.where(counts, np.minimum(np.floor(place * BINS), BINS - 1), BINS)
 
 
 def _widest_gap(reached: Flags) -> tuple[float, float]:

@@ -5,8 +5,8 @@ is called once on arrays of symbols, which write down its operations as LLVM's v
 are the same operations in the same order, so the results are the same to the last bit.
 
 A formula takes arrays with the member first, and numbers. It treats each member alone, branches
-only on shapes and on arguments that are a plain True or False, and keeps to `_INSTRUCTIONS`,
-`np.where`, indexing and reductions over the agents. Anything else raises an error when traced.
+only on shapes and on arguments that are a plain True or False, and keeps to arithmetic,
+comparisons, `np.where`, indexing and reductions over the agents. Anything else raises an error.
 """
 
 import ctypes
@@ -161,7 +161,7 @@ def _traced_type(loop: _Loop) -> type[np.ndarray]:
 
 
 def _is_shared(values: np.ndarray) -> bool:
-    return not values.ndim or not values.strides[0]
+    return not values.ndim or len(values) == 1 or not values.strides[0]
 
 
 def _form_of(argument: Any) -> Any:

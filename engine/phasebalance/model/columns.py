@@ -64,7 +64,7 @@ def over_agents(operation: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:
 
 def wrap(angle: Any) -> Floats:
     """An angle brought into the range from −π to π."""
-    return np.asarray(angle - 2 * np.pi * np.rint(np.multiply(angle, 0.5 / np.pi)))
+    return np.asanyarray(angle - 2 * np.pi * np.rint(np.multiply(angle, 0.5 / np.pi)))
 
 
 def whole_turns(heading: Any) -> Floats:

@@ -2,13 +2,13 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.claims.tally import Cells, Census, Tallies, tally
+from phasebalance.claims.tally import Cells, Census, Counter
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns, hash_of, variables_of
@@ -69,18 +69,18 @@ def stored(study: Study, members: Columns) -> Columns:
     return own | constant_columns(constants, size(members))
 
 
-def _tallies(study: Study, accuracy: Accuracy, members: Columns) -> Tallies:
+def _counter_for(study: Study, accuracy: Accuracy) -> Counter:
     cells = Cells.for_grid(study.points, study.sampler)
-    return tally(claims_of(study).values(), members, study.settings, accuracy, cells)
+    return Counter(claims_of(study).values(), study.settings, accuracy, cells)
 
 
 def members_at(
-    study: Study, grid: Grid, places: range, accuracy: Accuracy | None = None
+    study: Study, grid: Grid, places: range, counter: Counter | None = None
 ) -> tuple[Columns, Census]:
-    """Members as they are stored. Given their `accuracy`, they are tallied too."""
+    """Members as they are stored. A `counter` tallies them while they are in the cache."""
     index = grid.indices(places.start, places.stop)
     members = outcomes(study, np.sort(index) if grid.orders else index)
-    census = Census.of(members, _tallies(study, accuracy, members) if accuracy else {})
+    census = Census.of(members, counter.count(members) if counter else {})
     if grid.orders:
         members = select(members, np.searchsorted(members["index"], index))
     return stored(study, members), census
@@ -88,11 +88,12 @@ def members_at(
 
 def summary_of(study: Study, accuracy: Accuracy, members: range, batch: int) -> Summary:
     points = Cells.for_grid(study.points, study.sampler).points
-    tree = MergeTree()
+    tree, counter = MergeTree(), _counter_for(study, accuracy)
     for start in range(members.start, members.stop, batch):
         some = outcomes(study, np.arange(start, min(start + batch, members.stop)))
-        tree.add(start, Summary.of(some, study.settings, points, _tallies(study, accuracy, some)))
-    return tree.total()
+        tree.add(start, Summary.of(some, study.settings, points, counter.count(some)))
+    total = tree.total()
+    return replace(total, tallies=counter.complete(total.tallies))
 
 
 def save(study: Study, job: Job, chunk: Chunk, arrays: Columns) -> None:
@@ -106,17 +107,19 @@ def save(study: Study, job: Job, chunk: Chunk, arrays: Columns) -> None:
 def _keep_members(
     study: Study, job: Job, draft: Draft, chunk: Chunk
 ) -> tuple[Columns | None, Census]:
-    accuracy = job.accuracy if job.tallied else None
-    if not job.workers_write:
-        return members_at(study, draft.grid, chunk.members, accuracy)
-    total = Census()
-    for batch in draft.grid.chunks(chunk.start, chunk.stop):
-        members, census = members_at(study, draft.grid, batch, accuracy)
-        if not job.marker.exists():
-            raise InputError("its run has ended, or the run's folder has been removed")
-        draft.write(batch, members)
-        total += census
-    return None, total
+    """Write a chunk's members into the draft, or else send them back."""
+    counter = _counter_for(study, job.accuracy) if job.tallied else None
+    if job.workers_write:
+        unsaved, total = None, Census()
+        for batch in draft.grid.chunks(chunk.start, chunk.stop):
+            members, census = members_at(study, draft.grid, batch, counter)
+            if not job.marker.exists():
+                raise InputError("its run has ended, or the run's folder has been removed")
+            draft.write(batch, members)
+            total += census
+    else:
+        unsaved, total = members_at(study, draft.grid, chunk.members, counter)
+    return unsaved, replace(total, tallies=counter.complete(total.tallies)) if counter else total
 
 
 def _keep_summary(study: Study, job: Job, chunk: Chunk) -> Columns | None:

@@ -4,16 +4,19 @@ A term of the general law that the members lack has the value that it has for id
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 import numpy as np
 
 from phasebalance.claims.batch import Batch, once_per_batch
+from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
-from phasebalance.model.built_in import inverse_divisors, largest_gain, strongest_pull
-from phasebalance.model.columns import Complexes, Flags, Floats, Integers, over_agents, select
+from phasebalance.model.built_in import inverse_divisors, strongest_pull
+from phasebalance.model.columns import Complexes, Flags, Floats, Integers, over_agents
 from phasebalance.model.graph import Graph
+from phasebalance.model.settings import Settings
+from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.tolerances import ACCUMULATED_ROUNDING
 
 Value = TypeVar("Value")
@@ -21,10 +24,19 @@ Value = TypeVar("Value")
 
 @once_per_batch
 def common_start(batch: Batch) -> Batch | None:
-    """The first member alone, if there are more and they all start with its headings."""
-    if batch.count == 1 or not (batch.initial_heading == batch.initial_heading[0]).all():
+    """The initial headings as a batch of one, if there are more members and all share them."""
+    first = batch.initial_heading[0].astype(float)
+    if batch.count == 1 or not (batch.initial_heading == first).all():
         return None
-    return Batch(select(batch.columns, slice(1)), batch.settings, batch.accuracy)
+    precision = float(np.max(batch.columns.get("precision", 0.0)))
+    return _start(first.tobytes(), precision, batch.settings)
+
+
+@lru_cache(maxsize=4)
+def _start(headings: bytes, precision: float, settings: Settings) -> Batch:
+    """The same object for batch after batch, so that it remembers its quantities."""
+    columns = {"initial_heading": np.frombuffer(headings)[None], "precision": np.array([precision])}
+    return Batch(columns, settings, Accuracy())
 
 
 def once_per_start(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Value]:
@@ -33,9 +45,10 @@ def once_per_start(quantity: Callable[[Batch], Value]) -> Callable[[Batch], Valu
     @wraps(quantity)
     def shared(batch: Batch) -> Any:
         first = common_start(batch)
-        return quantity(batch) if first is None else _repeated(quantity(first), batch.count)
+        return quantity(batch) if first is None else _repeated(remembered(first), batch.count)
 
-    return once_per_batch(shared)
+    remembered = once_per_batch(shared)
+    return remembered
 
 
 def _repeated(one: Any, count: int) -> Any:
@@ -61,13 +74,23 @@ def final_imbalance(batch: Batch) -> Floats:
     from phasebalance.kernel.vectors.functions import unit_vectors
 
     cos, sin = unit_vectors(batch.final_heading.T)
-    from_headings = np.sqrt(cos.sum(axis=0) ** 2 + sin.sum(axis=0) ** 2) / batch.agents
-    return np.maximum(from_headings, batch.order_parameter)
+    return np.maximum(_length_of_mean(cos.T, sin.T), batch.order_parameter)
+
+
+@fused
+def _length_of_mean(east: Floats, north: Floats) -> Floats:
+    x, y = east.sum(axis=1), north.sum(axis=1)
+    return np.sqrt(x * x + y * y) / east.shape[1]
+
+
+@fused
+def _largest_size(values: Floats) -> Floats:
+    return np.abs(values).max(axis=1)
 
 
 @once_per_batch
 def top_gain(batch: Batch) -> Floats:
-    return largest_gain(batch.gain)
+    return _largest_size(batch.gain)
 
 
 @once_per_batch
@@ -89,7 +112,7 @@ def start_error(batch: Batch) -> Floats:
 @once_per_batch
 def rounding_error(batch: Batch) -> Floats:
     """What a million steps can add up to, in a heading."""
-    largest = np.abs(batch.final_heading).max(axis=1)
+    largest = _largest_size(batch.final_heading)
     return np.asarray((ACCUMULATED_ROUNDING + batch.coarseness) * (1 + largest))
 
 
@@ -159,9 +182,14 @@ def inertia(batch: Batch) -> Floats:
     """d_k/K_k, scaled so that their sizes add up to 1. It is 0 for an agent with no neighbour."""
     inverse = _inverse_divisors(batch)
     divisors = np.divide(1, inverse, out=np.zeros(inverse.shape), where=inverse != 0)
-    weights = divisors / batch.gain
+    return _shares_of_inertia(batch.gain, divisors)
+
+
+@fused
+def _shares_of_inertia(gain: Floats, divisors: Floats) -> Floats:
+    weights = divisors / gain
     total = np.abs(weights).sum(axis=1, keepdims=True)
-    return np.asarray(weights / np.where(total == 0, 1, total))
+    return weights / np.where(total == 0, 1, total)
 
 
 @once_per_batch

@@ -18,6 +18,7 @@ import numpy as np
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
+from phasebalance.compiler.fusion import fused
 from phasebalance.model.columns import Floats
 from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.theorems import hypotheses as needs
@@ -28,13 +29,18 @@ from phasebalance.theorems.quantities import (
 )
 
 
+@fused
+def _size_of_sum(turned: Floats, weight: Floats) -> Floats:
+    return np.abs((weight * turned).sum(axis=1))
+
+
 def _drift(batch: Batch) -> Floats:
     """The largest change of the invariant, scaled to read as an angle."""
     weight = inertia(batch)
     turned = batch.final_heading - batch.initial_heading
     if "detuning" in batch.columns:
         turned = turned - batch.detuning * (batch.settings.duration or 0.0)
-    at_the_end = np.abs((weight * turned).sum(axis=1))
+    at_the_end = _size_of_sum(turned, weight)
     if "heading" not in batch.columns:
         return np.asarray(at_the_end)
     own_rate = batch.omega[:, None] + detuning(batch)

@@ -14,6 +14,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.claims.claim import place_in
 from phasebalance.claims.decision import Observation
 from phasebalance.claims.theorem import Theorem
+from phasebalance.compiler.fusion import fused
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.theorems import hypotheses as needs
@@ -37,13 +38,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _order_margin(batch: Batch) -> Floats:
+@fused
+def _order_margin(final: Floats, order_kept: Flags) -> Floats:
     """The narrowest gap between agents that began as neighbours, or minus the widest pass."""
-    final = ranked_final(batch)
     gaps = wrap(np.roll(final, -1, axis=1) - final)
     # Going forward from each agent to the next takes one turn in all, if they are in order.
-    turns = gaps.sum(axis=1) / (2 * np.pi) + np.count_nonzero(gaps < 0, axis=1)
-    kept = (turns < 1.5) & (batch.order_kept != 0)
+    turns = gaps.sum(axis=1) / (2 * np.pi) + (gaps < 0).sum(axis=1, dtype=float)
+    kept = (turns < 1.5) & (order_kept != 0)
     narrowest = np.abs(gaps).min(axis=1)
     return np.where(kept, narrowest, np.minimum(gaps.min(axis=1), -narrowest))
 
@@ -62,7 +63,7 @@ ORDER_KEPT = _OrderClaim(
     statement="Under the gain-order assumption, agents keep their cyclic order",
     citation="Lemma III.1",
     hypotheses=(needs.BALANCE_LAW, *ORDERED_START, needs.IDEAL),
-    margin=_order_margin,
+    margin=lambda batch: _order_margin(ranked_final(batch), batch.order_kept),
     error=heading_error,
 )
 

@@ -5,10 +5,14 @@
 Two or three unit vectors can sum to zero in no other way. Four or more can.
 """
 
+from functools import reduce
+from itertools import combinations
+
 import numpy as np
 
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.theorem import Theorem
+from phasebalance.compiler.fusion import fused
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import SECTION_III
@@ -16,25 +20,32 @@ from phasebalance.theorems.quantities import (
     heading_error,
 )
 
+_MOST_SWAPPED = 7  # agents, that are sorted pair by pair
 
-def _in_rising_order(values: Floats) -> Floats:
-    """Along the agents. NumPy sorts a short last axis slowly."""
-    if values.shape[1] != 3:
-        return np.sort(values, axis=1)
-    first, second, third = values.T
-    lower, higher = np.minimum(first, second), np.maximum(first, second)
-    middle = np.minimum(higher, np.maximum(lower, third))
-    return np.array([np.minimum(lower, third), middle, np.maximum(higher, third)]).T
+
+def _in_rising_order(values: Floats) -> list[Floats]:
+    """Each member's lowest value, its next, and so on. NumPy sorts a short last axis slowly."""
+    if values.shape[1] > _MOST_SWAPPED:
+        return list(np.sort(values, axis=1).T)
+    ranks = list(values.T)
+    for low, high in combinations(range(len(ranks)), 2):
+        pair = ranks[low], ranks[high]
+        ranks[low], ranks[high] = np.minimum(*pair), np.maximum(*pair)
+    return ranks
+
+
+@fused
+def _unevenness(heading: Floats) -> Floats:
+    agents = heading.shape[1]
+    slot = (heading - heading[:, :1]) * (agents / (2 * np.pi))
+    within_a_turn = slot - agents * np.floor((slot + 0.5) / agents)
+    misses = [np.abs(each - rank) for rank, each in enumerate(_in_rising_order(within_a_turn))]
+    return reduce(np.maximum, misses) * (2 * np.pi / agents)
 
 
 def unevenness(batch: Batch) -> Floats:
     """How far the gaps between final headings are from 2π/N."""
-    agents = batch.agents
-    ahead_of_first = batch.final_heading - batch.final_heading[:, 0, None]
-    slot = ahead_of_first * (agents / (2 * np.pi))
-    within_a_turn = slot - agents * np.floor((slot + 0.5) / agents)
-    miss = np.abs(_in_rising_order(within_a_turn) - np.arange(agents))
-    return np.asarray(miss.max(axis=1) * (2 * np.pi / agents))
+    return _unevenness(batch.final_heading)
 
 
 SEPARATION = Theorem(

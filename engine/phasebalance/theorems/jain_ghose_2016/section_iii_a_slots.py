@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
+from phasebalance.compiler.fusion import fused
 from phasebalance.errors import InputError
 from phasebalance.model.built_in import principal
 from phasebalance.model.columns import Flags, Floats, whole_turns, wrap
@@ -73,13 +74,15 @@ def shifted_headings(headings: ArrayLike) -> Floats:
 @by_labels
 def final_slots(headings: ArrayLike, final_headings: ArrayLike) -> Floats:
     """s_k = (θ_k(∞) − θ₁(∞))·N/2π, rounded, in order of rising initial heading."""
-    return _slots(final_by_heading(headings, final_headings))
+    final = final_by_heading(headings, final_headings)
+    return _slots(final.reshape(-1, final.shape[-1])).reshape(final.shape)
 
 
+@fused
 def _slots(final: Floats) -> Floats:
     agents = final.shape[-1]
     ahead_of_first = final - final[..., 0, None]
-    return np.asarray(np.rint(ahead_of_first * (agents / (2 * np.pi))))
+    return np.rint(ahead_of_first * (agents / (2 * np.pi)))
 
 
 def in_paper_slots(headings: ArrayLike, final_headings: ArrayLike) -> Flags:
@@ -102,7 +105,7 @@ def _ranked(batch: Batch, values: Floats) -> Floats:
         _, values = by_heading(batch.initial_heading, values)
         return values
     order = np.argsort(principal(batch.initial_heading[0]), kind="stable")
-    return values.T[order].T
+    return values if (np.diff(order) > 0).all() else values.T[order].T
 
 
 @once_per_batch

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
+from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.theorems import hypotheses as needs
@@ -45,14 +46,14 @@ def reference_direction(
     to end there; keeping their cyclic order is not enough. With their real slots it always holds.
     """
     heading, gain = by_heading(headings, gains)
-    return _weighted_mean(heading, weights(gain), slots)
+    return np.asarray(_weighted_mean(heading, weights(gain), slots))
 
 
 def _weighted_mean(heading: Floats, weight: Floats, slots: ArrayLike | None) -> Floats:
     agents = heading.shape[-1]
-    slot = np.arange(agents) if slots is None else np.asarray(slots)
+    slot = np.arange(agents) if slots is None else np.asanyarray(slots)
     shifted = heading - 2 * np.pi / agents * slot
-    return np.asarray((weight * shifted).sum(axis=-1))
+    return (weight * shifted).sum(axis=-1)
 
 
 @once_per_batch
@@ -60,18 +61,16 @@ def _ranked_weights(batch: Batch) -> Floats:
     return weights(ranked_gain(batch))
 
 
-def _miss(batch: Batch, slots: Floats | None = None) -> Floats:
-    """As angles, and for both of the variables that hold agent 1's final heading."""
-    predicted = _weighted_mean(ranked_heading(batch), _ranked_weights(batch), slots)
-    first_agent = ranked_final(batch)[:, 0]
-    return np.maximum(
-        np.abs(wrap(batch.reference_direction - predicted)),
-        np.abs(wrap(first_agent - predicted)),
-    )
+@fused
+def _miss(stored: Floats, first: Floats, heading: Floats, weight: Floats, slots: Floats) -> Floats:
+    """How far the formula is from either variable that holds agent 1's final heading."""
+    predicted = _weighted_mean(heading, weight, slots)
+    return np.maximum(np.abs(wrap(stored - predicted)), np.abs(wrap(first - predicted)))
 
 
-def _miss_with_real_slots(batch: Batch) -> Floats:
-    return _miss(batch, ranked_slots(batch))
+def _margin(batch: Batch, slots: Floats) -> Floats:
+    ends = batch.reference_direction, ranked_final(batch)[:, 0]
+    return -_miss(*ends, ranked_heading(batch), _ranked_weights(batch), slots)
 
 
 REFERENCE_DIRECTION = Theorem(
@@ -80,7 +79,7 @@ REFERENCE_DIRECTION = Theorem(
     statement="θf is the mean of the shifted headings, weighted by 1/K",
     citation="Theorem III.1, Corollary III.1",
     hypotheses=(*SECTION_III, needs.IDEAL),
-    margin=lambda batch: -_miss(batch),
+    margin=lambda batch: _margin(batch, np.arange(batch.agents, dtype=float)[None]),
     error=heading_error,
     has_ties=True,
 )
@@ -95,11 +94,11 @@ REFERENCE_DIRECTION_CORRECTED = Theorem(
             "finite weights 1/K", lambda batch: np.isfinite(_ranked_weights(batch)).all(axis=1)
         ),
         Hypothesis(
-            "at most one zero gain", lambda batch: np.count_nonzero(batch.gain == 0, axis=1) <= 1
+            "at most one zero gain", lambda batch: (batch.gain == 0).sum(axis=1, dtype=np.int8) <= 1
         ),
         needs.IDEAL,
     ),
-    margin=lambda batch: -_miss_with_real_slots(batch),
+    margin=lambda batch: _margin(batch, ranked_slots(batch)),
     error=heading_error,
     has_ties=True,
 )
