@@ -56,12 +56,11 @@ class Batch:
     ) -> None:
         from phasebalance.simulation.error_bounds import SampleBounds
 
-        self.columns = columns
+        self.columns = columns = dict(columns)
         self.settings = settings
         self.accuracy = accuracy
         self.count, self.agents = size(columns), agent_count(columns)
         self._errors = errors or SampleBounds(columns, settings, accuracy)
-        self._tested: dict[Any, Flags] = {}
         self._derived: dict[Any, Any] = {}
         # The relative error of the stored values, if a copy was saved as float32.
         self.coarseness = 4 * float(np.max(columns.get("precision", 0.0), initial=0.0))
@@ -81,9 +80,10 @@ class Batch:
     def read(self, name: str) -> NDArray[Any]:
         """A variable, even one whose name a batch has a use for."""
         if name not in self._derived:
-            values = self.columns[name]
             # Agent-major, because NumPy reduces a short last axis slowly.
-            self._derived[name] = np.asfortranarray(values) if values.ndim == 2 else values
+            if self.columns[name].ndim == 2:
+                self.columns[name] = np.asfortranarray(self.columns[name])
+            self._derived[name] = self.columns[name]
         return np.asarray(self._derived[name])
 
     def with_values(self, changed: Columns) -> "Batch":
@@ -130,14 +130,18 @@ class Batch:
             return np.full(self.count, Sharpness.EXACT)
         return self._errors.sharpness(name)
 
+    @once_per_batch
+    def _answer(self, test: Callable[["Batch"], Any]) -> NDArray[np.bool_]:
+        """What a test gives: a flag for each member, or often one for all."""
+        return np.asarray(test(self), bool)
+
     def meets(self, test: Callable[["Batch"], Any]) -> Flags:
-        if test not in self._tested:
-            self._tested[test] = np.full(self.count, test(self), bool)
-        return self._tested[test]
+        answer = self._answer(test)
+        return answer if answer.shape == (self.count,) else np.full(self.count, answer)
 
     @once_per_batch
     def all_meet(self, test: Callable[["Batch"], Any]) -> bool:
-        return bool(self.meets(test).all())
+        return bool(self._answer(test).all())
 
     def may_meet(self, test: Callable[["Batch"], Any]) -> Flags:
         """Which members meet a test, or have an unknown outcome that might."""

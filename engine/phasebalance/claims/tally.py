@@ -37,9 +37,9 @@ NOBODY = np.iinfo(np.int64).max
 REVISION = 3  # of the claims' rules; format 2 stored tallies of revision 2, with no finer runs
 OLDEST_VALID = 2  # format 1 stored tallies of revision 1
 _VALUES_AT_ONCE = 2**17  # of one variable, among members that are made again
-_FIRST_FEW = 1024  # members
+_FIRST_FEW = 4096  # members
 _RARE = 1 / 256  # the share of a batch, up to which members in doubt are put aside
-_BATCH = 2**16  # members; their arrays stay in the cache
+_BATCH = 2**17  # members; with fewer Python's share grows, and more leave the cache
 
 
 class Cells(NamedTuple):
@@ -105,7 +105,7 @@ class Tally:
         excluded = _sum_by_place(self.excluded, other.excluded)
         revision = np.minimum(self.revision, other.revision)
         if not (other.applicable.any() or other.counts.size):  # as for most claims
-            return replace(self, excluded=excluded, revision=revision)
+            return Tally(**vars(self) | {"excluded": excluded, "revision": revision})
         worst_index, worst_margin = _lowest(
             np.concatenate([self.worst_index, other.worst_index]),
             np.concatenate([self.worst_margin, other.worst_margin]),
@@ -177,22 +177,26 @@ def _sum_by_place(first: Integers, second: Integers) -> Integers:
 
 def _lowest(index: Integers, margin: Floats) -> tuple[Integers, Floats]:
     """Ties go to the lower index, so that the order of merging does not matter."""
-    index = np.concatenate([index, np.full(WORST, NOBODY)])
-    margin = np.concatenate([margin, np.full(WORST, np.inf)])
+    if len(index) < WORST:
+        index = np.concatenate([index, np.full(WORST, NOBODY)])
+        margin = np.concatenate([margin, np.full(WORST, np.inf)])
     order = np.lexsort((index, margin))[:WORST]
     return index[order], margin[order]
 
 
 @fused
-def _of_the_counted(values: Floats, counted: Flags) -> Floats:
-    """The values, with NaN for the members that do not count."""
-    return np.where(counted, values, np.nan)
+def _finite_and_counted(values: Floats, counted: Flags) -> Floats:
+    """The finite values of the members that count, with NaN for the others."""
+    return np.where(counted & np.isfinite(values), values, np.nan)
 
 
 @fused
-def _margins_of_the_counted(margin: Floats, counted: Flags) -> Floats:
-    """The margins, likewise. One that was NaN is the worst of all."""
-    return np.where(counted, np.where(margin == margin, margin, -np.inf), np.nan)
+def _margins_of_the_counted(
+    margin: Floats, tolerance: Floats, counted: Flags
+) -> tuple[Floats, Floats]:
+    """Margins and tolerances, with NaN for members that do not count. A NaN margin is the worst."""
+    margin = np.where(margin == margin, margin, -np.inf)
+    return np.where(counted, margin, np.nan), np.where(counted, tolerance, np.nan)
 
 
 def _lowest_of_many(index: Integers, margin: Floats, counted: Flags) -> tuple[Integers, Floats]:
@@ -220,7 +224,7 @@ def _lowest_by_point(
 
 def _counted(flags: Flags, cell: Integers, cells: Cells) -> Integers:
     if cells == (1, 1):
-        return np.full(cells, np.count_nonzero(flags))
+        return np.array([[np.count_nonzero(flags)]], np.int64)
     return np.bincount(cell[flags], minlength=cells.points * cells.scrambles).reshape(cells)
 
 
@@ -232,7 +236,7 @@ def _extreme_places(
     highest = np.full(points, -np.inf)
     if claim.bound and counted.any():
         place = place_in_bound(batch, claim.bound)
-        known = _of_the_counted(place, counted & np.isfinite(place))
+        known = _finite_and_counted(place, counted)
         if points == 1:
             return np.fmin(lowest, np.fmin.reduce(known)), np.fmax(highest, np.fmax.reduce(known))
         np.fmin.at(lowest, point, known)
@@ -267,7 +271,9 @@ def _tally(claim: Claim, batch: Batch, seen: Assessment, cells: Cells) -> Tally:
     counted, violated = seen.decided, seen.violated
     if seen.unconverged.any():
         counted, violated = counted | seen.unconverged, seen.failures()
-    index, margin = batch.index, _margins_of_the_counted(seen.margin, counted)
+    index, margin, tolerance = batch.index, seen.margin, seen.tolerance
+    if not counted.all() or np.isnan(margin.min()):
+        margin, tolerance = _margins_of_the_counted(margin, tolerance, counted)
     worst_index, worst_margin = _lowest_of_many(index, margin, counted)
     if cells.points == 1:
         point_index, point_margin = worst_index[:1], worst_margin[:1]
@@ -291,7 +297,7 @@ def _tally(claim: Claim, batch: Batch, seen: Assessment, cells: Cells) -> Tally:
         worst_index=worst_index,
         worst_margin=worst_margin,
         suspect_index=suspects,
-        tolerance=np.asarray(np.fmax.reduce(_of_the_counted(seen.tolerance, counted), initial=0.0)),
+        tolerance=np.asarray(np.fmax.reduce(tolerance, initial=0.0)),
         point_index=point_index,
         point_margin=point_margin,
         lowest_place=lowest_place,

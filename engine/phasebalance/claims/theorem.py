@@ -29,7 +29,7 @@ class Theorem(Claim):
     about_limit: bool = True  # and so not about where a duration happens to end
 
     def observe(self, batch: Batch, is_closer: bool = False) -> Observation:
-        if not self.law.test(batch):
+        if not batch.all_meet(self.law.test):
             return Observation.of_nobody(batch.count, [0] * len(self.hypotheses))
         with np.errstate(all="ignore"):  # formulas also see the members that they do not fit
             applicable, excluded = self._applicable(batch)

@@ -202,11 +202,10 @@ class _Compiled:
     def __call__(self, count: int, arguments: tuple[Any, ...]) -> Any:
         arrays = [_in_columns(each, count) for each in arguments if not isinstance(each, bool)]
         results = [np.empty((count, *shape), kind, "F") for shape, kind in self._results]
-        addresses = [
-            values.ctypes.data + column * len(values) * values.itemsize
-            for values in (*arrays, *results)
-            for column in range(values.size // len(values))
-        ]
+        addresses: list[int] = []
+        for values in (*arrays, *results):
+            start = values.ctypes.data
+            addresses += range(start, start + values.nbytes, len(values) * values.itemsize)
         self._function(self._addresses(*addresses), count)
         return tuple(results) if self._is_tuple else results[0]
 
@@ -214,8 +213,9 @@ class _Compiled:
 def _in_columns(argument: Any, count: int) -> np.ndarray:
     values = np.asarray(argument)
     if _is_shared(values):
-        first = values[0] if values.ndim else values
-        return np.full((_WIDTH, *values.shape[1:]), first, order="F")
+        vector = np.empty((_WIDTH, *values.shape[1:]), values.dtype, "F")
+        vector[:] = values[0] if values.ndim else values
+        return vector
     if len(values) != count:
         raise ValueError(f"a fused formula was given {len(values)} members, and {count}")
     return np.asfortranarray(values)

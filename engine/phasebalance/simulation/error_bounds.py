@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Floats, Integers, Status
 from phasebalance.model.settings import Settings
@@ -45,8 +46,9 @@ class SampleBounds:
         return self.accuracy.changes.get(name, UNMEASURED)
 
     def _size(self, name: str) -> Floats:
-        size = np.abs(values_of(self.members, name, self.settings))
-        return np.where(np.isfinite(size), size, 0.0) + self._changes(name).scale
+        return _share_of_size(
+            values_of(self.members, name, self.settings), self._changes(name).scale, 1.0
+        )
 
     def error(self, name: str, at_limit: bool = False) -> Floats:
         """It is infinite where a value may jump, as a status does."""
@@ -76,8 +78,10 @@ class SampleBounds:
             return np.full(self.members[name].shape, np.inf)
         stops_early = at_limit or self.settings.duration is None
         relative = max(changes.largest, changes.to_limit if stops_early else 0.0)
-        error = (_GENEROSITY * relative + _ROUNDING) * self._size(name)
-        return error + reading_error(self.members, name, self.settings, 1)
+        values = values_of(self.members, name, self.settings)
+        error = _share_of_size(values, changes.scale, _GENEROSITY * relative + _ROUNDING)
+        reading = reading_error(self.members, name, self.settings, 1)
+        return error + reading if np.ndim(reading) or reading else error
 
     def _may_jump(self, name: str, at_limit: bool) -> np.ndarray:
         may_jump = self._has_jumped(name)
@@ -150,6 +154,13 @@ class NoErrors(SampleBounds):
 
     def beyond_sample(self, name: str) -> float:
         return 0.0
+
+
+@fused
+def _share_of_size(values: Floats, scale: float, share: float) -> Floats:
+    """A share of each value's size, which is at least the usual `scale`."""
+    size = np.abs(values)
+    return share * (np.where(np.isfinite(size), size, 0.0) + scale)
 
 
 def _of_each_member(values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from phasebalance.compiler.fusion import fused
 from phasebalance.kernel.vectors.functions import unit_vectors
 from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, wrap
 from phasebalance.model.dataset import grid_of
@@ -36,9 +37,13 @@ def _sums_by_point(values: Floats, point: Integers, points: int) -> Floats:
 
 def _histogram(direction: Floats, point: Integers, points: int) -> Integers:
     bins = bins_for(points)
-    share_of_turn = np.nan_to_num(wrap(direction) / (2 * np.pi) + 0.5)
-    bin_of = np.minimum((share_of_turn * bins).astype(int), bins - 1)
-    return counts_by_point(point, points, bin_of, bins)
+    return counts_by_point(point, points, _bin_of(direction, float(bins)).astype(int), bins)
+
+
+@fused
+def _bin_of(direction: Floats, bins: float) -> Floats:
+    share_of_turn = wrap(direction) / (2 * np.pi) + 0.5
+    return np.minimum(np.where(share_of_turn > 0, share_of_turn, 0.0) * bins, bins - 1)
 
 
 class Directions(NamedTuple):
@@ -50,7 +55,8 @@ class Directions(NamedTuple):
 
     @classmethod
     def of(cls, members: Columns, point: Integers, points: int) -> "Directions":
-        settled = members["status"] == Status.SETTLED
+        is_settled = members["status"] == Status.SETTLED.value
+        settled = slice(None) if is_settled.all() else is_settled  # which copies nothing
         point = point[settled]
         lost_order = members["order_kept"][settled] == 0
         direction = np.asarray(members["reference_direction"][settled], float)

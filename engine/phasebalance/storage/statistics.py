@@ -20,6 +20,7 @@ LEVELS = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 ROWS, BINS = "rows of ", "bins of "  # before a measure's name, in a chunk
 _BITS = 64
 _POWERS = np.uint64(1) << np.arange(_BITS, dtype=np.uint64)
+_FEW_KINDS = 8  # that are quicker to count one by one
 
 
 def most_bins(points: int) -> int:
@@ -195,4 +196,7 @@ class Measure(NamedTuple):
 
 
 def counts_by_point(point: Integers, points: int, kind: Integers, kinds: int) -> Integers:
-    return np.bincount(point * kinds + kind, minlength=points * kinds).reshape(points, kinds)
+    if points == 1 and kinds <= _FEW_KINDS:
+        return np.array([[np.count_nonzero(kind == each) for each in range(kinds)]], np.int64)
+    cell = point * kinds + kind if points > 1 else kind
+    return np.bincount(cell, minlength=points * kinds).reshape(points, kinds)

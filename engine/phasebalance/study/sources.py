@@ -279,7 +279,10 @@ def _words(seed: int, index: Integers, count: int) -> Words:
 
 def _unit(words: Words) -> Floats:
     """Random words as numbers strictly between 0 and 1."""
-    return np.asarray(((words >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52)
+    # Draw by draw, so that a source reads consecutive numbers.
+    steps = np.right_shift(words, np.uint64(12), order="F").view(np.int64) + 0.5
+    steps *= 2.0**-52
+    return np.asarray(steps)
 
 
 def random_uniforms(seed: int, index: Integers, count: int) -> Floats:

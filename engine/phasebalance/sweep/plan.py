@@ -37,7 +37,7 @@ from phasebalance.text import counted
 
 _WORK_PER_CHUNK = 2**27  # steps × agents × harmonics: about half a second
 _BYTES_PER_CHUNK = 2**24
-_LARGEST_BATCH = 2**16  # members that are reduced at once
+_LARGEST_BATCH = 2**17  # members that are reduced at once
 _MEMBERS_A_CELL = 16  # in a summary's chunk, or saving it would take longer than computing it
 _LONGEST_HERE = 2**30  # work in a chunk, on this machine: progress shows every few seconds
 _LONGEST_ON_A_CLUSTER = 2**34  # so long that the scheduler has next to nothing to do

@@ -37,9 +37,10 @@ def turn_rate_bound(gains: ArrayLike) -> Floats:
 
 
 def _room_to_turn(batch: Batch) -> Floats:
-    bound = turn_rate_bound(batch.gain)
-    room = np.abs(batch.omega) + bound.max(axis=1) - batch.peak_turn_rate
-    if batch.meets(needs.TRAJECTORIES.test).all():  # each agent's mean rate between recorded times
+    highest = top_gain(batch) * (batch.agents - 1) / batch.agents
+    room = np.abs(batch.omega) + highest - batch.peak_turn_rate
+    if batch.all_meet(needs.TRAJECTORIES.test):  # each agent's mean rate between recorded times
+        bound = turn_rate_bound(batch.gain)
         span = np.diff(np.array(batch.settings.times))[:, None]
         turn = np.abs(np.diff(batch.heading, axis=1) - batch.omega[:, None, None] * span)
         rate = (turn - path_rounding(batch)[:, None, None]) / span
