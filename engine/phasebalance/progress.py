@@ -52,19 +52,19 @@ def time_shown(purpose: str) -> Iterator[None]:
     """Print the time now and then, during long work that cannot tell how far it is."""
     began, ended = time.monotonic(), Event()
 
-    def tell() -> None:
+    def print_times() -> None:
         pause = 2 * _SILENT_SECONDS
         while not ended.wait(pause):
             print(f"phasebalance: {purpose} ({time.monotonic() - began:.0f} s)", file=sys.stderr)
             pause = _SECONDS_BETWEEN_LINES
 
-    teller = Thread(target=tell, daemon=True)
-    teller.start()
+    timer = Thread(target=print_times, daemon=True)
+    timer.start()
     try:
         yield
     finally:
         ended.set()
-        teller.join()
+        timer.join()
 
 
 def reading_bar(total: int, purpose: str) -> Any:

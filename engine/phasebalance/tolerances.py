@@ -13,6 +13,9 @@ EPSILON = sys.float_info.epsilon
 ROUNDING = 8 * EPSILON
 """Relative. What a few operations may lose, so that deg(rad(30)) is 30."""
 
+SINGLE_ROUNDING = 1e-6
+"""What a number near 1 may lose in a user's copy in float32."""
+
 TYPED_ROUNDING = 1e-12
 """Relative. By so much a number may pass a bound that it was computed from, as the last of some
 evenly spaced times may pass the duration."""
@@ -98,6 +101,29 @@ NUDGE = 1e-9
 MOST_UNDECIDED = 0.01
 """The share of the applicable members that may be undecided, if a claim is to hold."""
 
+# Telling a join of results in formats 1 and 2, by running some members again
+
+SAME_PEAK = 0.05
+"""Relative. A peak turn rate is read at the steps, so another step moves it by less than this."""
+
+SAME_SETTLING_TIME = 0.15
+"""Relative, and beside three steps. Another step moves a settling time by less."""
+
+MOST_MOVED_IN_A_SECOND_RUN = 0.02
+"""The share of members that may end elsewhere under the same settings, as some do near a border."""
+
+MOST_MOVED_SINCE_AN_EARLIER_ENGINE = 0.25
+"""The same share, where another engine made the result."""
+
+LEAST_TESTED_ERROR = 1e-4
+"""A smaller σ is too near the rounding of float32 for the spread of its errors to be tested."""
+
+SHARE_LOST_TO_ROUNDING = 2e-3
+"""Of such a σ, that float32 can take from the largest error."""
+
+FALSE_ALARM_OF_A_JOIN = 1e-9
+"""The chance that sound errors are taken for those of another σ. It is tiny, since that refuses."""
+
 # Statistics
 
 CONFIDENCE = 0.95
@@ -115,6 +141,9 @@ only as the root of the step leaves 0.55 of that, and more while it is still lar
 
 FEWEST_TO_COMPARE = 30
 """Members or samples, before their mean is near enough to normal for two results to be compared."""
+
+DEFAULT_AGREEMENT = 1e-6
+"""How near two results must be for `compare` to say that they agree, unless it is told."""
 
 # Theorems
 

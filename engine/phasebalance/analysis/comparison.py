@@ -22,7 +22,7 @@ from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
 from phasebalance.study.study import Study
-from phasebalance.tolerances import FEWEST_TO_COMPARE
+from phasebalance.tolerances import DEFAULT_AGREEMENT, FEWEST_TO_COMPARE
 
 _SHOWN = 10
 
@@ -47,7 +47,9 @@ class Comparison:
         return f"{text}\n\n{table_of(self.paired, 'first', 'second')}" if self.paired else text
 
 
-def compare(first: xr.Dataset, second: xr.Dataset, *, tolerance: float = 1e-6) -> Comparison:
+def compare(
+    first: xr.Dataset, second: xr.Dataset, *, tolerance: float = DEFAULT_AGREEMENT
+) -> Comparison:
     """Tell whether two results agree.
 
     They are compared member by member for the same study and seed, and statistically otherwise.

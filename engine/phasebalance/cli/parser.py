@@ -10,7 +10,7 @@ from phasebalance import __version__
 from phasebalance.errors import InputError
 from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.text import PLAIN_MINUS, user_path
-from phasebalance.tolerances import DEFAULT_TOLERANCE
+from phasebalance.tolerances import DEFAULT_AGREEMENT, DEFAULT_TOLERANCE
 
 
 class _FigureNames:
@@ -183,7 +183,7 @@ def _result_commands(add: Any) -> None:
     convert.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     compare = on_result("compare", "say whether two results agree")
     compare.add_argument("other", type=_path)
-    compare.add_argument("--tolerance", type=_number, default=1e-6)
+    compare.add_argument("--tolerance", type=_number, default=DEFAULT_AGREEMENT)
     replay = on_result("replay", "make one member of a result again, with its trajectory")
     replay.add_argument("index", type=_index)
     replay.add_argument("-o", "--out", type=_path, help="save it as .nc or .zarr")

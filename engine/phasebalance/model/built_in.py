@@ -3,9 +3,7 @@
     θ̇_k = clip(ω + δ_k − (K_k/d_k) Σ_j A_jk v_j v_k Σ_m w_m sin m(θ_j − θ_k), ±u) + noise
 
 The *classic* law is that of arXiv:1605.08958: balance or splay, with A_jk = v_k = 1 and d_k = N.
-
-In turn: the quantities of a group, with agents on the last axis; the members that the arguments
-of `simulate` give; what its variables mean to a verdict; and one member, in words or as a command.
+In arrays, agents are on the last axis.
 """
 
 from collections.abc import Mapping
@@ -41,9 +39,7 @@ from phasebalance.model.variables import (
     turn_rate,
 )
 from phasebalance.text import listed
-from phasebalance.tolerances import (
-    TYPED_ROUNDING,
-)
+from phasebalance.tolerances import TYPED_ROUNDING
 
 Shape = tuple[int, ...]
 
@@ -51,11 +47,8 @@ DIRECTION = "reference_direction"
 """What a claim's `bound` is a bound on."""
 
 LIMITS = tuple(name for name, each in OUTCOMES.items() if each.is_limit)
-
 OF_A_SETTLED_GROUP = {name for name, each in OUTCOMES.items() if each.needs_settling}
-
 YES_OR_NO = tuple(name for name, each in OUTCOMES.items() if each.is_condition)
-
 PATHS = tuple(name for name, each in OUTCOMES.items() if each.dims == PATH)
 
 SCALED_BY = {"gain_scale": ("gain", "nominal_gain", "gain_error")}
@@ -72,6 +65,9 @@ _MOST_AGENTS_TYPED = 20
 _MOST_VALUES_READ = 12  # of one variable, in a sentence
 _FOR_THE_COMMAND = ("tolerance", "duration", "step", "max_steps", "accuracy")
 _TYPABLE = {*PAPER_PARAMETERS, *VEHICLE_PARAMETERS, "noise_key"}
+
+
+# The quantities of a group
 
 
 def inverse_divisors(graph: Graph | None, agents: int, normalise: str) -> Floats:
@@ -136,6 +132,9 @@ def strongest_pull(members: Columns, settings: Settings) -> Floats:
     if "speeds" in members:
         pull *= members["speeds"] * over_agents(np.maximum, members["speeds"])[:, None]
     return over_agents(np.maximum, pull)
+
+
+# The members that `simulate` is given
 
 
 def require_runnable(members: Columns, settings: Settings) -> None:
@@ -282,6 +281,9 @@ def _broadcast(given: Mapping[str, tuple[Floats, Shape]], agents: int) -> Column
     return {name: np.broadcast_to(array, (count, *shape)) for name, (array, shape) in given.items()}
 
 
+# What the variables mean to a verdict
+
+
 def lack_of_meaning(name: str, settings: Settings) -> str:
     """What a variable needs of a law under which it means nothing; it completes "needs ..."."""
     if name != "order_kept" or settings.is_written or settings.weights(2)[0] >= 0:
@@ -306,6 +308,9 @@ def is_within_its_errors(member: Columns) -> bool:
         return True
     allowed = np.abs(member["nominal_gain"]) * member["gain_error"] * (1 + TYPED_ROUNDING)
     return bool((np.abs(member["gain"] - member["nominal_gain"]) <= allowed).all())
+
+
+# The law and one member, for a reader
 
 
 def equations_for_display(settings: Settings, members: Columns) -> str:

@@ -220,6 +220,20 @@ def _written_inputs(
     }
 
 
+def checked_law(law: Any) -> str | tuple[float, ...]:
+    """A built-in law's name, or else the weights of its harmonics."""
+    remedy = f"law must be {', '.join(map(repr, LAWS))}, or a list of weights for the harmonics"
+    if isinstance(law, str) or law is None:
+        if law not in LAWS:
+            raise InputError(f"{remedy}; got {law!r:.60}")
+        return str(law)
+    weights = np.atleast_1d(numbers("law", law, LARGEST_FACTOR))
+    if weights.ndim != 1 or not weights.any() or len(weights) > _MOST_HARMONICS:
+        raise InputError(f"{remedy}: up to {_MOST_HARMONICS:,} of them, and not all zero")
+    listed = tuple(np.trim_zeros(weights, "b").tolist())
+    return {(1.0,): "balance", (-1.0,): "sync"}.get(listed, listed)
+
+
 def checked_measures(given: Any) -> tuple[str, ...]:
     names = list(given) if isinstance(given, list | tuple | set) else [given] if given else []
     for name in names:
@@ -265,17 +279,3 @@ def parameters(columns: Columns, settings: Settings) -> Columns:
     """The columns that define the members, without what became of them."""
     given = {name: columns[name] for name in settings.input_names if name in columns}
     return given | {name: columns[name] for name in chance_names(columns)}
-
-
-def checked_law(law: Any) -> str | tuple[float, ...]:
-    """A built-in law's name, or else the weights of its harmonics."""
-    remedy = f"law must be {', '.join(map(repr, LAWS))}, or a list of weights for the harmonics"
-    if isinstance(law, str) or law is None:
-        if law not in LAWS:
-            raise InputError(f"{remedy}; got {law!r:.60}")
-        return str(law)
-    weights = np.atleast_1d(numbers("law", law, LARGEST_FACTOR))
-    if weights.ndim != 1 or not weights.any() or len(weights) > _MOST_HARMONICS:
-        raise InputError(f"{remedy}: up to {_MOST_HARMONICS:,} of them, and not all zero")
-    listed = tuple(np.trim_zeros(weights, "b").tolist())
-    return {(1.0,): "balance", (-1.0,): "sync"}.get(listed, listed)

@@ -28,7 +28,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) ?"')
 _LONGEST_BROKEN_ROW = 10_000  # characters
 HEADER_WITHIN = 100  # rows, from the top
-_LINES_LOOKED_AT = 200  # lines, from which the separator is told
+_LINES_LOOKED_AT = 200  # to find the separator
 
 _MOST_ROWS = 2**20  # that a sheet can have
 # openpyxl tells of these only if it holds the whole workbook in memory.
@@ -189,6 +189,9 @@ def require_full_rows(titles: Row, body: list[Row]) -> None:
             )
 
 
+# Workbooks
+
+
 class SheetChoice(NamedTuple):
     """The sheet with this title; without one, the only visible sheet whose first rows fit."""
 
@@ -208,7 +211,7 @@ def sheet_rows(data: bytes, name: str, choice: SheetChoice, largest: int) -> lis
             warnings.simplefilter("ignore")  # of styles and extensions that openpyxl leaves out
             if sum(part.file_size for part in archive.infolist()) > largest:
                 raise _TooLargeError
-            return _read(data, archive, name, choice, largest)
+            return _read_sheet(data, archive, name, choice, largest)
     except _TooLargeError:
         raise InputError(
             f"{name} is over the limit of {largest // 10**6} MB unpacked, {_MOST_ROWS:,} rows "
@@ -234,21 +237,21 @@ def as_csv(rows: list[Row]) -> str:
     return text.getvalue()
 
 
-def _read(
+def _read_sheet(
     data: bytes, archive: zipfile.ZipFile, name: str, choice: SheetChoice, largest: int
 ) -> list[Row]:
-    with closing(_open(data, formulas=False)) as workbook:
+    with closing(_open_workbook(data, formulas=False)) as workbook:
         sheet = _chosen_sheet(workbook.worksheets, name, choice, largest)
         source = archive.read(sheet._worksheet_path)
         totals = set(_totals(archive, sheet._worksheet_path))
-        rows = list(_rows(sheet, largest, _merged(source), totals))
+        rows = list(_sheet_cells(sheet, largest, _merged(source), totals))
         if _FORMULA.search(source):
             unsure = _maybe_uncalculated(sheet, _asks_to_calculate(archive)) - totals
             _require_no_formula_at(unsure, data, sheet.title, name)
     return [row for row in rows if any(row.cells)]
 
 
-def _open(data: bytes, formulas: bool) -> Any:
+def _open_workbook(data: bytes, formulas: bool) -> Any:
     import openpyxl
 
     return openpyxl.load_workbook(
@@ -275,7 +278,7 @@ def _choose(choice: SheetChoice, sheets: list[Any]) -> str:
 
 
 def _first_rows(sheet: Any, largest: int) -> list[Row]:
-    rows = islice(_rows(sheet, largest, {}, set()), HEADER_WITHIN)
+    rows = islice(_sheet_cells(sheet, largest, {}, set()), HEADER_WITHIN)
     return [row for row in rows if any(row.cells)]
 
 
@@ -303,13 +306,15 @@ def _totals(archive: zipfile.ZipFile, sheet_path: str) -> Iterator[Place]:
             yield from ((bottom, column) for column in range(left, right + 1))
 
 
-def _rows(sheet: Any, largest: int, merged: dict[Place, int], totals: set[Place]) -> Iterator[Row]:
+def _sheet_cells(
+    sheet: Any, largest: int, merged: dict[Place, int], totals: set[Place]
+) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state too few rows, which would drop the rest
     above: dict[int, tuple[str, int]] = {}  # a merged cell's text and its last row
     count = length = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [
-            "" if value is None or (number, column) in totals else _text(value)
+            "" if value is None or (number, column) in totals else _cell_text(value)
             for column, value in enumerate(values, 1)
         ]
         above = {column: cell for column, cell in above.items() if number <= cell[1]}
@@ -347,7 +352,7 @@ def _maybe_uncalculated(sheet: Any, asks_to_calculate: bool) -> set[Place]:
 def _require_no_formula_at(places: set[Place], data: bytes, title: str, name: str) -> None:
     if not places:
         return
-    with closing(_open(data, formulas=True)) as workbook:
+    with closing(_open_workbook(data, formulas=True)) as workbook:
         written = workbook[title]
         written.reset_dimensions()
         for row in written.iter_rows():
@@ -360,7 +365,7 @@ def _require_no_formula_at(places: set[Place], data: bytes, title: str, name: st
                     )
 
 
-def _text(value: Any) -> str:
+def _cell_text(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, float):

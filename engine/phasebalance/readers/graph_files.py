@@ -47,7 +47,7 @@ _OTHER_FORMAT = re.compile(
 _NO_TABLES = {".gml", ".graphml", ".gexf", ".mtx", ".npy", ".json", ".dot", ".gv", ".adjlist"}
 _BESIDE_THE_DATA = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)
 
-MATRIX_MARKET = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)  # some collections have one %
+_MATRIX_MARKET = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)  # some collections have one %
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 _MAT_HEADER = 128  # bytes, of which the last two tell the byte order
 _MAT_COMPRESSED = 15  # the type of an element
@@ -86,7 +86,7 @@ def _within_limit(file: IO[bytes]) -> bytes:
     with file:
         data = file.read(LARGEST_GRAPH_FILE + 1)
     if len(data) > LARGEST_GRAPH_FILE:
-        raise unpacks_too_far()
+        raise _unpacks_too_far()
     return data
 
 
@@ -105,7 +105,7 @@ def _graph_in(reading: Reading, path: PurePath, data: bytes) -> Graph:
         return matrix_graph(reading, "a NumPy array", matrix)
     if b"\0" in data and (data.startswith(b"MATLAB") or path.suffix.lower() == ".mat"):
         with _read_as("a MATLAB file"):
-            matrix = matlab(reading, data)
+            matrix = _matlab(reading, data)
         return matrix_graph(reading, "a MATLAB matrix", matrix)
     names_its_encoding = data.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"<?xml")
     text = "" if names_its_encoding else as_text(data, reading.name)
@@ -113,9 +113,9 @@ def _graph_in(reading: Reading, path: PurePath, data: bytes) -> Graph:
         with _read_as("GraphML or GEXF"):
             root = ElementTree.fromstring(text.lstrip() or data.lstrip())
         return graph_in_xml(reading, root)
-    if MATRIX_MARKET.match(text):
+    if _MATRIX_MARKET.match(text):
         with _read_as("Matrix Market"):
-            matrix = matrix_market(reading, text)
+            matrix = _matrix_market(reading, text)
         return matrix_graph(reading, "Matrix Market", matrix)
     if GML.search(text):
         with _read_as("GML"):
@@ -145,9 +145,9 @@ def _graph_in_archive(reading: Reading, data: bytes) -> Graph:
         return graph_in_workbook(reading, data)
     if names and all(name.endswith(".npy") for name in names):
         if sum(part.file_size for part in archive.infolist()) > LARGEST_GRAPH_FILE:
-            raise unpacks_too_far()
+            raise _unpacks_too_far()
         with _read_as("a NumPy archive"):
-            matrix = numpy_archive(reading, data)
+            matrix = _numpy_archive(reading, data)
         return matrix_graph(reading, "a matrix in a NumPy archive", matrix)
     weights = [name for name in names if PurePath(name).name.startswith("weights.txt")]
     name = reading.chosen_part(weights if weights and not reading.options.part else names, "file")
@@ -176,19 +176,19 @@ def _with_regions(reading: Reading, graph: Graph, centres: bytes) -> Graph:
     return reordered(replace(graph, labels=labels), reading.options.order)
 
 
-def unpacks_too_far() -> InputError:
+def _unpacks_too_far() -> InputError:
     return InputError(
         f"it unpacks to over the limit of {LARGEST_GRAPH_FILE // 10**6} MB; "
         "check that it is the right file, or save the graph alone"
     )
 
 
-def matrix_market(reading: Reading, text: str) -> Any:
+def _matrix_market(reading: Reading, text: str) -> Any:
     from scipy.io import mminfo, mmread
 
     banner, *lines = text.strip().split("\n")
     # SciPy would cut 2.5 to 2 in a file that calls itself integer.
-    banner = re.sub(r"(?i)\binteger\b", "real", MATRIX_MARKET.sub("%%MatrixMarket", banner))
+    banner = re.sub(r"(?i)\binteger\b", "real", _MATRIX_MARKET.sub("%%MatrixMarket", banner))
     body = _checked_numbers(reading, banner.lower(), lines)
     data = "\n".join([banner, *body, ""]).encode()
     rows, columns, entries, *_ = mminfo(io.BytesIO(data))
@@ -220,7 +220,7 @@ def _checked_numbers(reading: Reading, banner: str, lines: list[str]) -> list[st
     return body
 
 
-def numpy_archive(reading: Reading, data: bytes) -> Any:
+def _numpy_archive(reading: Reading, data: bytes) -> Any:
     """The matrix that `scipy.sparse.save_npz` or `numpy.savez` wrote."""
     from scipy.sparse import load_npz
 
@@ -240,7 +240,7 @@ def _plain_arrays(archive: Any) -> Iterator[tuple[str, Any]]:
                 raise
 
 
-def matlab(reading: Reading, data: bytes) -> Any:
+def _matlab(reading: Reading, data: bytes) -> Any:
     from scipy.io import loadmat
 
     if data.startswith(b"MATLAB 7.3"):
@@ -264,7 +264,7 @@ def _uncompressed(data: bytes) -> bytes:
         else:
             plain += head + file.read(size)
         if len(plain) > LARGEST_GRAPH_FILE:
-            raise unpacks_too_far()
+            raise _unpacks_too_far()
     return bytes(plain)
 
 

@@ -100,7 +100,7 @@ def _graph(reading: Reading, form: str, rows: list[Row]) -> Graph:
     rows = _without_margin(_without_titles(reading, rows))
     has_ends = reading.options.source is not None
     may_be_matrix = reading.options.format == "matrix" or not (reading.options.format or has_ends)
-    if may_be_matrix and (graph := graph_of_matrix(reading, form, rows)):
+    if may_be_matrix and (graph := _graph_of_matrix(reading, form, rows)):
         return graph
     return graph_of_edges(reading, form, rows, has_header=False)
 
@@ -153,14 +153,17 @@ def _is_title(row: Row, below: list[Row]) -> bool:
     return not heads_row_names and nodes.isdisjoint(words[:2])
 
 
+# Matrices
+
+
 class _Matrix(NamedTuple):
     rows: list[Row]  # of its numbers
     labels: list[str]
 
 
-def graph_of_matrix(reading: Reading, form: str, rows: list[Row]) -> Graph | None:
+def _graph_of_matrix(reading: Reading, form: str, rows: list[Row]) -> Graph | None:
     """The graph of rows that form a matrix; None if they do not, and so may be edges."""
-    found = _find(reading, rows, insist=reading.options.format == "matrix")
+    found = _find_matrix(reading, rows, insist=reading.options.format == "matrix")
     if found is None:
         return None
     values = _values(found.rows)
@@ -169,7 +172,7 @@ def graph_of_matrix(reading: Reading, form: str, rows: list[Row]) -> Graph | Non
     return matrix_graph(reading, kind + form, values, found.labels)
 
 
-def _find(reading: Reading, rows: list[Row], insist: bool) -> _Matrix | None:
+def _find_matrix(reading: Reading, rows: list[Row], insist: bool) -> _Matrix | None:
     width = max(len(row.filled) for row in rows)
     if found := _labelled_both_ways(rows, width):
         return found

@@ -48,6 +48,18 @@ from phasebalance.storage.statistics import ROWS, Moments
 from phasebalance.study.study import Study
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.catalogue import CLAIMS
+from phasebalance.tolerances import (
+    FALSE_ALARM_OF_A_JOIN,
+    FINEST_ACCURACY,
+    LEAST_TESTED_ERROR,
+    MOST_MOVED_IN_A_SECOND_RUN,
+    MOST_MOVED_SINCE_AN_EARLIER_ENGINE,
+    SAME_END,
+    SAME_PEAK,
+    SAME_SETTLING_TIME,
+    SHARE_LOST_TO_ROUNDING,
+    SINGLE_ROUNDING,
+)
 
 _NEEDED = ("initial_heading", "final_heading", "reference_direction")
 _HEADINGS_AT_ONCE = 2**20
@@ -104,7 +116,7 @@ def upgraded(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(reference_direction=direction)
 
 
-def differs_in_format_1(study: Study) -> bool:
+def _differs_in_format_1(study: Study) -> bool:
     """Whether any of its members can have had another reference direction in format 1."""
     if study.settings.is_written:
         return False
@@ -112,11 +124,30 @@ def differs_in_format_1(study: Study) -> bool:
     return bool(whole_turns([source.ends() for source in headings]).any())
 
 
+def is_stale_summary(study: Study, attributes: Mapping[Any, Any]) -> bool:
+    """Whether a stored summary of this study has directions that format 1 chose otherwise."""
+    return study.keeps_summary and is_format_1(attributes) and _differs_in_format_1(study)
+
+
+def discard_stale_chunks(folder: Path, study: Study, manifest: Mapping[Any, Any] | None) -> None:
+    """Remove such a summary's unfinished chunks. With no manifest they may be of format 1."""
+    if is_stale_summary(study, manifest or {"format_version": 1}):
+        for chunk in chunks.listed_chunks(folder, study.digest()):
+            chunk.path(folder).unlink()
+
+
+def with_revisions(summary: xr.Dataset) -> xr.Dataset:
+    """A summary with the revision of each tally, which format 1 did not store."""
+    if "claim_revision" in summary:
+        return summary
+    return summary.assign(claim_revision=("claim", np.ones(summary["claim_id"].size, int)))
+
+
 def warn_if_stale(path: Path, attributes: dict[Any, Any]) -> None:
     """A summary has no members from which to work its directions out again."""
     if not is_format_1(attributes) or not {"study", "samples"} <= attributes.keys():
         return
-    if differs_in_format_1(Study.from_attributes(attributes)):
+    if _differs_in_format_1(Study.from_attributes(attributes)):
         message = f"{path}: {STALE_SUMMARY}; for its directions, run it with --overwrite"
         warnings.warn(message, StudyWarning, stacklevel=4)
 
@@ -262,7 +293,7 @@ def _headings_in_range(study: Study) -> bool:
     for source in study.population.each_agent["heading"]:
         low, high = np.sort(source.ends())
         if source.kind == "uniform":  # which never draws its very end
-            low += 1e-6
+            low += SINGLE_ROUNDING
         if whole_turns([low, high]).any():
             return False
     return True
@@ -310,23 +341,25 @@ def ends_otherwise(stored: Columns, again: Columns, settings: Settings) -> Flags
     settled = stored["status"] == Status.SETTLED
     order, order_again = stored["order_parameter"], again["order_parameter"]
     if settings.is_general(stored):  # whose goal need not be p = 0
-        is_off = np.abs(order - order_again) > (3 * settings.tolerance + 1e-3) * (1 + order_again)
+        is_off = np.abs(order - order_again) > (3 * settings.tolerance + SAME_END) * (
+            1 + order_again
+        )
     else:
-        is_off = order > 1.01 * settings.tolerance + 1e-15
+        is_off = order > 1.01 * settings.tolerance + FINEST_ACCURACY
     otherwise = (settled & is_off) | (stored["status"] != again["status"])
     peak, peak_again = stored["peak_turn_rate"], again["peak_turn_rate"]
-    otherwise |= ~np.isclose(peak, peak_again, rtol=0.05, atol=1e-6)
+    otherwise |= ~np.isclose(peak, peak_again, rtol=SAME_PEAK, atol=SINGLE_ROUNDING)
     if "settling_time" in stored:
         step, _ = step_rule.steps(stored, settings)
         apart = np.abs(stored["settling_time"] - again["settling_time"])
-        otherwise |= apart > 0.15 * stored["settling_time"] + 3 * step
+        otherwise |= apart > SAME_SETTLING_TIME * stored["settling_time"] + 3 * step
     return otherwise
 
 
 def share_that_may_differ(attributes: Mapping[Any, Any]) -> float:
     """Near a border, a member of an earlier engine may well end elsewhere in this one."""
     is_earlier = is_format_1(attributes) or " " in attributes.get("engine", "")
-    return 0.25 if is_earlier else 0.02
+    return MOST_MOVED_SINCE_AN_EARLIER_ENGINE if is_earlier else MOST_MOVED_IN_A_SECOND_RUN
 
 
 def gain_error_fits(batches: Iterable[Columns], points: int, random: bool) -> bool:
@@ -338,15 +371,15 @@ def gain_error_fits(batches: Iterable[Columns], points: int, random: bool) -> bo
         with np.errstate(all="ignore"):
             error = np.abs(members["gain"] / members["nominal_gain"] - 1)
             sigma = members["gain_error"][:, None]
-            if (error > sigma + 1e-6).any():
+            if (error > sigma + SINGLE_ROUNDING).any():
                 return False
             share = error / sigma
-        known = np.isfinite(share) & (sigma > 1e-4)
+        known = np.isfinite(share) & (sigma > LEAST_TESTED_ERROR)
         point = np.broadcast_to(members["index"][:, None] % points, share.shape)[known]
         count += np.bincount(point, minlength=points)
         total += np.bincount(point, share[known], points)
         np.maximum.at(largest, point, share[known])
-    false_alarm = 1e-9 / points
-    too_small = np.minimum(largest + 2e-3, 1) ** count < false_alarm  # 2e-3 allows for float32
+    false_alarm = FALSE_ALARM_OF_A_JOIN / points
+    too_small = np.minimum(largest + SHARE_LOST_TO_ROUNDING, 1) ** count < false_alarm
     hoeffding = np.sqrt(count * np.log(1 / false_alarm) / 2)
     return not random or not (too_small | (count / 2 - total > hoeffding)).any()

@@ -35,7 +35,6 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage import atomic, chunks, old_formats
 from phasebalance.storage.arrays import Grid, in_stored_order, names_zarr, sorting_orders
 from phasebalance.storage.chunks import Draft
-from phasebalance.storage.old_formats import differs_in_format_1
 from phasebalance.storage.result_file import (
     NotAResultError,
     lay_out,
@@ -105,7 +104,7 @@ class Output:
         is_empty_folder = path.is_dir() and not any(path.iterdir())
         if path.exists() and not is_empty_folder and not overwrite:
             self._adopt_result()
-        self._old_chunks = unfinished is None or old_formats.is_format_1(unfinished)
+        self._manifest = unfinished
         if self.unchanged and (not unfinished or unfinished["samples"] <= study.samples):
             self.discard_chunks()  # left by a run that was killed at its very end
 
@@ -152,11 +151,7 @@ class Output:
             and earlier.table_text == self.study.table_text
             and earlier.count == self.study.count
         )
-        if (
-            earlier.keeps_summary
-            and old_formats.is_format_1(attributes)
-            and differs_in_format_1(earlier)
-        ):
+        if old_formats.is_stale_summary(earlier, attributes):
             message = f"{self.path}: {old_formats.STALE_SUMMARY}; its members are computed again"
             warnings.warn(message, StudyWarning, stacklevel=6)
             self.kept, self.unchanged = 0, False
@@ -176,9 +171,7 @@ class Output:
         self.folder.mkdir(exist_ok=True)
         for leftover in chain(self.folder.glob(".*.tmp"), self.folder.glob("*/.*.tmp")):
             atomic.remove(leftover)
-        if self.study.keeps_summary and self._old_chunks and differs_in_format_1(self.study):
-            for chunk in chunks.listed_chunks(self.folder, self.study.digest()):
-                chunk.path(self.folder).unlink()  # it has no members to find directions from
+        old_formats.discard_stale_chunks(self.folder, self.study, self._manifest)
         versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
         self.attributes = self.study.attributes() | accuracy.attributes()
         self.attributes["agent_count"] = self.study.agents

@@ -31,6 +31,7 @@ from phasebalance.model.variables import (
 )
 from phasebalance.storage import directions
 from phasebalance.storage.old_formats import upgraded_summary
+from phasebalance.tolerances import SINGLE_ROUNDING
 
 # A table's label may have one of these names, where the study has no such variable.
 _NOT_IN_EVERY_TABLE = [
@@ -254,7 +255,10 @@ def _summary(summary: xr.Dataset) -> xr.Dataset:
     grid = grid_of(summary).dims
     counts = {name: summary[name].compute(scheduler="sync").fillna(0) for name in names}
     length = summary.get(directions.RESULTANT_LENGTH, xr.DataArray(0))
-    if any((values % 1).any() for values in counts.values()) or (length > 1 + 1e-6).any():
+    if (
+        any((values % 1).any() for values in counts.values())
+        or (length > 1 + SINGLE_ROUNDING).any()
+    ):
         raise InputError(
             "this summary has been averaged or added up, which its means and extremes do not "
             "allow; give it as it was, or a selection of its grid"

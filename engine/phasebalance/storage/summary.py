@@ -27,7 +27,7 @@ from phasebalance.model.variables import Variable
 from phasebalance.storage import chunks
 from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.directions import Directions
-from phasebalance.storage.old_formats import upgraded_chunk
+from phasebalance.storage.old_formats import upgraded_chunk, with_revisions
 from phasebalance.storage.statistics import (
     BINS,
     LEVELS,
@@ -258,8 +258,7 @@ def tallies_as_stored(summary: xr.Dataset) -> Tallies:
 
 def _read_tallies(summary: xr.Dataset) -> Tallies:
     claims = [str(claim) for claim in summary["claim_id"].values]
-    if "claim_revision" not in summary:
-        summary = summary.assign(claim_revision=("claim", np.ones(len(claims), int)))
+    summary = with_revisions(summary)
     stored = {}
     for name, field in _FIELDS.items():
         stored[name] = summary[f"claim_{name}"].values

@@ -180,6 +180,9 @@ class Sources:
         return [self.one(key, entry, f"{name}_all", units)] * agents
 
 
+# Values from files
+
+
 def file_values(
     section: AnyAgents, stored: str | None, graphs: Iterable[Graph], folder: Path
 ) -> FileValues:
@@ -263,6 +266,9 @@ def _rows_of(nodes: Sequence[Any], body: list[Row], by: int, name: str) -> list[
     if spare := [label or "a blank" for place, label in enumerate(labels) if place not in used]:
         warn(name, f"the graph has no node for {some_of(spare)}; such rows were left out")
     return [body[place] for place in places if place is not None]
+
+
+# Uniform numbers
 
 
 def _words(seed: int, index: Integers, count: int) -> Words:
