@@ -264,6 +264,28 @@ def test_one_member_of_slightly_other_settings_is_noticed(other):
         pb.replay(both, 240)
 
 
+FIXED = "[agents]\nheadings_deg = [0, 50, 100, 170, 260]\ngains = 1\n"
+
+
+@pytest.mark.parametrize(
+    "other", ['sampler = "sobol"' + "\n" + FIVE, FIXED], ids=["sobol", "fixed"]
+)
+def test_a_join_of_runs_that_were_drawn_otherwise_is_no_random_sample(other):
+    def interval(second):
+        verdict = pb.check(joined([result(FIVE), result(second)], "run"), "invariant")["invariant"]
+        assert (verdict.verdict, verdict.applicable) == ("holds", 80)
+        return verdict.interval
+
+    assert interval("seed = 5\n" + FIVE)
+    assert interval(other) is None
+
+
+def test_a_join_with_a_result_that_has_no_hash_is_examined():
+    for other, word in (("", "holds"), ("[integration]\ntolerance = 1e-4", "inconclusive")):
+        both = joined([result(FIVE), result(FIVE + other).drop_vars("settings_hash")], "run")
+        assert counts(both, ["invariant"])["invariant"][0] == word
+
+
 @pytest.mark.parametrize(
     "option",
     [

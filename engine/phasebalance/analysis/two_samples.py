@@ -21,7 +21,7 @@ from phasebalance.model.dataset import (
     variables_of,
 )
 from phasebalance.model.settings import Settings
-from phasebalance.storage.directions import resultants
+from phasebalance.storage.directions import OUT_OF_ORDER, resultants
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.summary import measures_in
 from phasebalance.tolerances import FALSE_ALARM
@@ -61,7 +61,7 @@ class _Sample(NamedTuple):
     """The sums over a built-in law's settled members, for each grid point or for all."""
 
     settled: Any
-    order_lost: Any
+    out_of_order: Any
     histogram: Any
     time_total: Any
     time_squares: Any
@@ -238,7 +238,7 @@ def _sample(summary: xr.Dataset, by_point: bool) -> _Sample:
     time_variance = np.nan_to_num(summary["settling_time_variance"].values.ravel())
     sample = _Sample(
         settled=settled,
-        order_lost=summary["order_lost"].values.ravel(),
+        out_of_order=summary[OUT_OF_ORDER].values.ravel(),
         histogram=summary["histogram"].values.reshape(points, -1),
         time_total=mean_time * settled,
         time_squares=(time_variance + mean_time**2) * settled,
@@ -294,7 +294,7 @@ def _direction_tests(ours: _Sample, theirs: _Sample, slack: float) -> dict[str, 
     with np.errstate(all="ignore"):
         return {
             "share that lost order": _shares(
-                ours.order_lost, ours.settled, theirs.order_lost, theirs.settled
+                ours.out_of_order, ours.settled, theirs.out_of_order, theirs.settled
             ),
             "distribution function of the direction": _distributions(ours, theirs),
             "mean direction (deg)": _mean_directions(ours, theirs, slack),

@@ -133,10 +133,12 @@ def constants_of(attributes: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=16)
-def hash_of(settings: Settings) -> int:
-    """A hash of all that decides how a member with given parameters ends. A float32 holds it."""
+def hash_of(settings: Settings, sampler: str = "none", paired: bool = False) -> int:
+    """A hash of how a member was drawn, and of all else that decides its end. It fits a float32."""
     deciding = _settings_as_attributes(replace(settings, graphs=(), measure=()))
     deciding["graphs"] = [graph.digest for graph in settings.graphs]
+    if (sampler, paired) != ("random", False):
+        deciding["drawn"] = sampler, paired
     text = json.dumps(deciding, sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:3])
 

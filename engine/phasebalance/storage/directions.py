@@ -16,7 +16,8 @@ from phasebalance.storage.statistics import Moments, counts_by_point
 MEASURED = ("reference_direction", "settling_time")
 CIRCULAR_MEAN = "reference_direction_circular_mean"
 RESULTANT_LENGTH = "reference_direction_resultant_length"
-COUNTS = ("order_lost", "histogram")
+OUT_OF_ORDER = "order_lost"
+COUNTS = (OUT_OF_ORDER, "histogram")
 _FINE, _COARSE = 360, 36  # bins
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from phasebalance.errors import InputError
 from phasebalance.machine import map_on_all_cores
 from phasebalance.model.built_in import BEFORE_ERRORS
 from phasebalance.model.columns import Columns, Status, select, size
-from phasebalance.model.dataset import hash_of, is_summary, settings_of, variables_of
+from phasebalance.model.dataset import is_summary, settings_of, variables_of
 from phasebalance.model.noise import chance_columns
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import (
@@ -150,25 +151,26 @@ class Reader:
     def _index_at(self, place: int) -> int:
         return int(self._listed_indices()[place]) if "index" in self.dataset.variables else place
 
-    def has_other_settings(self, index: int | None = None) -> bool:
-        """Whether this member, or any, says that its run had other settings than ours."""
-        if SETTINGS_HASH not in self.dataset.variables:
-            return False
-        stored = self.dataset.variables[SETTINGS_HASH]
+    @cached_property
+    def hashes(self) -> set[int | None]:
+        """The members' hashes of their runs' settings. None is for those of formats 1 and 2."""
         batches = batch_indexers(self.dataset, batch_shape(self.dataset))
-        for indexers in batches if index is None else [self._indexers_of(index)]:
-            hashes = stored.isel(indexers, missing_dims="ignore").compute(scheduler="sync").values
-            if (hashes[~np.isnan(hashes)] != hash_of(self.settings)).any():
-                return True
-        return False
+        return set().union(*map(self._hashes_in, batches))
 
-    def has_all_hashes(self) -> bool:
-        """Whether each member has the hash of its run's settings, as it has from format 3 on."""
-        stored = self.dataset.variables.get(SETTINGS_HASH)
-        if stored is None or stored.dtype.kind != "f":
-            return stored is not None
-        lacks_it = stored.isnull() & self.dataset.variables["status"].notnull()
-        return not lacks_it.any().compute(scheduler="sync")
+    def hashes_of(self, index: int) -> set[int | None]:
+        """The same for one member."""
+        return self._hashes_in(self._indexers_of(index))
+
+    def _hashes_in(self, indexers: dict[str, slice]) -> set[int | None]:
+        if SETTINGS_HASH not in self.dataset.variables:
+            return {None}
+        hashes = self._variable(SETTINGS_HASH, indexers)
+        values = hashes.values
+        if values.min() == values.max():  # as for nearly every batch
+            return {int(values.min())}
+        is_lacking = hashes.isnull() & self._variable("status", indexers).notnull()
+        found = np.unique(values[~np.isnan(values)]).astype(int).tolist()
+        return {*found, None} if is_lacking.any() else set(found)
 
     def may_be_reduced(self) -> bool:
         """Whether its members could be means or extremes of the real ones."""
@@ -198,15 +200,16 @@ class Reader:
             else columns
         )
 
+    def _variable(self, name: str, indexers: dict[str, slice]) -> xr.Variable:
+        variable = self.dataset.variables[name].isel(indexers, missing_dims="ignore")
+        try:
+            # Here and now: the workers of a user's cluster may not see the file.
+            return variable.to_base_variable().compute(scheduler="sync")
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"the result is damaged ({error}); run the study again") from None
+
     def _stored_columns(self, indexers: dict[str, slice]) -> Columns:
-        batch = {}
-        for name in self._names:
-            variable = self.dataset.variables[name].isel(indexers, missing_dims="ignore")
-            try:
-                # Here and now: the workers of a user's cluster may not see the file.
-                batch[name] = variable.to_base_variable().compute(scheduler="sync")
-            except (OSError, RuntimeError) as error:
-                raise InputError(f"the result is damaged ({error}); run the study again") from None
+        batch = {name: self._variable(name, indexers) for name in self._names}
         shape = {dim: batch["status"].sizes[dim] for dim in self.dims}
         columns = {}
         for name, variable in batch.items():

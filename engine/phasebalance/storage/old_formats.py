@@ -36,7 +36,7 @@ from phasebalance.model.columns import (
     select,
     whole_turns,
 )
-from phasebalance.model.dataset import with_constants
+from phasebalance.model.dataset import is_written, with_constants
 from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.accuracy import Accuracy
@@ -330,7 +330,7 @@ def _is_small(study: Study, accuracy: Accuracy) -> bool:
 # Joins. Before format 3 a member does not say what its run's settings were, and a join keeps only
 # the first run's attributes. So some members are run again, as those attributes say they were.
 
-OTHER_GAIN_ERROR = (
+_OTHER_GAIN_ERROR = (
     "the gains do not fit gain_error, as after joining runs that hold it as an attribute only; "
     "open each with pb.open_result before joining them"
 )
@@ -362,7 +362,17 @@ def share_that_may_differ(attributes: Mapping[Any, Any]) -> float:
     return MOST_MOVED_SINCE_AN_EARLIER_ENGINE if is_earlier else MOST_MOVED_IN_A_SECOND_RUN
 
 
-def gain_error_fits(batches: Iterable[Columns], points: int, random: bool) -> bool:
+def doubt_of_constants(dataset: xr.Dataset, batches: Iterable[Columns], sampler: str) -> str:
+    """Why the members cannot have the gain error in the attributes; nothing if they can."""
+    is_constant = "gain_error" not in dataset or not dataset["gain_error"].ndim
+    if is_written(dataset) or "study" not in dataset.attrs or not is_constant:
+        return ""
+    status, random = dataset["status"], sampler != "none"
+    points = status.size // status.sizes["sample"] if random and "sample" in status.dims else 1
+    return "" if _gain_error_fits(batches, points, random) else _OTHER_GAIN_ERROR
+
+
+def _gain_error_fits(batches: Iterable[Columns], points: int, random: bool) -> bool:
     """Whether no error exceeds σ, and a random sample's are uniform up to it at every point."""
     count, total, largest = np.zeros((3, points))
     for members in batches:

@@ -21,12 +21,12 @@ from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import limits
 from phasebalance.model.built_in import require_runnable
 from phasebalance.model.columns import Columns, Floats, Integers
-from phasebalance.model.dataset import common_attributes, variables_of
+from phasebalance.model.dataset import common_attributes, hash_of, variables_of
 from phasebalance.model.graph import Graph, graphs_as_text, graphs_from_text
 from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import chance_columns, noise_keys
-from phasebalance.model.variables import PARAMETERS, VEHICLE_PARAMETERS
+from phasebalance.model.variables import PARAMETERS, SETTINGS_HASH, VEHICLE_PARAMETERS
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
 from phasebalance.simulation import step_rule
@@ -323,6 +323,10 @@ class Study:
                 coordinates[name] = (axis.name, values, attributes)
         return coordinates
 
+    @property
+    def settings_hash(self) -> int:
+        return hash_of(self.settings, self.sampler, self.paired)
+
     def attributes(self) -> dict[str, Any]:
         own = {
             "title": self.file.title.replace("\0", "") or "Untitled study",
@@ -331,6 +335,7 @@ class Study:
             "samples": self.samples,
             "sampler": self.sampler,
             "keep": self.file.keep,
+            SETTINGS_HASH: self.settings_hash,
         }
         if self.file.chance and self.file.chance.model_extra:
             own["chance"] = json.dumps(self.file.chance.model_extra)

@@ -11,7 +11,7 @@ import numpy as np
 from phasebalance.claims.tally import Cells, Census, Counter
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
-from phasebalance.model.dataset import constant_columns, hash_of, variables_of
+from phasebalance.model.dataset import constant_columns, variables_of
 from phasebalance.model.variables import SETTINGS_HASH
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.simulation.integration import integrate
@@ -65,7 +65,7 @@ def stored(study: Study, members: Columns) -> Columns:
     elsewhere = {*study.constants(), *(axis.name for axis in study.axes), "index"}
     known = variables_of(study.settings).keys() - elsewhere
     own = {name: values for name, values in members.items() if name in known}
-    constants = study.constants() | {SETTINGS_HASH: hash_of(study.settings)}
+    constants = study.constants() | {SETTINGS_HASH: study.settings_hash}
     return own | constant_columns(constants, size(members))
 
 

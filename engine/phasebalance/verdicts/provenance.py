@@ -1,11 +1,12 @@
 """Whether a dataset's attributes still describe its members.
 
 A join keeps the attributes of its first part, and a selection those of the whole. So each member
-carries a hash of its run's settings. Values may also have been averaged or changed, so a few
-members are run again. For formats 1 and 2, which have no hash, see `storage.old_formats`.
+carries a hash of its run's settings and sampler. Values may also have been averaged or changed, so
+a few members are run again. For formats 1 and 2, which have no hash, see `storage.old_formats`.
 """
 
 from dataclasses import dataclass, fields, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import xarray as xr
 from phasebalance.claims.tally import Cells
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Status, concatenate, select, size
-from phasebalance.model.dataset import grid_of
+from phasebalance.model.dataset import grid_of, hash_of
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import CONSTANTS
 from phasebalance.simulation import accuracy
@@ -70,25 +71,38 @@ class Provenance:
                 f"this dataset has {reader.agents} agents, and its study has {study.agents}; "
                 "all of them shape the outcome, so keep them all, and join only groups of one size"
             )
-        sampler = dataset.attrs.get("sampler", "none") if _as_drawn(reader) else "none"
+        sampler = dataset.attrs.get("sampler", "none")
+        own_hash = hash_of(reader.settings, sampler, bool(dataset.attrs.get("paired")))
+        if not (reader.hashes <= {own_hash, None} and _as_drawn(reader)):
+            sampler = "none"
         stored = Accuracy.from_attributes(dataset.attrs)
-        if reader.has_other_settings():
+        if _has_other_settings(reader.hashes, reader.settings):
             return cls(sampler, stored or Accuracy(), OTHER_RUN, [])
         if study and stored and stored.changes and _is_whole(reader, study):
             first = next(reader.batches())
             tried = select(first, slice(min(_TRIED_WHEN_WHOLE, stored.members)))
             return cls(sampler, stored, _doubt(tried, reader, MOST_ENDING_OTHERWISE), [])
         tried = spread_members(reader)
-        if reader.has_all_hashes():
-            doubt = _doubt(tried, reader, MOST_ENDING_OTHERWISE)
+        if None in reader.hashes:
+            doubt = _doubt(tried, reader, old_formats.share_that_may_differ(dataset.attrs))
+            doubt = doubt or old_formats.doubt_of_constants(dataset, reader.batches(), sampler)
         else:
-            doubt = _doubt_without_hashes(tried, reader, random=sampler != "none")
+            doubt = _doubt(tried, reader, MOST_ENDING_OTHERWISE)
         errors = stored or Accuracy()
         if size(tried) and not doubt:
             errors = _larger(
                 accuracy.estimate(parameters(tried, reader.settings), reader.settings), errors
             )
         return cls(sampler, errors, doubt, _joins(reader, study) if sampler != "none" else [])
+
+
+def _has_other_settings(hashes: set[int | None], settings: Settings) -> bool:
+    """Whether some members had other settings, however they were drawn.
+
+    Another step is enough: the errors in the attributes would not bound those members' own.
+    """
+    ways_to_draw = product(("none", "random", "sobol"), (False, True))
+    return not hashes <= {None, *(hash_of(settings, *way) for way in ways_to_draw)}
 
 
 def _as_drawn(reader: Reader) -> bool:
@@ -166,23 +180,11 @@ def _doubt(members: Columns, reader: Reader, allowed: float) -> str:
         again = integrate(parameters(ended, settings), settings)
     except InputError:  # the settings cannot even integrate them
         return OTHER_ENDS
-    if settings.is_written or reader.has_all_hashes():
+    if settings.is_written or None not in reader.hashes:
         return OTHER_ENDS if _ends_differ(ended, again, settings).mean() > allowed else ""
     is_joined = old_formats.ends_otherwise(ended, again, settings).mean() > allowed
     has_moved = _ends_differ(ended, again, settings).mean() > MOST_ENDING_OTHERWISE
     return OTHER_ENDS if is_joined or (has_moved and reader.may_be_reduced()) else ""
-
-
-def _doubt_without_hashes(members: Columns, reader: Reader, random: bool) -> str:
-    dataset = reader.dataset
-    if doubt := _doubt(members, reader, old_formats.share_that_may_differ(dataset.attrs)):
-        return doubt
-    is_constant = "gain_error" not in dataset or not dataset["gain_error"].ndim
-    if reader.settings.is_written or "study" not in dataset.attrs or not is_constant:
-        return ""
-    points = reader.count // dataset.sizes["sample"] if random and "sample" in reader.dims else 1
-    fits = old_formats.gain_error_fits(reader.batches(), points, random)
-    return "" if fits else old_formats.OTHER_GAIN_ERROR
 
 
 def _ends_differ(stored: Columns, again: Columns, settings: Settings) -> Flags:
@@ -209,7 +211,7 @@ def _joins(reader: Reader, study: Study | None) -> list[str]:
 
 def require_own_settings(reader: Reader, index: int, member: Columns) -> None:
     """One member may be an exception near a border, so the others are asked too."""
-    if reader.has_other_settings(index):
+    if _has_other_settings(reader.hashes_of(index), reader.settings):
         raise InputError(OTHER_RUN)
     if _doubt(member, reader, allowed=0) and (doubt := Provenance.of(reader).doubt):
         raise InputError(doubt)
