@@ -10,13 +10,15 @@ from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
 from functools import reduce
 from statistics import mode
+from typing import Any, cast
 
-from phasebalance.compiler.algebra import ACROSS, OVER_EDGES
+from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, factored, scaled
 from phasebalance.compiler.functions import (
     DOUBLES,
     OPERATORS,
     Code,
     Vector,
+    added_angles,
     power,
     sine_and_cosine,
 )
@@ -52,7 +54,7 @@ def function(name: str, schedule: Schedule, rows: Rows) -> str:
 class _Emitter:
     def __init__(self, schedule: Schedule, rows: Rows) -> None:
         self.code, self._schedule, self._rows = Code(), schedule, rows
-        self._values: ChainMap[object, Vector] = ChainMap()
+        self._values: ChainMap[object, Any] = ChainMap()
         self._pointers: dict[Level | str, str] = {GROUP: "%rows"}
         self._agent = self._edge = ""
 
@@ -135,12 +137,9 @@ class _Emitter:
             return self.code.splat(self.code.emit(f"sitofp i64 {number} to double"))
         if term.op == "dot":
             return self._dot(term)
-        args = [self._value(arg) for arg in term.args]
         if term.op in ("sin", "cos"):
-            if ("sin", term.args) not in self._values:
-                both = sine_and_cosine(args[0])
-                self._values["sin", term.args], self._values["cos", term.args] = both
-            return self._values[term.op, term.args]
+            return self._sine_and_cosine(term.args[0])[term.op == "cos"]
+        args = [self._value(arg) for arg in term.args]
         if term.op == "power":
             return power(args[0], term.value)
         if term.op == "div" and term.level >= EDGE and term.moves:  # which often share a divisor
@@ -148,6 +147,20 @@ class _Emitter:
                 self._values["inverse", term.args[1]] = args[1].like(1) / args[1]
             return args[0] * self._values["inverse", term.args[1]]
         return OPERATORS[term.op](*args)
+
+    def _sine_and_cosine(self, angle: Term) -> tuple[Vector, Vector]:
+        """A harmonic is turned on from the one below it, where the law has that too."""
+        highest, base = factored(angle)
+        lowest, known = highest, self._values
+        if angle.level == base.level and angle.op == "mul" and (1, base) in self._schedule.angles:
+            while (lowest, base) not in known and (lowest - 1, base) in self._schedule.angles:
+                lowest -= 1
+        if (lowest, base) not in known:
+            known[lowest, base] = sine_and_cosine(self._value(scaled(lowest, base)))
+        while lowest < highest:
+            known[lowest + 1, base] = added_angles(known[lowest, base], self._sine_and_cosine(base))
+            lowest += 1
+        return cast(tuple[Vector, Vector], known[highest, base])
 
     def _dot(self, term: Term) -> Vector:
         """The factors that were computed last come last, so that the rest need not wait."""

@@ -162,6 +162,12 @@ def sine_and_cosine(angle: Vector) -> tuple[Vector, Vector]:
     return sin.bitwise("xor", sign), cos.bitwise("xor", sign)
 
 
+def added_angles(one: tuple[Vector, Vector], other: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    """The sine and the cosine of a sum, from those of its two angles."""
+    (sin, cos), (other_sin, other_cos) = one, other
+    return sin.fma(other_cos, cos * other_sin), cos.fma(other_cos, -(sin * other_sin))
+
+
 def _power_of_two(whole: Vector) -> Vector:
     return (whole + (_ROUNDER + 1023)).bitwise("shl", 52)
 

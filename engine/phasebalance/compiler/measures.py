@@ -56,11 +56,12 @@ class Watched(NamedTuple):
     kind: int
     term: Term
     window: Window
+    is_at_steps: bool = False
 
     @property
     def record(self) -> Term:
         name = " ".join(str(part.digest) for part in (self.term, *self.window))
-        return row(f"record {self.kind} {name}", self.term.level)
+        return row(f"record {self.kind} {self.is_at_steps} {name}", self.term.level)
 
 
 def moving_operators(terms: list[Term]) -> set[str]:
@@ -128,8 +129,10 @@ class Watches:
         self._extremes: dict[tuple[Term, int, Window], Term] = {}
         self.watched: dict[Watched, None] = {}
 
-    def _record(self, kind: int, term: Term, window: Window = ALWAYS) -> Term:
-        watched = Watched(kind, term, window)
+    def _record(
+        self, kind: int, term: Term, window: Window = ALWAYS, is_at_steps: bool = False
+    ) -> Term:
+        watched = Watched(kind, term, window, is_at_steps)
         self.watched[watched] = None
         return watched.record
 
@@ -217,6 +220,20 @@ class Watches:
             return self._measure(term.op, subject, (*ends, *ALWAYS[len(ends) :]))  # type: ignore[arg-type]
 
         return rewritten(terms, rule, known=self._known)
+
+    def read_at_steps(self, term: Term) -> Term:
+        """A condition's first time, a `highest` or an `average` up to the end, of the group.
+
+        It costs far less than what is sought between the steps too.
+        """
+        if term.is_condition:
+            self._record(UNTIL, where(term, ONE, ZERO), ALWAYS, is_at_steps=True)
+            return row("settled_at")
+        subject, opens = (*term.args, ZERO)[:2]
+        if term.op == "highest":
+            return self._record(HIGHEST, subject, ALWAYS, is_at_steps=True)
+        area = self._record(INTEGRAL, subject, (opens, INFINITY), is_at_steps=True)
+        return div(area, sub(NOW, opens))
 
     def settling_time(self, until: Term, stay: Term | None) -> Term:
         """∞ for a member that has not settled. With `stay`, it must hold that long, to the end."""

@@ -18,11 +18,12 @@ from phasebalance.compiler.algebra import (
 )
 from phasebalance.compiler.links import Hearing, Links
 from phasebalance.compiler.lowering import TIME, Lowering, row_of
-from phasebalance.compiler.measures import Watches, margin
+from phasebalance.compiler.measures import Watches, is_rough, margin
 from phasebalance.compiler.schedule import counts_of
 from phasebalance.compiler.series import slopes
 from phasebalance.compiler.sums import Edges
 from phasebalance.compiler.switches import with_switches, with_switches_in_integrals
+from phasebalance.kernel.driver.block import GUARD, INTEGRAL, SWITCH, UNTIL
 from phasebalance.language.system import System
 from phasebalance.language.terms import AGENT, EDGE, GROUP, Level, Term, in_order
 
@@ -69,14 +70,25 @@ class LoweredSystem:
         self.outputs = {f"clock {name}": row(name) for name in FROM_THE_CLOCK}
         self.outputs |= {f"final {state.value}": state for state in states}
         for name, term in zip(system.measures, asked, strict=False):
-            [self.outputs[f"measure {name}"]] = watches.read([_as_number(term)])
-        if system.until is not None:
+            if name in system.read_at_steps:
+                self.outputs[f"measure {name}"] = watches.read_at_steps(term)
+            else:
+                [self.outputs[f"measure {name}"]] = watches.read([_as_number(term)])
+        if "settling_time" in system.read_at_steps:
+            self.outputs["settling time"] = watches.read_at_steps(asked[-1])
+        elif system.until is not None:
             self.outputs["settling time"] = watches.settling_time(asked[-1], self._stay(of_law))
         for memory in self.memories_of("switched"):
             watches.watch_switch(row_of("sent", memory), self.memories[memory][0])
         if form.is_guarded:
             watches.guard(list(self.rates.values()))
         self.watched = list(watches.watched)
+        self.spreads = self._spreads()
+        between = [watched for watched in self.watched if not watched.is_at_steps]
+        self.has_events = any(watched.kind in (UNTIL, SWITCH) for watched in between)
+        sought = [watched.term for watched in between if watched.kind not in (INTEGRAL, GUARD)]
+        is_noisy = any(spread is not ZERO for spread in self.spreads)
+        self.looks_within_steps = self.has_events or is_noisy or is_rough(sought)
         survey = self._survey(form.is_guarded) | self._survey_of_windows()
         self.outputs |= survey
         self.has_one_survey = all(term.op == "number" for term in survey.values())
@@ -90,6 +102,19 @@ class LoweredSystem:
         if leaf.op == "row" and leaf.value.startswith("value "):
             return row(leaf.value.replace("value", "slope"), leaf.level)
         return ONE if leaf is TIME else ZERO
+
+    def _spreads(self) -> list[Term]:
+        """How fast the noise in the probe's rows would move each watch, where that matters."""
+
+        def probe(leaf: Term) -> Term:
+            return row(f"probe {leaf.value}", AGENT) if leaf.op == "white_noise" else ZERO
+
+        of_states = dict(zip(self.rates, slopes(list(self.rates.values()), probe), strict=True))
+        terms = [
+            ZERO if w.is_at_steps or w.kind in (INTEGRAL, SWITCH, GUARD) else w.term
+            for w in self.watched
+        ]
+        return slopes(terms, lambda leaf: of_states.get(leaf, ZERO))
 
     def edges_are_symmetric(self) -> bool:
         """Whether both ends of each edge would remember the same."""
@@ -138,7 +163,7 @@ class LoweredSystem:
         }
 
     def _survey_of_windows(self) -> dict[str, Term]:
-        windows = [watched.window for watched in self.watched]
+        windows = [watched.window for watched in self.watched if not watched.is_at_steps]
         ends = [end for window in windows for end in window if end is not INFINITY]
         spans = [add(closes, neg(opens)) for opens, closes in windows]
         return {

@@ -47,18 +47,11 @@ class Program:
         self._first = {"agents": form.edges.agents}
         self._place_states(system, form)
         self._place_noise(system)
-        functions = self._watching(form)
+        self._place_watches()
         self._place_outputs()
         self.layout = Layout(**self._first)
-
+        self.code = MachineCode(self._as_text(self._functions(system, form)))
         rates = list(plan.rates.values())
-        if form.order:
-            taylor.require_smooth(rates, form.order)
-            functions |= taylor.series_functions(plan.rates, form.order, rows, self.layout)
-        firsts = range(self.layout.rate, self.layout.rate + self.layout.states, form.edges.agents)
-        if not form.order or self.layout.watched:
-            functions["rates"] = [store(*both, AGENT) for both in zip(rates, firsts, strict=True)]
-        self.code = MachineCode(self._as_text(functions))
         on_edges = (
             term for term in in_order(rates) if term.level > AGENT and term.op not in ACROSS
         )
@@ -81,7 +74,7 @@ class Program:
         first["rate"] = rows.place(map(plan.slope_of_leaf, plan.rates))
         for name in ("state", "early", "end", "late", "mean_rate", "cubic"):
             first[name] = rows.take(count | 1)
-        if not (plan.watched or form.has_paths or plan.memories_of("lagged")):
+        if not (plan.looks_within_steps or form.has_paths or plan.memories_of("lagged")):
             first["end"], first["late"] = first["point"], first["rate"]
         first["norms"] = rows.take(3)
 
@@ -97,56 +90,59 @@ class Program:
         """A row in which `prepare` leaves a number of the group."""
         return self.rows.of(self._prepared.setdefault(term, row(f"prepared {term.digest}")))
 
-    def _spreads(self, terms: list[Term]) -> list[Term]:
-        """How fast the noise in the probe's rows would move each term."""
-
-        def probe(leaf: Term) -> Term:
-            return row(f"probe {leaf.value}", AGENT) if leaf.op == "white_noise" else ZERO
-
-        rates = self._plan.rates
-        of_states = dict(zip(rates, slopes(list(rates.values()), probe), strict=True))
-        return slopes(terms, lambda leaf: of_states.get(leaf, ZERO))
-
-    def _watching(self, form: CodeOptions) -> dict[str, list[Term]]:
+    def _place_watches(self) -> None:
         plan, rows, first = self._plan, self.rows, self._first
-        terms = [watched.term for watched in plan.watched]
-        first["watched"] = sum(rows.counts[term.level] for term in terms)
+        first["watched"] = sum(rows.counts[watched.term.level] for watched in plan.watched)
         first |= {name: rows.take(first["watched"]) for name in _WATCH_RUNS}
         self.watches: list[tuple[Watch, Level]] = []
-        observe, spread, shift = [], [], 0
-        found = slopes(terms, plan.slope_of_leaf), self._spreads(terms)
-        for watched, slope, of_noise in zip(plan.watched, *found, strict=True):
+        shift = 0
+        for watched, spread in zip(plan.watched, plan.spreads, strict=True):
             level = watched.term.level
             rows.first[watched.record] = first["record"] + shift
-            observe.append(store(watched.term, first["value"] + shift, level))
-            observe.append(store(slope, first["slope"] + shift, level))
-            of_noise = ZERO if watched.kind in (INTEGRAL, SWITCH, GUARD) else of_noise
-            spread.append(store(of_noise, first["slope"] + shift, level))
-            kinds = is_rough([watched.term]), of_noise is not ZERO
+            kinds = is_rough([watched.term]), spread is not ZERO, watched.is_at_steps
             window = map(self._prepared_row, watched.window)
             self.watches.append((Watch(watched.kind, shift, 0, *kinds, *window), level))
             shift += rows.counts[level]
-        ends = {end: None for watched in plan.watched for end in watched.window}
+        ends = {end: None for w in plan.watched if not w.is_at_steps for end in w.window}
         self.marks = [self._prepared_row(end) for end in ends if end not in (ZERO, INFINITY)]
-        is_shared = moving_operators(spread) & {*ACROSS, *OVER_GROUP}
+        is_shared = moving_operators(plan.spreads) & {*ACROSS, *OVER_GROUP}
         first["probe_groups"] = min(first["agents"], _MOST_PROBES) if is_shared else 1
-        is_noisy = any(watch.is_noisy for watch, _ in self.watches)
-        looks_within = any(w.is_rough or w.kind in (UNTIL, SWITCH) for w, _ in self.watches)
-        if not (looks_within or first["noises"]):
+        first["has_events"] = int(plan.has_events)
+        if not plan.looks_within_steps:
             first["end_value"], first["end_slope"] = first["value"], first["slope"]
-            observe = observe if form.order else self._with_known_rates(observe)
-        return {"observe": observe, "spread": spread if is_noisy else []}
 
-    def _with_known_rates(self, stores: list[Term]) -> list[Term]:
-        """At the ends of its steps, RK4 has the rates at hand."""
-        plan = self._plan
-        known = {
-            rate: plan.slope_of_leaf(state)
-            for state, rate in plan.rates.items()
-            if rate.moves and rate.level == AGENT
+    def _into_watched(self, run: str, terms: list[Term]) -> list[Term]:
+        """Stores of a term for each watch, in one of the watches' runs of rows."""
+        return [
+            store(term, self._first[run] + watch.first, level)
+            for term, (watch, level) in zip(terms, self.watches, strict=True)
+            if run == "value" or not watch.is_at_steps
+        ]
+
+    def _functions(self, system: System, form: CodeOptions) -> dict[str, list[Term]]:
+        """The outputs of those that the method calls at each step."""
+        plan, layout = self._plan, self.layout
+        firsts = range(layout.rate, layout.rate + layout.states, layout.agents)
+        rates = [store(*both, AGENT) for both in zip(plan.rates.values(), firsts, strict=True)]
+        terms = [watched.term for watched in plan.watched]
+        values = self._into_watched("value", terms)
+        by_the_law = slopes(terms, lambda leaf: plan.rates.get(leaf) or plan.slope_of_leaf(leaf))
+        observed = values + self._into_watched("slope", by_the_law)
+        along_the_path = values + self._into_watched("slope", slopes(terms, plan.slope_of_leaf))
+        if form.order:
+            taylor.require_smooth(list(plan.rates.values()), form.order)
+            has_slopes = len(observed) > len(values)
+            series = taylor.series_functions(plan.rates, form.order, self.rows, layout, has_slopes)
+            return series | {"rates_and_observe": observed, "observe": along_the_path}
+        if system.uses("white_noise"):
+            is_noisy = any(watch.is_noisy for watch, _ in self.watches)
+            spread = self._into_watched("slope", plan.spreads) if is_noisy else []
+            return {"rates": rates, "observe": along_the_path, "spread": spread}
+        return {
+            "rates": rates,
+            "rates_and_observe": rates + observed if terms else [],
+            "observe": along_the_path if plan.looks_within_steps else [],
         }
-        terms = rewritten((own.args[0] for own in stores), remade, known=known)
-        return [store(term, own.value, own.level) for term, own in zip(terms, stores, strict=True)]
 
     def _place_outputs(self) -> None:
         rows, first, outputs = self.rows, self._first, self._plan.outputs

@@ -8,7 +8,7 @@ must wait for the next pass.
 from collections import defaultdict
 from collections.abc import Iterable
 
-from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, OVER_GROUP
+from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, OVER_GROUP, factored
 from phasebalance.compiler.sums import Edges
 from phasebalance.language.terms import AGENT, EDGE, GROUP, PAIR, Level, Term, in_order
 
@@ -19,6 +19,8 @@ _SLOTS = {
     EDGE: (ON_EDGES,),
     PAIR: (ON_EDGES,),
 }
+
+_MOST_KEPT_WAVES = 32  # sines and cosines of an agent; more are quicker to compute again
 
 Stage = tuple[int, int]  # a pass, and a slot in it
 
@@ -97,6 +99,11 @@ class Schedule:
         self.kept: dict[Term, int] = {}  # the first row of each term that a later pass reads
         for term in in_order(outputs, self.is_given):
             self.stages[term] = (-1, AFTER_AGENTS) if self.is_given(term) else self._stage(term)
+        waves = [term for term in self.stages if term.op in ("sin", "cos")]
+        self.angles = {factored(wave.args[0]) for wave in waves}  # each as a multiple of a term
+        is_long = sum(wave.level == AGENT for wave in waves) > _MOST_KEPT_WAVES
+        self._repeats_agents = is_long and not keeps_edges
+        self._heard = {term.args[0] for term in self.stages if term.op in ACROSS}
         self._stored = {
             output.args[0]: output.value
             for output in outputs
@@ -116,6 +123,8 @@ class Schedule:
             return False
         if term.level >= EDGE and (not self._keeps_edges or _is_a_difference(term)):
             return True
+        if term.level == AGENT and self._repeats_agents and term.op not in OVER_EDGES:
+            return term not in self._heard
         return term.op in ("neg", *ACROSS)
 
     def is_stored_as_output(self, term: Term) -> bool:

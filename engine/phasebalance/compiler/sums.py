@@ -25,7 +25,8 @@ from phasebalance.compiler.algebra import (
 )
 from phasebalance.language.terms import AGENT, GROUP, Term, in_order, number
 
-_MOST_PRODUCTS = 512
+_MOST_PRODUCTS = 512  # or as many as the term has parts, since helpers can double them
+_MOST_ON_A_GRAPH = 16  # products; with more, their rows leave the cache
 
 Products = dict[Term, Term]  # for each of the neighbour's factors, the agent's own
 
@@ -52,6 +53,8 @@ def total(term: Term, edges: Edges, for_series: bool) -> Term:
     is_dense = edges.room > (2 if for_series else 1.1) * edges.agents
     added = _with_angles_added(term) if is_dense or not edges.is_listed else term
     products = _products(added)
+    if products and len(products) > _MOST_ON_A_GRAPH and edges.is_listed and not for_series:
+        return over_edges("total", term, edges)
     if products is None or (edges.is_listed and added is term):
         return over_edges("total", term if for_series else added, edges)
     parts = (mul(own, _total_of(theirs, edges)) for theirs, own in products.items())
@@ -72,14 +75,15 @@ def _is_a_factor(term: Term) -> bool:
 
 def _products(term: Term) -> Products | None:
     found: dict[Term, Products] = {}
-    for part in in_order([term], _is_a_factor):
+    parts = in_order([term], _is_a_factor)
+    for part in parts:
         if _is_a_factor(part):
             products = {ONE: part} if part.level <= AGENT else {part: ONE}
         elif (combined := _combined(part, [found[arg] for arg in part.args])) is not None:
             products = combined
         else:
             return None
-        if len(products) > _MOST_PRODUCTS:
+        if len(products) > max(_MOST_PRODUCTS, len(parts)):
             return None
         found[part] = products
     return found[term]

@@ -67,7 +67,7 @@ def _polynomial(coefficients: list[tuple[float, Term]], at: Term) -> Term:
 
 
 def series_functions(
-    rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout
+    rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout, with_rates: bool
 ) -> dict[str, list[Term]]:
     """The outputs of `expand` and of `move`, given each state's rate."""
     origin = row("origin")
@@ -97,7 +97,7 @@ def series_functions(
         rows.first[start] = layout.state + shift
         terms = list(map(from_its_row, coefficients))
         move.append(store(_polynomial(terms, elapsed), layout.point + shift, AGENT))
-        if layout.watched:
+        if with_rates:
             derived = [(n * factor, rest) for n, (factor, rest) in enumerate(terms)][1:]
             move.append(store(_polynomial(derived, elapsed), layout.rate + shift, AGENT))
     expand = [store(term, rows.of(own), term.level) for term, own in kept.items()]

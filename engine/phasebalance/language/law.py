@@ -9,6 +9,7 @@ from phasebalance.errors import InputError
 from phasebalance.language.meaning import CONSTANTS, LINK_PARAMETERS, Scope
 from phasebalance.language.syntax import (
     KEYWORDS,
+    BuiltInText,
     Equation,
     mistake,
     parse_equations,
@@ -32,7 +33,7 @@ def errors_in(key: str) -> Iterator[None]:
 def as_text(key: str, given: object) -> str:
     if not isinstance(given, str):
         raise InputError(f"{key} must be text; got {given!r:.60}")
-    return unicodedata.normalize("NFC", given)
+    return given if isinstance(given, BuiltInText) else unicodedata.normalize("NFC", given)
 
 
 @dataclass(frozen=True, init=False, eq=False)

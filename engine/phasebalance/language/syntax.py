@@ -93,13 +93,17 @@ def parse_expression(text: str) -> Node:
     return node
 
 
+class BuiltInText(str):
+    """Text that the product wrote. It may have any length, as a law of many harmonics does."""
+
+
 def parse_equations(text: str) -> list[Equation]:
     """One equation a line. A line goes on within brackets, and before or after an operator."""
     return [_Parser(text, line).equation() for line in _lines(_tokens(text))]
 
 
 def _tokens(text: str) -> list[_Token]:
-    if len(text) > LONGEST:
+    if len(text) > LONGEST and not isinstance(text, BuiltInText):
         raise InputError(
             f"it has {len(text):,} characters, and the limit is {LONGEST:,}; shorten it"
         )

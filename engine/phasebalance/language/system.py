@@ -27,6 +27,7 @@ class System:
     until: Term | None
     measures: Mapping[str, Term]
     positions: tuple[Term, ...]  # x, y and any z, where the links have a radius
+    read_at_steps: tuple[str, ...] = ()  # outcomes of a built-in law, not sought between steps
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -79,6 +79,7 @@ class Code(NamedTuple):
     prepare: int  # what is constant between instants
     rates: int  # `rate`, at `point`
     observe: int  # `value` and `slope` of all that is watched, at `point`
+    rates_and_observe: int  # both at once, as they share their work
     spread: int  # `slope`, as far as the noise in `probe` causes it
     sample: int  # renew the holds that are due
     expand: int  # the Taylor series about `state`, and their `norms`
@@ -104,6 +105,7 @@ class Layout(NamedTuple):
     mean_rate: int
     cubic: int  # the last step's cubic term
 
+    has_events: int  # 1 if a step may be cut short, where a member settles or something switches
     watched: int  # this many rows in each of the next runs
     value: int
     slope: int
@@ -144,6 +146,7 @@ class Watch(NamedTuple):
     n_rows: int
     is_rough: int  # it may have corners or jumps, so no cubic can stand for it
     is_noisy: int
+    is_at_steps: int  # only its values at the steps' ends count
     opens: int  # the rows of its window
     closes: int
 

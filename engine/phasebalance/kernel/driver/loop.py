@@ -49,7 +49,7 @@ from phasebalance.kernel.driver.methods import (
     set_time,
     take_step,
 )
-from phasebalance.kernel.driver.watches import begin_watches, observe_end, update_watches
+from phasebalance.kernel.driver.watches import begin_watches, end_watches, update_watches
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
 from phasebalance.kernel.vectors.lanes import (
     WIDTH,
@@ -143,12 +143,14 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
     if block.code.sample:
         renew_holds(block, tables, members, memory, which)
         call(block, block.code.prepare)
-    if block.method.kind != HEUN and block.code.rates:
-        call(block, block.code.rates)
-        copy_lanes(rows, at.rate, at.early, at.states, which)
+    if block.method.kind == HEUN:
+        call(block, block.code.observe)
+    else:
+        call(block, block.code.rates_and_observe or block.code.rates)
     if at.watched:
         begin_watches(block, tables, which)
     if block.method.kind == RK4:
+        copy_lanes(rows, at.rate, at.early, at.states, which)
         total = broadcast(0.0)
         for row in range(at.states):
             total = total + rows[at.early + row]
@@ -189,8 +191,10 @@ def _rationed(block: Block, switches: Lanes) -> Lanes:
 def _watch_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> None:
     """End the step where the member settles or a link switches, and then take the measures."""
     clock, rows, at = block.clock, block.rows, block.layout
-    observe_end(block, running)
-    for phase in range(2):
+    if block.method.kind != RK4:
+        call(block, block.code.observe)
+    end_watches(block, running)
+    for phase in range(1 - at.has_events, 2):
         settles, switches = update_watches(block, tables, memory, running, phase == 0)
         if phase == 1:
             return
@@ -204,7 +208,8 @@ def _watch_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> 
             locate(block, tables, memory, running, where(is_cut, maximum(share, soonest), 1.0))
             copy_lanes(rows, at.point, at.end, at.states, is_cut)
             copy_lanes(rows, at.rate, at.late, at.states, is_cut)
-            observe_end(block, is_cut)
+            call(block, block.code.observe)
+            end_watches(block, is_cut)
             clock.later = where(is_cut, clock.time, clock.later)
             clock.settled_at = where(is_cut & (settles <= share), clock.later, clock.settled_at)
             clock.at_instant = where(is_cut, 1.0, clock.at_instant)
@@ -290,6 +295,8 @@ def _step(block: Block, tables: Tables, members: Members, memory: Memory) -> Non
         clock.outcome = where(
             running & (clock.recorded >= len(members.times)), ENDED, clock.outcome
         )
+    if bits(clock.outcome > RUNNING):  # the outputs read `point`
+        copy_rows(block.rows, block.layout.end, block.layout.point, block.layout.states)
 
 
 @EntryPoint

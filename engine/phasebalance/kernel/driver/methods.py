@@ -66,7 +66,7 @@ def _rk4_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> No
         mean_rate = (rows[at.mean_rate + row] + rows[at.rate + row]) * (1 / 6)
         rows[at.mean_rate + row] = mean_rate
         rows[at.point + row] = fma(step, mean_rate, rows[at.state + row])
-    call(block, block.code.rates)
+    call(block, block.code.rates_and_observe or block.code.rates)
 
 
 @inline

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phasebalance.kernel.driver.block import (
+    ENDED,
     FIRST_TIME,
     GUARD,
     HEUN,
@@ -44,7 +45,8 @@ from phasebalance.kernel.vectors.lanes import (
     where,
 )
 
-_KIND, _FIRST, _COUNT, _IS_ROUGH, _IS_NOISY, _OPENS, _CLOSES = range(len(Watch._fields))
+_KIND, _FIRST, _COUNT, _IS_ROUGH, _IS_NOISY, _IS_AT_STEPS = range(6)
+_OPENS, _CLOSES = range(6, len(Watch._fields))
 _BISECTIONS = 36
 
 
@@ -212,9 +214,8 @@ def _higher(value: Lanes, record: Lanes) -> Lanes:
 
 @inline
 def begin_watches(block: Block, tables: Tables, which: Mask) -> None:
-    """At an instant, from which values may start anew. Their records begin at time 0."""
+    """Take the observed rows as a step's start, at an instant. Their records begin at time 0."""
     clock, rows, at, watches = block.clock, block.rows, block.layout, tables.watches
-    call(block, block.code.observe)
     copy_lanes(rows, at.value, at.start_value, 2 * at.watched, which)
     for watch in range(len(watches)):
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
@@ -258,10 +259,9 @@ def _find_variances(block: Block, which: Mask) -> None:
 
 
 @inline
-def observe_end(block: Block, which: Mask) -> None:
-    """Take the watched rows at `point` as those of the step's end."""
+def end_watches(block: Block, which: Mask) -> None:
+    """Take the observed rows as those of the step's end."""
     at = block.layout
-    call(block, block.code.observe)
     if at.end_value != at.value:
         copy_lanes(block.rows, at.value, at.end_value, 2 * at.watched, which)
     if block.code.spread:
@@ -310,6 +310,25 @@ def _raise_records(block: Block, first: int, count: int, counts: Mask) -> None:
 
 
 @inline
+def _read_at_step(block: Block, tables: Tables, watch: int, running: Mask) -> None:
+    """Such a watch has one row. Its window may open within a step, and never closes."""
+    clock, rows, at = block.clock, block.rows, block.layout
+    kind, row = tables.watches[watch, _KIND], tables.watches[watch, _FIRST]
+    value = rows[at.end_value + row]
+    if kind == HIGHEST:
+        rows[at.record + row] = _higher(value, rows[at.record + row])
+    elif kind == INTEGRAL:
+        opens = maximum(rows[tables.watches[watch, _OPENS]], clock.now)
+        mean = 0.5 * (rows[at.start_value + row] + value)
+        rows[at.record + row] = fma(mean, maximum(clock.later - opens, 0.0), rows[at.record + row])
+        rows[at.start_value + row] = value
+    else:
+        holds = running & (value > 0.0)
+        clock.settled_at = where(holds, minimum(clock.later, clock.settled_at), clock.settled_at)
+        clock.outcome = where(holds & (clock.may_stop > 0.0), ENDED, clock.outcome)
+
+
+@inline
 def _rows_that_may_cross(block: Block, first: int, count: int, counts: Mask) -> tuple[int, int]:
     """Trims the rows at either end that stay below 0, which as a rule are all."""
     lowest, highest = first + count, first - 1
@@ -331,6 +350,10 @@ def update_watches(
     clock, rows, at, watches = block.clock, block.rows, block.layout, tables.watches
     settles = switches = broadcast(np.inf)
     for watch in range(len(watches)):
+        if watches[watch, _IS_AT_STEPS]:
+            if not for_events:
+                _read_at_step(block, tables, watch, running)
+            continue
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
         counts = running & _in_window(block, tables, watch, clock.later)
         count = watches[watch, _COUNT]
