@@ -61,6 +61,10 @@ CAUCHY_REACH = 1e4
 
 # Steps and their errors
 
+SPREAD_AT_REST = 1e-6
+"""Turn rates also come together as the goal is neared, but then in proportion to the distance.
+A group is at rest only if they differ by less than this share of what the distance explains."""
+
 # The confirming integrator
 
 # Verdicts

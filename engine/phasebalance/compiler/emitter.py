@@ -12,7 +12,7 @@ from functools import reduce
 from statistics import mode
 from typing import Any, cast
 
-from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, factored, scaled
+from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, factored
 from phasebalance.compiler.functions import (
     DOUBLES,
     OPERATORS,
@@ -40,6 +40,7 @@ _COMBINED_BY = {
 }
 _EMPTY = {"add": 0.0, "minimum": math.inf, "maximum": -math.inf}
 _FAR_END = "far end"
+_CHAINS = 4
 
 
 def function(name: str, schedule: Schedule, rows: Rows) -> str:
@@ -152,14 +153,18 @@ class _Emitter:
         """A harmonic is turned on from the one below it, where the law has that too."""
         highest, base = factored(angle)
         lowest, known = highest, self._values
-        if angle.level == base.level and angle.op == "mul" and (1, base) in self._schedule.angles:
+        if angle in known and highest % 1 == 0 and (1, base) in self._schedule.angles:  # so that `base` is at hand
             while (lowest, base) not in known and (lowest - 1, base) in self._schedule.angles:
                 lowest -= 1
         if (lowest, base) not in known:
-            known[lowest, base] = sine_and_cosine(self._value(scaled(lowest, base)))
-        while lowest < highest:
-            known[lowest + 1, base] = added_angles(known[lowest, base], self._sine_and_cosine(base))
-            lowest += 1
+            start = self._value(angle) if lowest == highest else _times(self._value(base), lowest)
+            known[lowest, base] = sine_and_cosine(start)
+        for multiple in (lowest + more for more in range(1, round(highest - lowest) + 1)):
+            # Steps of several harmonics make chains that do not wait for each other.
+            has_chains = (multiple - _CHAINS, base) in known and (_CHAINS, base) in known
+            turn = known[_CHAINS, base] if has_chains else self._sine_and_cosine(base)
+            below = known[multiple - (_CHAINS if has_chains else 1), base]
+            known[multiple, base] = added_angles(below, turn)
         return cast(tuple[Vector, Vector], known[highest, base])
 
     def _dot(self, term: Term) -> Vector:

@@ -19,7 +19,7 @@ DECLARATIONS = "\n".join(
 )
 
 _ROUNDER = 1.5 * 2.0**52  # added to a number, it leaves the nearest whole one in the low bits
-_PI_PARTS = (3.1415926218032837, 3.178650942459171e-08, 1.2246467991473532e-16)
+_PI_PARTS = (math.pi, 1.2246467991473532e-16)
 _LN_2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 
 
@@ -144,10 +144,14 @@ def _economised(series: str, low: float, high: float, terms: int) -> tuple[float
 
 
 def _polynomial(at: Vector, coefficients: Sequence[float]) -> Vector:
-    value = at.like(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        value = value.fma(at, coefficient)
-    return value
+    """Horner's rule on the even and on the odd powers, so that each waits half as long."""
+    square, halves = at * at, []
+    for half in (coefficients[::2], coefficients[1::2]):
+        value = at.like(half[-1])
+        for coefficient in reversed(half[:-1]):
+            value = value.fma(square, coefficient)
+        halves.append(value)
+    return halves[1].fma(at, halves[0])
 
 
 def sine_and_cosine(angle: Vector) -> tuple[Vector, Vector]:
@@ -244,7 +248,7 @@ def _other_side(sine: Vector) -> Vector:
 
 def _or_undefined(is_first: Vector, first: Vector, second: Vector) -> Vector:
     """As in NumPy, a NaN on either side is kept."""
-    return is_first.binary("or", first.binary("fcmp uno", first), FLAGS).choose(first, second)
+    return first.binary("fcmp uno", first).choose(first, is_first.choose(first, second))
 
 
 OPERATORS: dict[str, Callable[..., Vector]] = {

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from phasebalance.compiler import emitter, taylor
-from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, remade, rewritten, row
+from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, make, row
 from phasebalance.compiler.lowering import TIME, timing_of
 from phasebalance.compiler.machine_code import MachineCode
 from phasebalance.compiler.measures import is_rough, moving_operators
@@ -12,10 +12,7 @@ from phasebalance.compiler.schedule import Rows, Schedule, constant_parts, store
 from phasebalance.compiler.series import slopes
 from phasebalance.kernel.driver.block import (
     CLOCK_FIELDS,
-    GUARD,
-    INTEGRAL,
-    SWITCH,
-    UNTIL,
+    HIGHEST,
     Layout,
     Watch,
 )
@@ -137,9 +134,21 @@ class Program:
         if system.uses("white_noise"):
             is_noisy = any(watch.is_noisy for watch, _ in self.watches)
             spread = self._into_watched("slope", plan.spreads) if is_noisy else []
-            return {"rates": rates, "observe": along_the_path, "spread": spread}
+            is_at_steps = terms and len(observed) == len(values)
+            return {
+                "rates": rates,
+                "rates_and_observe": rates + values if is_at_steps else [],
+                "observe": along_the_path,
+                "spread": spread,
+            }
+        peaks = [
+            store(make("maximum", [w.record, w.term]), self.rows.of(w.record), GROUP)
+            for w in plan.watched
+            if w.is_at_steps and w.kind == HIGHEST
+        ]
         return {
             "rates": rates,
+            "rates_and_peaks": rates + peaks if peaks else [],
             "rates_and_observe": rates + observed if terms else [],
             "observe": along_the_path if plan.looks_within_steps else [],
         }

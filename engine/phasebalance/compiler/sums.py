@@ -13,6 +13,7 @@ from phasebalance.compiler.algebra import (
     ZERO,
     add,
     div,
+    factored,
     make,
     mirror,
     mul,
@@ -20,12 +21,14 @@ from phasebalance.compiler.algebra import (
     reduction,
     remade,
     rewritten,
+    scaled,
     sub,
     where,
 )
 from phasebalance.language.terms import AGENT, GROUP, Term, in_order, number
 
 _MOST_PRODUCTS = 512  # or as many as the term has parts, since helpers can double them
+_LONGEST_CHAIN = 8
 _MOST_ON_A_GRAPH = 16  # products; with more, their rows leave the cache
 
 Products = dict[Term, Term]  # for each of the neighbour's factors, the agent's own
@@ -57,16 +60,42 @@ def total(term: Term, edges: Edges, for_series: bool) -> Term:
         return over_edges("total", term, edges)
     if products is None or (edges.is_listed and added is term):
         return over_edges("total", term if for_series else added, edges)
-    parts = (mul(own, _total_of(theirs, edges)) for theirs, own in products.items())
-    return reduce(add, parts, ZERO)
+    is_separable = all(theirs is ONE or theirs.op == "neighbour" for theirs in products)
+    hears_itself = is_separable and _vanishes_between_equals(term)  # which then does no harm
+    parts = []
+    for theirs, own in products.items():
+        factor, rest = factored(own)
+        parts.append(mul(rest, scaled(factor, _total_of(theirs, edges, hears_itself))))
+    return _added_in_halves(parts)
 
 
-def _total_of(theirs: Term, edges: Edges) -> Term:
+def _added_in_halves(terms: list[Term]) -> Term:
+    """So that a long sum does not wait on each of its additions."""
+    if len(terms) <= _LONGEST_CHAIN:
+        return reduce(add, terms, ZERO)
+    half = len(terms) // 2
+    return add(_added_in_halves(terms[:half]), _added_in_halves(terms[half:]))
+
+
+def _total_of(theirs: Term, edges: Edges, hears_itself: bool) -> Term:
     if not edges.is_listed and theirs is ONE:
-        return number(edges.agents - 1)
+        return number(edges.agents if hears_itself else edges.agents - 1)
     if not edges.is_listed and theirs.op == "neighbour":
-        return sub(reduction("sum", theirs.args[0]), theirs.args[0])
+        of_all = reduction("sum", theirs.args[0])
+        return of_all if hears_itself else sub(of_all, theirs.args[0])
     return over_edges("total", theirs, edges)
+
+
+def _vanishes_between_equals(term: Term) -> bool:
+    """Whether it is plainly 0 where the neighbour's values are the agent's own."""
+
+    def rule(part: Term, args: list[Term]) -> Term:
+        if _is_a_factor(part):
+            return args[0] if part.op == "neighbour" else part
+        is_zero = (part.op == "sub" and args[0] is args[1]) or (part.op == "sin" and ZERO in args)
+        return ZERO if is_zero else remade(part, args)
+
+    return rewritten([term], rule, _is_a_factor)[0] is ZERO
 
 
 def _is_a_factor(term: Term) -> bool:

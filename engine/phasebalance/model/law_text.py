@@ -1,16 +1,16 @@
-"""The built-in laws, written in the users' own language. Headings are in the fixed frame."""
+"""The built-in laws, written in the users' own language."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 
-from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
+from phasebalance.language.syntax import BuiltInText
 from phasebalance.language.system import System, system_of
 from phasebalance.model.links import require_fitting
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import PARAMETERS, turn_rate
-
-MOST_HARMONICS = 100
+from phasebalance.tolerances import ROUNDING, SPREAD_AT_REST
 
 _READABLE = {
     name: each
@@ -22,81 +22,126 @@ _OVER_NEIGHBOURS = {"agents": "sum_j({}) / N", "degree": "mean_j({})", "none": "
 
 
 def system_for(
-    settings: Settings, columns: Collection[str], agents: int, is_noisy: bool = False
+    settings: Settings,
+    columns: Collection[str],
+    agents: int,
+    is_noisy: bool = False,
+    at_steps: bool = False,
 ) -> System:
-    """A built-in law, for members with these columns.
+    """Write a built-in law, for members with these columns.
 
     Beside the settings' own, its measures are the outcomes that need one, and `is_at_goal`,
     `is_at_rest` and `common_turn_rate`. Without a duration, `until` also holds for a group at rest.
+    With `at_steps`, the settling time and the peak turn rate are not sought between the steps, and
+    where no position reads the headings, those are in the turning frame.
     """
     given = [name for name in (*_READABLE, "initial_x") if name in columns]
-    return _system(settings, (*given, *["white_noise"] * is_noisy), agents)
+    return _system(settings, (*given, *["white_noise"] * is_noisy), agents, at_steps)
+
+
+def is_in_turning_frame(system: System) -> bool:
+    return bool(system.read_at_steps) and "x" not in system.rates
 
 
 @lru_cache(maxsize=64)
-def _system(settings: Settings, given: tuple[str, ...], agents: int) -> System:
+def _system(settings: Settings, given: tuple[str, ...], agents: int, at_steps: bool) -> System:
     weights = settings.weights(agents).tolist()
-    if len(weights) > MOST_HARMONICS:
-        raise InputError(
-            f"this law has {len(weights):,} harmonics, and with measures or imperfect links the "
-            f"limit is {MOST_HARMONICS}; use fewer"
-        )
-    over_neighbours = _OVER_NEIGHBOURS[settings.normalise].format
-    waves = [f"{w!r} * sin({m} * (heading_j - heading))" for m, w in enumerate(weights, 1) if w]
-    acting = [name for name in given if name != "noise" or "white_noise" in given]
+    frame = "omega" if at_steps and "initial_x" not in given else "0"
     lines = [
-        f"heading' = {turn_rate('steering', acting)}",
+        f"heading' = {_turn_rate(settings, given, weights, frame, 'heading')}",
         *(["x' = speeds * cos(heading)", "y' = speeds * sin(heading)"] * ("initial_x" in given)),
-        f"steering = -gain * speeds * {over_neighbours(f'speeds_j * {_sum(waves)}')}",
         *(["speeds = 1"] * ("speeds" not in given)),
     ]
-    strength = f"{sum(map(abs, weights))!r} * max(speeds)"
-    pull = f"{strength} * max(abs(gain * speeds * {over_neighbours('sign(link_weight)')}))"
-    shortfall, spread = _shortfall(weights), "max(heading') - min(heading')"
-    tolerance = settings.tolerance
-    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {4 * tolerance!r} * {pull}"
-    at_rest = f"{spread} <= 1e-10 * {pull} * {shortfall}"
-    until = at_goal if settings.duration else f"({at_goal}) or {at_rest}"
-    measures = {
-        "is_at_goal": f"final({at_goal})",
-        "is_at_rest": f"final({at_rest})",
-        **_outcomes(settings, given),
-    }
-    of_agents = tuple(name for name, each in _READABLE.items() if name in given and each.dims)
-    of_group = tuple(name for name, each in _READABLE.items() if name in given and not each.dims)
-    law = WrittenLaw("\n".join(lines), ["heading"], until)
-    return system_of(law, of_agents, of_group, (*measures.items(), *settings.measures), given)
+    first_rate = _turn_rate(settings, given, weights, frame, "initial_heading")
+    until, measures = _endings(settings, given, weights, first_rate)
+    measures |= _outcomes(settings, given, frame)
+    system = system_of(
+        WrittenLaw(BuiltInText("\n".join(lines)), ["heading"], BuiltInText(until)),
+        tuple(name for name, each in _READABLE.items() if name in given and each.dims),
+        tuple(name for name, each in _READABLE.items() if name in given and not each.dims),
+        (*((name, BuiltInText(text)) for name, text in measures.items()), *settings.measures),
+        given,
+    )
+    if not at_steps:
+        return system
+    # The Taylor method's steps are too long for the trapezium rule.
+    averages = ["mean_order_parameter"] * (settings.method != "taylor")
+    return replace(system, read_at_steps=("settling_time", "peak_turn_rate", *averages))
 
 
-def _outcomes(settings: Settings, given: tuple[str, ...]) -> dict[str, str]:
+def _turn_rate(
+    settings: Settings, given: tuple[str, ...], weights: list[float], frame: str, heading: str
+) -> str:
+    """In a frame that turns at the rate `frame`."""
+    waves = [
+        f"{weight!r} * sin({m} * ({heading}_j - {heading}))"
+        for m, weight in enumerate(weights, 1)
+        if weight
+    ]
+    heard = _OVER_NEIGHBOURS[settings.normalise].format(f"speeds_j * {_sum(waves)}")
+    acting = set(given)
+    if frame == "omega" and "max_turn_rate" not in given:  # adding and taking it would lose digits
+        acting, frame = acting - {"omega"}, "0"
+    if "white_noise" not in given or heading != "heading":
+        acting -= {"noise"}
+    return f"{turn_rate(f'-gain * speeds * {heard}', acting)} - {frame}"
+
+
+def _endings(
+    settings: Settings, given: tuple[str, ...], weights: list[float], first_rate: str
+) -> tuple[str, dict[str, str]]:
+    """The condition on which a member stops, and the measures that tell how it has ended.
+
+    A group that only passes through its goal has not met it. One is at rest if its agents turn
+    alike, which the nearness of the goal does not explain, and it is not just leaving a saddle.
+    """
+    heard = _OVER_NEIGHBOURS[settings.normalise].format("sign(link_weight)")
+    pull = f"({sum(map(abs, weights))!r} * max(speeds) * max(abs(gain * speeds * {heard})))"
+    shortfall, tolerance = _shortfall(weights), settings.tolerance
+    spread = "(max(heading') - min(heading'))"
+    rounding = f"{2 * ROUNDING!r} * ((1 + 2 * mean(abs(heading))) * {pull} + abs(max(heading')))"
+    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {4 * tolerance!r} * {pull} + {rounding}"
+
+    def at_rest(slack: int) -> str:
+        has_slowed = f"{spread} < {slack} * (max({first_rate}) - min({first_rate}))"
+        is_slow = f"{spread} <= {slack * tolerance!r} * {pull} and {has_slowed}"
+        is_far = f"{spread} <= {slack * SPREAD_AT_REST!r} * {pull} * {shortfall}"
+        return f"{is_far} and ({is_slow} or {spread} <= {slack} * {rounding})"
+
+    # One that has stopped at rest must not seem otherwise at its end, for rounding.
+    measures = {"is_at_goal": f"final({at_goal})", "is_at_rest": f"final({at_rest(2)})"}
+    return at_goal if settings.duration else f"{at_goal} or {at_rest(1)}", measures
+
+
+def _outcomes(settings: Settings, given: tuple[str, ...], frame: str) -> dict[str, str]:
+    order = f"sqrt({_squared_order(1)})"
     measures = {
-        "common_turn_rate": "final(mean(heading'))",
-        "order_parameter": f"final({_order(1)})",
-        "peak_turn_rate": "highest(max(abs(heading')))",
+        "common_turn_rate": f"final(mean(heading')) + {frame}",
+        "order_parameter": f"final({order})",
+        "peak_turn_rate": f"highest(max(max(heading') + {frame}, -min(heading') - {frame}))",
     }
     if settings.duration and {"noise", "detuning"} & set(given):
-        window = f"{settings.duration / 2!r}, {settings.duration!r}"
-        measures["mean_order_parameter"] = f"average({_order(1)}, {window})"
+        measures["mean_order_parameter"] = f"average({order}, {settings.duration / 2!r})"
     if "closest_approach" in settings.measure:
         measures["closest_approach"] = "lowest(min(nearest))"
     return measures
 
 
-def _order(m: int) -> str:
-    return f"hypot(mean(speeds * cos({m} * heading)), mean(speeds * sin({m} * heading)))"
+def _squared_order(m: int) -> str:
+    return f"mean(speeds * cos({m} * heading))^2 + mean(speeds * sin({m} * heading))^2"
 
 
 def _scatter(m: int) -> str:
     waves = (f"{wave}({m} * heading)" for wave in ("cos", "sin"))
     squares = (f"({wave} - sum(speeds * {wave}) / sum(speeds))^2" for wave in waves)
-    return f"sqrt(mean(speeds^2 * ({' + '.join(squares)})))"
+    return f"mean(speeds^2 * ({' + '.join(squares)}))"
 
 
 def _shortfall(weights: list[float]) -> str:
     """From the law's goal: harmonics of positive weight cancel, and the others agree."""
     weights = weights[:1] if weights[0] < 0 else weights
-    each = [(_order if w > 0 else _scatter)(m) for m, w in enumerate(weights, 1) if w]
-    return f"max({', '.join(each)})"
+    each = [(_squared_order if w > 0 else _scatter)(m) for m, w in enumerate(weights, 1) if w]
+    return f"sqrt(max({', '.join(each)}))"
 
 
 def _sum(terms: list[str]) -> str:

@@ -11,7 +11,6 @@ from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.syntax import parse_equations
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Flags, Floats, Status, agent_count, select, size
-from phasebalance.model.law_text import MOST_HARMONICS
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import LINK_PARAMETERS
@@ -94,9 +93,7 @@ def finer_run(members: Columns, settings: Settings, refine: int) -> Columns:
 
 def _needs_bridge(members: Columns, settings: Settings) -> bool:
     """A noisy peak that is read at the steps errs by the root of the step."""
-    if settings.is_written or len(settings.weights(agent_count(members))) > MOST_HARMONICS:
-        return False
-    return bool(has_white_noise(members, settings).any())
+    return not settings.is_written and bool(has_white_noise(members, settings).any())
 
 
 def _by_rk4(settings: Settings) -> Settings:

@@ -52,6 +52,7 @@ class Clock:
     series_end: Lanes
     cuts: Lanes  # how many steps were lately cut short by a switch
     settled_at: Lanes
+    last_read: Lanes  # when the watches that are read at the steps last were
     recorded: Lanes  # the number of times
     last_step: Lanes  # 0 at the start of a segment
 
@@ -80,6 +81,7 @@ class Code(NamedTuple):
     rates: int  # `rate`, at `point`
     observe: int  # `value` and `slope` of all that is watched, at `point`
     rates_and_observe: int  # both at once, as they share their work
+    rates_and_peaks: int  # RK4: also raises the records of what is read at the steps
     spread: int  # `slope`, as far as the noise in `probe` causes it
     sample: int  # renew the holds that are due
     expand: int  # the Taylor series about `state`, and their `norms`
@@ -134,6 +136,7 @@ class Method(NamedTuple):
     order: int  # of the Taylor series
     accuracy: float  # of a Taylor step
     halvings: int  # of `longest_step`, under noise
+    notes_errors: bool = True  # which fixed steps have no use for
 
 
 # The columns of the tables. Each entry stands for `count` rows, from the ones that it names.

@@ -25,7 +25,6 @@ from phasebalance.kernel.vectors.lanes import (
     fma,
     in_lane,
     maximum,
-    minimum,
     square_root,
     where,
 )
@@ -118,11 +117,11 @@ def draw_white_noise(block: Block, members: Members, memory: Memory, running: Ma
 
     step, rest = clock.later - clock.now, clock.noise_end - clock.now
     is_split = running & (step < rest - rounding(clock))
-    bridge = square_root(maximum(step * (rest - step) / rest, 0.0))
+    bridge = share = per_second = 1.0 / step
     if bits(is_split):
+        bridge, share = square_root(maximum(step * (rest - step) / rest, 0.0)), step / rest
         stream = stream_of(block, SPLIT_LEVEL, clock.steps)
         draw_normals(block, stream, layout.probe, 0, layout.noises)
-    share, per_second = minimum(step / rest, 1.0), 1.0 / step
     for row in range(layout.noises):
         unused = where(is_used_up, rows[first + row], rows[layout.unused_noise + row])
         part = where(is_split, fma(bridge, rows[layout.probe + row], share * unused), unused)

@@ -49,7 +49,12 @@ from phasebalance.kernel.driver.methods import (
     set_time,
     take_step,
 )
-from phasebalance.kernel.driver.watches import begin_watches, end_watches, update_watches
+from phasebalance.kernel.driver.watches import (
+    begin_watches,
+    end_watches,
+    read_at_step,
+    update_watches,
+)
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
 from phasebalance.kernel.vectors.lanes import (
     WIDTH,
@@ -85,6 +90,15 @@ def _unload(block: Block, members: Members, memory: Memory) -> None:
                 value = memory.rows[block.layout.output + row, lane]
                 members.outputs[memory.member_in_lane[lane], row] = value
     clock.outcome = where(clock.outcome > RUNNING, EMPTY, clock.outcome)
+
+
+@inline
+def _may_load(block: Block) -> bool:
+    """Under Taylor a new member waits for the next expansion, so that it needs none of its own."""
+    clock = block.clock
+    running = clock.outcome > EMPTY
+    is_expanding = not bits(running) or bits(running & (clock.steps_left < 1.0)) != 0
+    return block.method.kind != TAYLOR or is_expanding
 
 
 @inline
@@ -148,6 +162,7 @@ def _begin_segment(block: Block, tables: Tables, members: Members, memory: Memor
     else:
         call(block, block.code.rates_and_observe or block.code.rates)
     if at.watched:
+        read_at_step(block, tables, clock.now, which & (clock.steps > 0.0))
         begin_watches(block, tables, which)
     if block.method.kind == RK4:
         copy_lanes(rows, at.rate, at.early, at.states, which)
@@ -191,8 +206,13 @@ def _rationed(block: Block, switches: Lanes) -> Lanes:
 def _watch_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> None:
     """End the step where the member settles or a link switches, and then take the measures."""
     clock, rows, at = block.clock, block.rows, block.layout
+    if block.method.kind == HEUN and block.code.rates_and_observe:
+        # Heun's method has no rates at the step's end, so these are observed at its start.
+        read_at_step(block, tables, clock.now, running)
+        return
     if block.method.kind != RK4:
         call(block, block.code.observe)
+    read_at_step(block, tables, clock.later, running)
     end_watches(block, running)
     for phase in range(1 - at.has_events, 2):
         settles, switches = update_watches(block, tables, memory, running, phase == 0)
@@ -320,7 +340,7 @@ def advance(
     for _round in range(rounds):
         if bits(clock.outcome > RUNNING):
             _unload(block, members, memory)
-        if taken < len(members.inputs) and bits(clock.outcome < RUNNING):
+        if taken < len(members.inputs) and bits(clock.outcome < RUNNING) and _may_load(block):
             taken = _load(block, members, memory, taken)
         if not bits(clock.outcome > EMPTY):
             return -1

@@ -56,7 +56,7 @@ def _rk4_step(block: Block, tables: Tables, memory: Memory, running: Mask) -> No
     for row in range(at.states):
         rows[at.mean_rate + row] = fma(2.0, rows[at.rate + row], rows[at.early + row])
         rows[at.point + row] = fma(half, rows[at.rate + row], rows[at.state + row])
-    call(block, block.code.rates)
+    call(block, block.code.rates_and_peaks or block.code.rates)
     for row in range(at.states):
         rows[at.mean_rate + row] = fma(2.0, rows[at.rate + row], rows[at.mean_rate + row])
         rows[at.point + row] = fma(step, rows[at.rate + row], rows[at.state + row])
@@ -76,7 +76,7 @@ def _heun_step(block: Block, tables: Tables, memory: Memory, running: Mask, coun
     step = clock.later - clock.now
     copy_rows(rows, at.state, at.point, at.states)
     set_time(block, tables, memory, running, clock.now)
-    call(block, block.code.rates)
+    call(block, block.code.rates_and_observe or block.code.rates)
     for row in range(at.states):
         rows[at.mean_rate + row] = rows[at.rate + row]
         rows[at.point + row] = fma(step, rows[at.rate + row], rows[at.state + row])
@@ -188,23 +188,33 @@ def plan_series(block: Block, running: Mask) -> None:
 def accept_step(block: Block, running: Mask) -> None:
     """Make the step's end the next one's start, and note a state that is no longer finite."""
     clock, rows, at = block.clock, block.rows, block.layout
-    step, total = clock.later - clock.now, broadcast(0.0)
+    total = broadcast(0.0)
     if block.method.kind == TAYLOR:
         is_used_up = clock.steps_left < 1.0
         for row in range(at.states):
             rows[at.state + row] = where(is_used_up, rows[at.end + row], rows[at.state + row])
         return
-    # From one step to the next, the cubic's last term changes by h³ y⁗ / 6.
+    if block.method.notes_errors:
+        _note_error(block)
+    for row in range(at.states):
+        total = total + rows[at.end + row]
+        rows[at.state + row], rows[at.early + row] = rows[at.end + row], rows[at.late + row]
+    clock.outcome = where(running & ~(absolute(total) <= 1.7e308), NOT_FINITE, clock.outcome)
+
+
+@inline
+def _note_error(block: Block) -> None:
+    """From one step to the next, the cubic's last term changes by h³ y⁗ / 6."""
+    clock, rows, at = block.clock, block.rows, block.layout
+    step = clock.later - clock.now
     change = size = broadcast(0.0)
     for row in range(at.states):
-        end, late = rows[at.end + row], rows[at.late + row]
-        cubic = fma(-2.0, rows[at.mean_rate + row], rows[at.early + row] + late)
+        cubic = fma(-2.0, rows[at.mean_rate + row], rows[at.early + row] + rows[at.late + row])
         change = maximum(absolute(cubic - rows[at.cubic + row]), change)
-        size, total = maximum(absolute(end), size), total + end
-        rows[at.cubic + row], rows[at.state + row], rows[at.early + row] = cubic, end, late
+        size = maximum(absolute(rows[at.end + row]), size)
+        rows[at.cubic + row] = cubic
     error = where(absolute(step - clock.last_step) < 1e-6 * step, change * step * (1 / 64), 0.0)
     clock.wild_steps = where(error > 0.01 * size, clock.wild_steps + 1.0, clock.wild_steps)
     error = error / maximum(size * (1 / LARGE_STATE), 1.0)
     clock.local_error = maximum(error, clock.local_error)
     clock.last_step = step
-    clock.outcome = where(running & ~(absolute(total) <= 1.7e308), NOT_FINITE, clock.outcome)

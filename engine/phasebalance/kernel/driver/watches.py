@@ -310,22 +310,29 @@ def _raise_records(block: Block, first: int, count: int, counts: Mask) -> None:
 
 
 @inline
-def _read_at_step(block: Block, tables: Tables, watch: int, running: Mask) -> None:
-    """Such a watch has one row. Its window may open within a step, and never closes."""
-    clock, rows, at = block.clock, block.rows, block.layout
-    kind, row = tables.watches[watch, _KIND], tables.watches[watch, _FIRST]
-    value = rows[at.end_value + row]
-    if kind == HIGHEST:
-        rows[at.record + row] = _higher(value, rows[at.record + row])
-    elif kind == INTEGRAL:
-        opens = maximum(rows[tables.watches[watch, _OPENS]], clock.now)
-        mean = 0.5 * (rows[at.start_value + row] + value)
-        rows[at.record + row] = fma(mean, maximum(clock.later - opens, 0.0), rows[at.record + row])
-        rows[at.start_value + row] = value
-    else:
-        holds = running & (value > 0.0)
-        clock.settled_at = where(holds, minimum(clock.later, clock.settled_at), clock.settled_at)
-        clock.outcome = where(holds & (clock.may_stop > 0.0), ENDED, clock.outcome)
+def read_at_step(block: Block, tables: Tables, time: Lanes, which: Mask) -> None:
+    """Update the watches that are read at the steps, from what was observed at `time`.
+
+    Each has one row. Its window may open within a step, and never closes.
+    """
+    clock, rows, at, watches = block.clock, block.rows, block.layout, tables.watches
+    for watch in range(len(watches)):
+        if not watches[watch, _IS_AT_STEPS]:
+            continue
+        kind, row = watches[watch, _KIND], watches[watch, _FIRST]
+        value, record = rows[at.value + row], rows[at.record + row]
+        if kind == HIGHEST:
+            rows[at.record + row] = where(which, _higher(value, record), record)
+        elif kind == INTEGRAL:
+            span = maximum(time - maximum(rows[watches[watch, _OPENS]], clock.last_read), 0.0)
+            before = rows[at.start_value + row]
+            rows[at.record + row] = where(which, fma(0.5 * span, before + value, record), record)
+            rows[at.start_value + row] = where(which, value, before)
+        else:
+            holds = which & (value > 0.0)
+            clock.settled_at = where(holds, minimum(time, clock.settled_at), clock.settled_at)
+            clock.outcome = where(holds & (clock.may_stop > 0.0), ENDED, clock.outcome)
+    clock.last_read = where(which, time, clock.last_read)
 
 
 @inline
@@ -351,8 +358,6 @@ def update_watches(
     settles = switches = broadcast(np.inf)
     for watch in range(len(watches)):
         if watches[watch, _IS_AT_STEPS]:
-            if not for_events:
-                _read_at_step(block, tables, watch, running)
             continue
         kind, first = watches[watch, _KIND], watches[watch, _FIRST]
         counts = running & _in_window(block, tables, watch, clock.later)

@@ -42,19 +42,6 @@ class State:
     resting: Lanes  # 1 at an equilibrium that is not balanced
     border: Lanes  # the least square of the distance from a border: see `watch.note_border`
 
-    coupling: Lanes  # this field and those below are for the general law: its fastest rate
-    lower_limit: Lanes  # the limits on θ̇ − ω
-    upper_limit: Lanes
-    spread: Lanes  # of the agents' turn rates
-    common_rate: Lanes  # the middle of them
-    closest: Lanes  # the least distance between two agents so far
-    order_area: Lanes  # ∫ N|p| dt, over the second half of the time until `end`
-    last_step: Lanes  # its length, under the Taylor method
-    noise_key: Lanes
-    increment_size: Lanes  # √(2Dh), for the step on which the noise is drawn
-    first_step: Lanes  # the number of the member's first step, in its noise
-    step_part: Lanes  # the share of that step that is taken
-
 
 class Agent:
     """One agent of each member in the lanes or, in the wide form, some agents of the one member."""
@@ -66,17 +53,14 @@ class Agent:
     present: Lanes  # wide form only: 0 in the lanes beyond the last agent
     cos: Lanes  # of the heading at which the law is being evaluated, in the fixed frame
     sin: Lanes
-    steering: Lanes  # the law's own: the harmonics above the first or, in the general law, all
+    steering: Lanes  # by the harmonics above the first
     harmonic_cos: Lanes
     harmonic_sin: Lanes
-    speed: Lanes  # general law only, as is the next
-    detuning: Lanes  # δ × unit
     padding: Lanes  # an odd number of rows keeps agents off each other's cache sets
 
 
 STATE_FIELDS = len(field_names(State))
 FIRST_CHANGING_FIELD = field_names(State).index("next_terms")
-FIRST_GENERAL_FIELD = field_names(State).index("coupling")
 as_state = view_as(State)
 as_agents = one_for_each_agent(Agent)
 
@@ -89,16 +73,6 @@ class Members(NamedTuple):
     x: Floats  # (member, agent), or empty where positions are not wanted
     y: Floats
     state: Floats  # (field of `State`, member)
-    speed: Floats  # (member, agent), or empty but for the general law
-    detuning: Floats
-
-
-class Adjacency(NamedTuple):
-    """Edges in order of their listeners. With none of these arrays, everyone hears everyone."""
-
-    first_edges: NDArray[np.int64]  # of each listener, and last the number of edges
-    senders: NDArray[np.int64]
-    weights: Floats
 
 
 class Constants(NamedTuple):
@@ -109,7 +83,6 @@ class Constants(NamedTuple):
     balanced: float  # an imbalance below this meets the tolerance
     stop_early: bool  # once a member is balanced or at rest
     watch_borders: bool
-    network: Adjacency
 
 
 class Memory(NamedTuple):
@@ -141,12 +114,6 @@ def agent_rows(block: Block) -> int:
     if block.form.wide:
         return (block.constants.agents + WIDTH - 1) // WIDTH
     return block.form.agents or block.constants.agents
-
-
-@inline
-def state_fields(block: Block) -> int:
-    """How many of them the form uses."""
-    return STATE_FIELDS if block.form.general else FIRST_GENERAL_FIELD
 
 
 @inline

@@ -16,8 +16,6 @@ class Form(NamedTuple):
     positions: bool
     turning: bool  # ω ≠ 0
     overtones: bool  # the law has harmonics above the first
-    general: bool = False  # see `general_law`
-    noisy: bool = False
 
 
 @dataclass(frozen=True)

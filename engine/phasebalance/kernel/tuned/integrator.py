@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 from phasebalance.kernel.tuned import rk4, series, tail, taylor
 from phasebalance.kernel.tuned.block import (
     CLOSING,
-    FIRST_GENERAL_FIELD,
     STATE_FIELDS,
-    Adjacency,
     Agent,
     Constants,
     Floats,
@@ -30,9 +28,6 @@ from phasebalance.kernel.vectors.records import field_names, memory_for
 # Ctrl-C, and slow members go to the back of the queue, so that they end side by side.
 _WORK_PER_CALL = 20_000
 _SKEW = 8  # keeps the fields of a member off each other's cache sets
-
-_NOTHING = np.empty((0, 0))
-EVERYONE = Adjacency(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 class Groups(NamedTuple):
@@ -59,7 +54,6 @@ class Integrator:
 
     unrolled: tuple[int, ...]  # the numbers of agents that have forms of their own
     fewest_wide: int  # from so many agents on, one member fills the lanes
-    state_fields = FIRST_GENERAL_FIELD
 
     def __init__(self, groups: Groups, goal: Stopping, unit: Floats, cancel: Event | None) -> None:
         count, agents = groups.heading.shape
@@ -68,24 +62,23 @@ class Integrator:
         self.x, self.y = np.array(x, order="C"), np.array(y, order="C")
         gain = np.require(groups.gain, requirements=["C", "W"])
 
-        table = np.zeros((self.state_fields, count + _SKEW))
+        table = np.zeros((STATE_FIELDS, count + _SKEW))
         # Read-only, so that a row of the table cannot be replaced where it should be filled.
-        self.state = MappingProxyType(dict(zip(field_names(State), table[:, :count], strict=False)))
+        self.state = MappingProxyType(dict(zip(field_names(State), table[:, :count], strict=True)))
         for name in ("settled_at", "end", "border"):
             self.state[name][:] = np.inf
         self.state["tail_reach"][:] = min(goal.tail_reach, tail.LONGEST_REACH)
-        self.state["unit"][:] = unit
+        self.state["unit"][:] = self.unit = unit
         if groups.positions:
             self.state["spin"][:] = groups.omega * unit
 
-        self._members = Members(self.heading, gain, self.x, self.y, table, _NOTHING, _NOTHING)
+        self._members = Members(self.heading, gain, self.x, self.y, table)
         self._constants = Constants(
             agents=agents,
             weights=np.array(groups.weights),
             balanced=(goal.tolerance * agents) ** 2,
             stop_early=goal.stop_early,
             watch_borders=goal.watch_borders and agents > 2,
-            network=EVERYONE,
         )
         self._form = Form(
             agents=agents if agents in self.unrolled else 0,
@@ -100,9 +93,6 @@ class Integrator:
 
     def _work_rows(self) -> int:
         raise NotImplementedError
-
-    def _work_per_burst(self) -> int:
-        return self._rows * len(self._constants.weights)
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:
         raise NotImplementedError
@@ -127,7 +117,7 @@ class Integrator:
             self._serve(np.flatnonzero(needed == terms), terms, memory)
 
     def _serve(self, waiting: NDArray[np.int64], terms: int, memory: Memory) -> None:
-        bursts = max(1, _WORK_PER_CALL // self._work_per_burst())
+        bursts = max(1, _WORK_PER_CALL // (self._rows * len(self._constants.weights)))
         while len(waiting):
             if self._cancel and self._cancel.is_set():
                 raise KeyboardInterrupt
@@ -226,10 +216,10 @@ class Taylor(Integrator):
         self._paths = self._empty_paths(np.empty(0))
 
     @classmethod
-    def memory_needed(cls, agents: int, harmonics: int, accuracy: float, on_graph: bool) -> int:
+    def memory_needed(cls, agents: int, harmonics: int, accuracy: float) -> int:
         """In bytes, for the series."""
         rows = rows_for(agents, agents >= cls.fewest_wide)
-        terms = series.terms_needed(rows, harmonics, taylor.order_for(accuracy), on_graph)
+        terms = series.terms_needed(rows, harmonics, taylor.order_for(accuracy))
         return terms * len(field_names(series.Term)) * WIDTH * 8
 
     def record(self, times: Floats) -> taylor.Paths:
@@ -246,8 +236,7 @@ class Taylor(Integrator):
         return taylor.Paths(times, recorded, path(self.heading), path(self.x), path(self.y))
 
     def _work_rows(self) -> int:
-        on_graph = len(self._constants.network.first_edges) > 0
-        terms = series.terms_needed(self._rows, len(self._constants.weights), self.order, on_graph)
+        terms = series.terms_needed(self._rows, len(self._constants.weights), self.order)
         return terms * len(field_names(series.Term))
 
     def _advance(self, queue: Queue, memory: Memory) -> Work:

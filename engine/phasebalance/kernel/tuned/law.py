@@ -6,12 +6,11 @@ With P_m = Σ_j exp(imθ_j), and the law's weights w_m (of which w_1 = 1),
             =  (K_k/N) Σ_m w_m (Re P_m sin mθ_k − Im P_m cos mθ_k).
 
 A method sets each agent's `cos` and `sin`, and gives their sums to `field_of`. Then `rate` gives
-an agent's θ̇ − ω. That is all that a method need know, for this law and for `general_law` too.
+an agent's θ̇ − ω. That is all that a method need know.
 """
 
 from typing import NamedTuple
 
-from phasebalance.kernel.tuned import general_law
 from phasebalance.kernel.tuned.block import Agent, Block, agent_rows, group_sum
 from phasebalance.kernel.vectors.functions import rotated, sincos
 from phasebalance.kernel.vectors.jit import inline
@@ -29,8 +28,6 @@ class Field(NamedTuple):
 @inline
 def rate(block: Block, agent: Agent, field: Field) -> Lanes:
     """θ̇_k − ω."""
-    if block.form.general:
-        return general_law.rate(block, agent)
     return agent.gain * steering(block, agent, field)
 
 
@@ -55,9 +52,7 @@ def squared(real: Lanes, imaginary: Lanes) -> Lanes:
 def field_of(block: Block, sum_of_cos: Lanes, sum_of_sin: Lanes) -> Field:
     real, imaginary = group_sum(block, sum_of_cos), group_sum(block, sum_of_sin)
     imbalance = squared(real, imaginary)
-    if block.form.general:
-        general_law.add_steering(block)
-    elif block.form.overtones:
+    if block.form.overtones:
         imbalance = maximum(_add_overtones(block), imbalance)
     return Field(real, imaginary, imbalance)
 

@@ -54,7 +54,7 @@ class Sums:
     burst_turn: Lanes
     burst_x: Lanes  # the way travelled in the burst, in steps
     burst_y: Lanes
-    increment: Lanes  # the noise over a step, for `heun`
+    padding: Lanes
 
 
 as_sums = one_for_each_agent(Sums)

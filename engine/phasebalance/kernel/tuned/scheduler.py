@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from phasebalance.kernel.tuned.block import (
     FIRST_CHANGING_FIELD,
+    STATE_FIELDS,
     Block,
     Members,
     Memory,
     agent_rows,
-    state_fields,
 )
 from phasebalance.kernel.vectors.jit import inline
 from phasebalance.kernel.vectors.lanes import (
@@ -94,7 +94,7 @@ def agent_count(block: Block) -> int:
 @inline
 def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
     member = memory.member_in_lane[lane]
-    for field in range(state_fields(block)):
+    for field in range(STATE_FIELDS):
         if block.form.wide:
             for each in range(WIDTH):
                 memory.state[field, each] = members.state[field, member]
@@ -106,9 +106,6 @@ def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
         agent, here = block.agents[row], _only(its_lane)
         agent.heading = where(here, members.heading[member, k], agent.heading)
         agent.gain = where(here, members.gain[member, k] * gain_scale, agent.gain)
-        if block.form.general:
-            agent.speed = where(here, members.speed[member, k], agent.speed)
-            agent.detuning = where(here, members.detuning[member, k], agent.detuning)
         if block.form.wide:
             agent.present = where(here, 1.0, agent.present)
         if block.form.positions:
@@ -119,7 +116,7 @@ def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
 @inline
 def _save(block: Block, members: Members, memory: Memory, lane: int) -> None:
     member = memory.member_in_lane[lane]
-    for field in range(FIRST_CHANGING_FIELD, state_fields(block)):
+    for field in range(FIRST_CHANGING_FIELD, STATE_FIELDS):
         members.state[field, member] = memory.state[field, lane]
     for k in range(agent_count(block)):
         row, its_lane = place_of(block, k, lane)

@@ -12,9 +12,6 @@ is (x∗y)[n] = Σ_j x[j] y[n − j], and that of a derivative is (n + 1) x[n + 
     s[n + 1] =  m (v∗c)[n] / (n + 1).
 
 Headings and positions are the integrals of v, and of the first harmonic's c and s.
-
-The general law differs in three ways. c and s carry the agent's speed, v[0] has its detuning, and
-on a graph each agent has its own P_m, from those that it hears.
 """
 
 from typing import Any, NamedTuple
@@ -45,9 +42,7 @@ as_terms = view_as(Term)
 
 
 class Series(NamedTuple):
-    terms: (
-        Any  # `Term` records, by harmonic; then P, each agent, and on a graph each one's P; then n
-    )
+    terms: Any  # `Term` records, by harmonic; then P and each agent; then n
     order: int  # of the headings and positions. The series that they integrate have so many terms.
 
 
@@ -64,13 +59,8 @@ class _Velocity(NamedTuple):
     sin: Lanes
 
 
-def terms_needed(rows: int, harmonics: int, order: int, on_graph: bool) -> int:
-    return harmonics * (1 + (2 * rows if on_graph else rows)) * order
-
-
-@inline
-def _on_graph(block: Block) -> bool:
-    return block.form.general and len(block.constants.network.first_edges) > 0
+def terms_needed(rows: int, harmonics: int, order: int) -> int:
+    return harmonics * (1 + rows) * order
 
 
 @inline
@@ -81,21 +71,12 @@ def harmonics(block: Block) -> int:
 @inline
 def field_terms(block: Block, series: Series, m: int) -> Any:
     """The series of P for the harmonic m + 1."""
-    rows = 2 * agent_rows(block) if _on_graph(block) else agent_rows(block)
-    return series.terms[m * (1 + rows) * series.order]
+    return series.terms[m * (1 + agent_rows(block)) * series.order]
 
 
 @inline
 def agent_terms(block: Block, series: Series, m: int, k: int) -> Any:
     return field_terms(block, series, m)[(k + 1) * series.order]
-
-
-@inline
-def _heard_terms(block: Block, series: Series, m: int, k: int) -> Any:
-    """The series of P, as agent k hears it."""
-    if _on_graph(block):
-        return agent_terms(block, series, m, agent_rows(block) + k)
-    return field_terms(block, series, m)
 
 
 @inline
@@ -112,8 +93,6 @@ def _first_terms(block: Block, series: Series) -> None:
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         cos, sin = agent.cos, agent.sin
-        if block.form.general:
-            cos, sin = agent.speed * cos, agent.speed * sin
         for m in range(harmonics(block)):
             first = agent_terms(block, series, m, k)
             first.cos, first.sin = cos, sin
@@ -145,8 +124,6 @@ def _next_terms(block: Block, series: Series, n: int) -> None:
     if n + 1 < series.order:
         field[n + 1].cos = group_sum(block, total.cos)
         field[n + 1].sin = group_sum(block, total.sin)
-        if _on_graph(block):
-            _sum_heard(block, series, 0, n + 1)
         if block.form.overtones:
             _next_overtones(block, series, n)
 
@@ -162,7 +139,7 @@ def _with_product(
     sums: _Products, block: Block, series: Series, m: int, k: int, n: int, j: int
 ) -> _Products:
     """Add the terms in x[j] y[n − j], for agent k and the harmonic m + 1."""
-    field, own = _heard_terms(block, series, m, k)[j], agent_terms(block, series, m, k)[n - j]
+    field, own = field_terms(block, series, m)[j], agent_terms(block, series, m, k)[n - j]
     rate = agent_terms(block, series, 0, k)[j].rate
     return _Products(
         _with_steering(sums.steering, field, own),
@@ -190,14 +167,10 @@ def _finish_agent(
 ) -> _Velocity:
     """Set v[n], c[n + 1] and s[n + 1], and add the last two to `total`."""
     own = agent_terms(block, series, 0, k)
-    steering = _with_steering(sums.steering, _heard_terms(block, series, 0, k)[n], own[0])
-    if block.form.general:
-        steering = block.constants.weights[0] * steering
+    steering = _with_steering(sums.steering, field_terms(block, series, 0)[n], own[0])
     if block.form.overtones:
         steering = steering + _overtones_steering(block, series, k, n)
     rate = block.agents[k].gain * steering
-    if block.form.general and n == 0:
-        rate = rate + block.agents[k].detuning
     own[n].rate = rate
     if n + 1 == series.order:
         return total
@@ -225,7 +198,7 @@ def _overtones_steering(block: Block, series: Series, k: int, n: int) -> Lanes:
     steering = broadcast(0.0)
     for m in range(1, harmonics(block)):
         own, sums = agent_terms(block, series, m, k), _products(block, series, m, k, n)
-        pull = _with_steering(sums.steering, _heard_terms(block, series, m, k)[n], own[0])
+        pull = _with_steering(sums.steering, field_terms(block, series, m)[n], own[0])
         steering = fma(block.constants.weights[m], pull, steering)
         if n + 1 < series.order:
             own[n + 1].cos, own[n + 1].sin = sums.rate_cos, sums.rate_sin  # until v[n] is known
@@ -249,21 +222,6 @@ def _sum_field(block: Block, series: Series, m: int, n: int) -> None:
         real, imaginary = real + term.cos, imaginary + term.sin
     term = field_terms(block, series, m)[n]
     term.cos, term.sin = group_sum(block, real), group_sum(block, imaginary)
-    if _on_graph(block):
-        _sum_heard(block, series, m, n)
-
-
-@inline
-def _sum_heard(block: Block, series: Series, m: int, n: int) -> None:
-    network = block.constants.network
-    for k in range(agent_rows(block)):
-        real = imaginary = broadcast(0.0)
-        for edge in range(network.first_edges[k], network.first_edges[k + 1]):
-            sent = agent_terms(block, series, m, network.senders[edge])[n]
-            real = fma(network.weights[edge], sent.cos, real)
-            imaginary = fma(network.weights[edge], sent.sin, imaginary)
-        heard = _heard_terms(block, series, m, k)[n]
-        heard.cos, heard.sin = real, imaginary
 
 
 @inline

@@ -96,9 +96,7 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
         velocity = absolute(terms[order - 1].cos) + absolute(terms[order - 1].sin)
         last_velocity = maximum(last_velocity, velocity)
     # From here on, all sizes are logarithms to base 2.
-    speed = fastest = rough_log2(group_largest(block, speed))
-    if block.form.general:  # the whole group may go on turning, and only differences matter
-        speed = rough_log2(maximum(block.state.spread, 1e-15))
+    speed = rough_log2(group_largest(block, speed))
     last = rough_log2(group_largest(block, last))
     before = rough_log2(group_largest(block, before))
     imbalance = block.state.imbalance * (1 / block.constants.agents**2)
@@ -108,13 +106,10 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
     length = (allowed_turn - last) * (1 / order)
     # The last term may vanish by chance. The one before it then sets a looser bound.
     length = minimum(length, fma(allowed_turn - before, 1 / (order - 1), 0.5))
-    if block.form.positions or block.form.general:
+    if block.form.positions:
         last_velocity = rough_log2(group_largest(block, last_velocity))
-        by_velocity = (allowed - last_velocity) * (1 / order)
-        if not block.form.positions:  # then only the mean of |p| over a duration reads velocities
-            by_velocity = where(block.state.end < np.inf, by_velocity, np.inf)
-        length = minimum(length, by_velocity)
-    length = minimum(length, log2(_LONGEST_TURN) - fastest)
+        length = minimum(length, (allowed - last_velocity) * (1 / order))
+    length = minimum(length, log2(_LONGEST_TURN) - speed)
     return rough_exp2(minimum(length, log2(_LONGEST_STEP)))
 
 

@@ -71,9 +71,7 @@ def rotated(cos: Lanes, sin: Lanes, by: tuple[Lanes, Lanes]) -> tuple[Lanes, Lan
 
 @inline
 def turned(cos: Lanes, sin: Lanes, angle: Lanes, terms: int) -> tuple[Lanes, Lanes]:
-    """The unit vector (cos, sin), turned by a small angle or, with ANY_TURN terms, by any."""
-    if terms >= ANY_TURN:
-        return rotated(cos, sin, sincos(angle))
+    """The unit vector (cos, sin), turned by a small angle."""
     if terms > 1:
         return rotated(cos, sin, _series(angle, terms))
     # A rotation is three shears, by −tan(x/2), sin x and −tan(x/2): here one term of each.

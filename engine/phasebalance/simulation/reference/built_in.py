@@ -10,7 +10,7 @@ import numpy as np
 
 from phasebalance.model.built_in import strongest_pull
 from phasebalance.model.columns import Columns, Complexes, Floats, Status, whole_turns
-from phasebalance.model.law_text import MOST_HARMONICS, system_for
+from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings, is_classic
 from phasebalance.simulation.reference.measures import given_times, measured
 from phasebalance.simulation.reference.member import Member
@@ -22,13 +22,14 @@ from phasebalance.simulation.reference.written import settling_time
 _HORIZON, _FARTHEST_FLIGHT = 1e6, 1e6
 _LONGEST_STEP = 5  # near its goal, the test of the error alone would step to the edge of stability
 _AT_REST, _STRAIGHT = 1e-12, 1e-9
+_MOST_HARMONICS = 100  # each is summed pair by pair
 _OF_ALL_TIME = ("order_parameter", "peak_turn_rate", "closest_approach", "common_turn_rate")
 
 
 def outcomes_of(columns: Columns, settings: Settings) -> dict[str, Any]:
     """Without the axis of the member."""
     agents, is_noisy = len(columns["gain"]), bool(columns.get("noise", 0))
-    if len(settings.weights(agents)) > MOST_HARMONICS:
+    if len(settings.weights(agents)) > _MOST_HARMONICS:
         return {"final_heading": np.full(agents, np.nan), "status": Status.UNSETTLED}
     member = Member(columns, settings, system_for(settings, columns, agents, is_noisy))
     try:

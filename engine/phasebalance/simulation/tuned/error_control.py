@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from phasebalance.kernel.tuned.integrator import Integrator
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.columns import (
     Columns,
@@ -24,7 +23,13 @@ from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.step_rule import REFINING_ACCURACIES
 from phasebalance.simulation.tuned.general_law import is_noisy
-from phasebalance.simulation.tuned.scheme import PLAIN_FROM, Scheme, outcomes_of
+from phasebalance.simulation.tuned.scheme import (
+    PLAIN_FROM,
+    Run,
+    Scheme,
+    has_short_series,
+    outcomes_of,
+)
 
 NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
 """Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value
@@ -41,8 +46,8 @@ _NUDGE = 1e-13  # radians: some hundred roundings
 
 def controlled_outcomes(members: Columns, first: Scheme, times: Floats) -> Columns:
     """The members' outcomes, and their paths at `times`, each by the scheme that it needs."""
-    integrator = first.finished(members)
-    outcomes = outcomes_of(members, first.settings, integrator)
+    integrator = first.run(members)
+    outcomes = outcomes_of(members, integrator)
     schemes, used = [first], np.zeros(size(members), np.int64)
     if first.refine < PLAIN_FROM and _can_be_controlled(members, first.settings):
         schemes += _finer_schemes(members, first)
@@ -82,6 +87,8 @@ def _finer_schemes(members: Columns, first: Scheme) -> list[Scheme]:
     accuracies = [accuracy for accuracy in REFINING_ACCURACIES if accuracy <= coarsest]
     finer = [replace(first, settings=patient, accuracy=accuracy) for accuracy in accuracies]
     too_large = first.accuracy is None and finer[-1].series_bytes(members) > _AFFORDABLE_BYTES
+    if settings.is_general(members):
+        too_large |= not has_short_series(members, settings)
     if too_large or not settings.taylor_serves(members):
         finer = [replace(first, refine=first.refine * factor) for factor in _FINER_STEPS]
     # Detuned agents that never lock move chaotically, and then no step is fine enough.
@@ -90,7 +97,7 @@ def _finer_schemes(members: Columns, first: Scheme) -> list[Scheme]:
 
 
 def _doubtful(
-    members: Columns, outcomes: Columns, integrator: Integrator, first: Scheme, border: Floats
+    members: Columns, outcomes: Columns, integrator: Run, first: Scheme, border: Floats
 ) -> Integers:
     """Three agents err only by taking other slots, which happens near a saddle. More agents can
     end anywhere on a surface of balanced states, so a run at twice the step must show the error.
@@ -106,8 +113,8 @@ def _doubtful(
     return np.flatnonzero(doubtful)
 
 
-def _shows_step_error(members: Columns, fine: Integrator, scheme: Scheme) -> Flags:
-    coarse = scheme.coarser().finished(members)
+def _shows_step_error(members: Columns, fine: Run, scheme: Scheme) -> Flags:
+    coarse = scheme.coarser().run(members)
     shows = _differ(fine.lasting_heading(), coarse.lasting_heading(), scheme)
     is_general = scheme.settings.is_general(members)
     if not is_general:  # the smallest error changes the order of two agents that end together
@@ -119,7 +126,7 @@ def _shows_step_error(members: Columns, fine: Integrator, scheme: Scheme) -> Fla
         delay = np.abs(fine.stopping_time() - coarse.stopping_time())
         with np.errstate(invalid="ignore"):  # neither has settled
             delay = np.fmax(delay, np.abs(fine.settling_time() - coarse.settling_time()))
-        shows |= delay > 1.1 * coarse.state["unit"]
+        shows |= delay > 1.1 * coarse.unit
     return shows
 
 
@@ -136,8 +143,8 @@ def _differ(heading: Floats, other: Floats, scheme: Scheme) -> Flags:
 def _run_again(members: Columns, outcomes: Columns, which: Integers, scheme: Scheme) -> Floats:
     """Replace some members' outcomes, and return their headings."""
     some = select(members, which)
-    integrator = scheme.finished(some)
-    for name, values in outcomes_of(some, scheme.settings, integrator).items():
+    integrator = scheme.run(some)
+    for name, values in outcomes_of(some, integrator).items():
         outcomes[name][which] = values
     return integrator.lasting_heading()
 
@@ -147,8 +154,8 @@ def _rounding_decides(members: Columns, finest: Scheme) -> Flags:
     heading = members["initial_heading"]
     nudge = _NUDGE * np.cos(2.4 * np.arange(1, heading.shape[1] + 1))
     nudge = nudge + 4 * np.sign(nudge) * np.spacing(np.abs(heading))
-    left = finest.finished(members | {"initial_heading": heading + nudge})
-    right = finest.finished(members | {"initial_heading": heading - nudge})
+    left = finest.run(members | {"initial_heading": heading + nudge})
+    right = finest.run(members | {"initial_heading": heading - nudge})
     return _differ(left.heading, right.heading, finest)
 
 

@@ -1,73 +1,133 @@
-"""Members of the general law: what the kernel needs of them, and what they give beside the rest."""
+"""Members of a built-in law on generated code: all but the paper's own law."""
+
+from threading import Event
 
 import numpy as np
 
-from phasebalance.kernel.tuned.block import Adjacency
-from phasebalance.kernel.tuned.general_integrator import GeneralLaw, Vehicles
-from phasebalance.kernel.tuned.integrator import EVERYONE
-from phasebalance.model.built_in import inverse_divisors, strongest_pull
-from phasebalance.model.columns import Columns, Complexes, Floats, Integers, Status, size
+from phasebalance.kernel.driver.block import ENDED, HEUN, OUT_OF_STEPS, RK4, Method
+from phasebalance.kernel.tuned.order import compare_order
+from phasebalance.language.system import System
+from phasebalance.model.columns import Columns, Complexes, Floats, Status, agent_count, size
+from phasebalance.model.law_text import is_in_turning_frame, system_for
 from phasebalance.model.settings import Settings, graph_of
+from phasebalance.model.built_in import strongest_pull
+from phasebalance.simulation.written.outcomes import named_outcomes, taylor_method
+from phasebalance.simulation.written.runner import Runner, Timing
 
 _SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
 _LEFT_OVER = 100  # times the tolerance and the pull: the most that a group at rest still turns
+_READINGS = 3  # of each Taylor step, for the settling time and the peak turn rate
 
 
 def is_noisy(members: Columns) -> bool:
     return "noise" in members and bool(members["noise"].any())
 
 
-def scaled_gains(members: Columns, settings: Settings) -> Floats:
-    """K·N/d."""
-    agents = members["gain"].shape[1]
-    divisors = inverse_divisors(graph_of(members, settings), agents, settings.normalise)
-    return members["gain"] * (agents * divisors)
+class GeneralRun:
+    """One run with given steps, which reads as the tuned kernel's `Integrator` does.
+
+    `step` is each member's longest, and `step_limit` counts those. Under noise each is divided
+    into `halves`, along one Brownian path. An `accuracy` asks for the Taylor method.
+    """
+
+    def __init__(
+        self,
+        members: Columns,
+        settings: Settings,
+        step: Floats,
+        step_limit: Floats,
+        accuracy: float | None,
+        halves: int,
+        cancel: Event,
+    ) -> None:
+        self._members, self._settings, self.unit = members, settings, step
+        noisy = is_noisy(members)
+        self._system = system_for(settings, members, agent_count(members), noisy, at_steps=True)
+        method = Method(HEUN if noisy else RK4, 0, 0.0, 0)
+        if accuracy is not None:
+            method, halves = taylor_method(accuracy), _READINGS
+        duration = np.full(len(step), settings.duration) if settings.duration else step * step_limit
+        timing = Timing(duration, step, is_fixed=True, may_stop=settings.duration is None)
+        graph = graph_of(members, settings)
+        self._runner = Runner(members, self._system, settings, graph, method, timing, cancel)
+        self._runner.limit = step_limit * halves
+        self._everyone, self._parts = np.arange(len(step)), np.full(len(step), float(halves))
+
+    def run(self) -> None:
+        ended = self._runner.named(self._runner.run(self._everyone, self._parts))
+        is_cut_short = ended["clock outcome"] == OUT_OF_STEPS
+        outcome = np.where(is_cut_short, ENDED, ended["clock outcome"])
+        found = named_outcomes(ended, outcome, self._system)
+        if "mean_order_parameter" in found:
+            found["mean_order_parameter"][is_cut_short] = np.nan
+        self._time, self._common_rate = ended["clock now"], found["common_turn_rate"]
+        self.outcomes = built_in_outcomes(
+            found, self._members, self._settings, self._system, self._time
+        )
+        self._settling_time = ended["settling time"]
+        self.heading = self.outcomes["final_heading"]
+
+    def paths(self, times: Floats) -> Columns:
+        paths = self._runner.paths(self._parts, times)
+        if is_in_turning_frame(self._system):
+            paths["heading"] += np.outer(self._members["omega"], times)[..., None]
+        return paths
+
+    def lasting_heading(self) -> Floats:
+        """The headings, less what depends on the moment at which the member was stopped."""
+        if self._settings.duration is not None:
+            return self.heading.copy()
+        return self.heading - ((self._common_rate - self._members["omega"]) * self._time)[:, None]
+
+    def stopping_time(self) -> Floats:
+        return self._time
+
+    def settling_time(self) -> Floats:
+        return self._settling_time
+
+    def border_distance(self) -> Floats:
+        """No border of these laws is known."""
+        return np.full(size(self._members), np.inf)
 
 
-def vehicles_of(members: Columns, settings: Settings) -> Vehicles:
-    shape, graph = members["gain"].shape, graph_of(members, settings)
-    network = EVERYONE
-    if graph is not None:
-        first_edges = np.searchsorted(graph.listeners, np.arange(graph.nodes + 1))
-        network = Adjacency(first_edges, np.array(graph.senders), np.array(graph.weights))
-    total_weight = np.abs(settings.weights(shape[1])).sum()
-    return Vehicles(
-        network,
-        speeds=members.get("speeds", np.ones(shape)),
-        detuning=members.get("detuning", np.zeros(shape)),
-        max_turn_rate=members.get("max_turn_rate", np.full(size(members), np.inf)),
-        coupling=strongest_pull(members, settings) * total_weight,
-    )
-
-
-def further_outcomes(
-    members: Columns, settings: Settings, integrator: GeneralLaw, status: Integers
+def built_in_outcomes(
+    found: Columns, members: Columns, settings: Settings, system: System, end_time: Floats
 ) -> Columns:
-    outcomes = {}
-    if settings.duration is not None and members.keys() & {"noise", "detuning"}:
-        outcomes["mean_order_parameter"] = integrator.mean_order_parameter()
-    if "closest_approach" in settings.measure:
-        closest = integrator.state["closest"]
-        if settings.duration is None:
-            frame = (members["omega"] * integrator.stopping_time())[:, None]
-            velocity = members.get("speeds", 1.0) * np.exp(1j * (integrator.heading + frame))
-            turn_rate = lasting_turn_rate(
-                members, settings, members["omega"] + integrator.common_rate()
-            )
-            later = closest_from_now_on(integrator.x + 1j * integrator.y, velocity, turn_rate)
-            closest = np.where(status == Status.UNSETTLED, closest, np.minimum(closest, later))
-        outcomes["closest_approach"] = closest.copy()
-    return outcomes
+    """Turn what the law's text gives into the variables of a built-in law."""
+    at_goal, at_rest = found.pop("is_at_goal"), found.pop("is_at_rest")
+    del found["is_at_goal_margin"], found["is_at_rest_margin"]
+    if settings.duration is None:  # one of the two has just come to hold, but for rounding
+        at_goal, at_rest = at_goal | ~at_rest, found["status"] == Status.SETTLED
+    has_settled = at_goal & (found["status"] == Status.SETTLED)
+    rests = at_rest & (not is_noisy(members))
+    status = np.select([has_settled, rests], [Status.SETTLED, Status.STUCK], Status.UNSETTLED)
+    found["status"] = status.astype(np.int8)
+    found["settling_time"][~has_settled] = np.nan
+    turn_rate = found.pop("common_turn_rate")
+    if "initial_x" in members:
+        found |= {f"centroid_{axis}": found[f"final_{axis}"].mean(axis=1) for axis in "xy"}
+    if "closest_approach" in found and settings.duration is None:
+        place = found["final_x"] + 1j * found["final_y"]
+        velocity = np.asarray(members.get("speeds", 1.0) * np.exp(1j * found["final_heading"]))
+        turn_rate = _lasting_turn_rate(members, settings, turn_rate)
+        later = np.where(
+            has_settled | rests, _closest_from_now_on(place, velocity, turn_rate), np.inf
+        )
+        found["closest_approach"] = np.minimum(found["closest_approach"], later)
+    if not is_in_turning_frame(system):
+        found["final_heading"] -= (members["omega"] * end_time)[:, None]
+    order = compare_order(members["initial_heading"], found["final_heading"])
+    return found | {"reference_direction": order.reference_direction, "order_kept": order.kept}
 
 
-def lasting_turn_rate(members: Columns, settings: Settings, turn_rate: Floats) -> Floats:
+def _lasting_turn_rate(members: Columns, settings: Settings, turn_rate: Floats) -> Floats:
     """What the tolerance leaves of the steering is an error. Followed for ever, it is a circle."""
     left_over = _LEFT_OVER * settings.tolerance * strongest_pull(members, settings)
     turn_rate = np.where(np.abs(turn_rate) <= left_over, 0.0, turn_rate)
     return np.where(np.abs(turn_rate - members["omega"]) <= left_over, members["omega"], turn_rate)
 
 
-def closest_from_now_on(place: Complexes, velocity: Complexes, turn_rate: Floats) -> Floats:
+def _closest_from_now_on(place: Complexes, velocity: Complexes, turn_rate: Floats) -> Floats:
     """Once all turn at one rate, each agent moves on a line or a circle as seen from another."""
     turn_rate = turn_rate[:, None]
     closest = np.full(len(place), np.inf)

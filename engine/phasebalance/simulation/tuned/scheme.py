@@ -6,7 +6,6 @@ from threading import Event
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.kernel.tuned.general_integrator import General, GeneralLaw, GeneralTaylor, Noise
 from phasebalance.kernel.tuned.integrator import RK4, Groups, Integrator, Stopping, Taylor
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.built_in import largest_gain
@@ -15,12 +14,7 @@ from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
 from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
-from phasebalance.simulation.tuned.general_law import (
-    further_outcomes,
-    is_noisy,
-    scaled_gains,
-    vehicles_of,
-)
+from phasebalance.simulation.tuned.general_law import GeneralRun, is_noisy
 from phasebalance.tolerances import FINEST_ACCURACY
 
 # The tail is closed once no agent has more than this left to turn. That errs by about its square
@@ -29,6 +23,9 @@ from phasebalance.tolerances import FINEST_ACCURACY
 _TAIL_REACH_FEW, _TAIL_REACH_MANY, _TAIL_REACH_PATH = 1e-2, 1e-3, 1e-4
 _TAIL_REACH_FEW_TAYLOR = 0.03  # it takes one more long step before it closes
 MOST_SERIES_BYTES = 2**31
+_MOST_HARMONICS_IN_SERIES = 64
+TAYLOR_STRIDE = 2.0
+Run = Integrator | GeneralRun
 
 PLAIN_FROM = 8
 """A run that is refined this far checks other runs. So it takes every step by its own method."""
@@ -39,13 +36,19 @@ class Scheme:
     settings: Settings
     accuracy: float | None  # of the Taylor method; None for RK4
     refine: float  # divides the step
-    cancel: Event | None = None
+    cancel: Event
 
     @classmethod
     def chosen(cls, members: Columns, settings: Settings, refine: int, cancel: Event) -> "Scheme":
         if settings.method == "rk4":
             return cls(settings, None, refine, cancel)
         scheme = cls(settings, step_rule.taylor_accuracy(members, settings), refine, cancel)
+        if settings.is_general(members):
+            return (
+                scheme
+                if has_short_series(members, settings)
+                else cls(settings, None, 4 * refine, cancel)
+            )
         if scheme.series_bytes(members) > MOST_SERIES_BYTES:
             agents = members["gain"].shape[1]
             raise InputError(
@@ -56,16 +59,42 @@ class Scheme:
 
     def series_bytes(self, members: Columns) -> int:
         agents = members["gain"].shape[1]
-        harmonics, on_graph = len(self.settings.weights(agents)), bool(self.settings.graphs)
-        method = GeneralTaylor if self.settings.is_general(members) else Taylor
-        return method.memory_needed(agents, harmonics, self._step_error(), on_graph)
+        return Taylor.memory_needed(agents, len(self.settings.weights(agents)), self._step_error())
 
     def _step_error(self) -> float:
         """Refining does to the Taylor method's error what it does to RK4's."""
         return max((self.accuracy or 0.0) / self.refine**4, FINEST_ACCURACY)
 
-    def finished(self, members: Columns) -> Integrator:
-        """The kernel's integrator, once all members have ended."""
+    def run(self, members: Columns) -> Run:
+        """Integrate until all members have ended."""
+        if not self.settings.is_general(members):
+            return self._run_tuned(members)
+        general = self._general(members)
+        general.run()
+        return general
+
+    def _general(self, members: Columns, until: float = 0.0) -> GeneralRun:
+        """With `until`, the limit on the steps allows for reaching that time."""
+        halves, accuracy = 1, None
+        if self.accuracy is not None:
+            accuracy = self._step_error()
+            step = TAYLOR_STRIDE * step_rule.time_scale(members, self.settings)
+            step_rule.require_reachable_end(STRIDE_PATH / TAYLOR_STRIDE * step.min(), self.settings)
+            limit = np.full(len(step), float(self._taylor_limit()))
+        elif is_noisy(members):  # it is drawn on the unrefined step, so that finer runs share it
+            halves = 2 ** round(np.log2(self.refine))
+            step, limit = step_rule.steps(members, self.settings)
+        else:
+            step, limit = self._steps(members)
+        if until:
+            limit = np.maximum(limit, np.ceil(until / step) * (1 if accuracy is None else 2**10))
+        return GeneralRun(members, self.settings, step, limit, accuracy, halves, self.cancel)
+
+    def _taylor_limit(self) -> float:
+        usual = DEFAULT_STEPS if self.settings.duration is None else MOST_STEPS
+        return (self.settings.max_steps or usual) * self.refine
+
+    def _run_tuned(self, members: Columns) -> Integrator:
         settings = self.settings
         goal = Stopping(
             settings.tolerance,
@@ -76,42 +105,25 @@ class Scheme:
         groups = self._groups(members)
         if self.accuracy is None:
             step, limit = self._steps(members)
-            integrator = self._stepper(members, groups, goal, step, self._noise(members, step))
+            integrator = self._rk4(groups, goal, step)
             if settings.duration is not None:
                 integrator.end_at(settings.duration)
-            if isinstance(integrator, General) and "closest_approach" in settings.measure:
-                integrator.measure_closest_approach()
             integrator.run(limit)
             return integrator
         taylor = self._taylor(members, goal)
         if settings.duration is not None:
             taylor.end_at(settings.duration)
-        usual_limit = DEFAULT_STEPS if settings.duration is None else MOST_STEPS
-        taylor.run((settings.max_steps or usual_limit) * self.refine)
+        taylor.run(self._taylor_limit())
         return taylor
 
     def _groups(self, members: Columns) -> Groups:
         positions = (members["initial_x"], members["initial_y"]) if "initial_x" in members else None
         weights = self.settings.weights(members["gain"].shape[1])
-        is_general = self.settings.is_general(members)
-        gain = scaled_gains(members, self.settings) if is_general else members["gain"]
-        return Groups(members["initial_heading"], gain, positions, members["omega"], weights)
+        heading, gain = members["initial_heading"], members["gain"]
+        return Groups(heading, gain, positions, members["omega"], weights)
 
-    def _stepper(
-        self, members: Columns, groups: Groups, goal: Stopping, step: Floats, noise: Noise | None
-    ) -> Integrator:
-        """A method with fixed steps."""
-        if not self.settings.is_general(members):
-            return RK4(groups, goal, step, largest_gain(groups.gain), self.cancel)
-        vehicles = vehicles_of(members, self.settings)
-        return General(groups, goal, step, vehicles, noise, self.cancel)
-
-    def _noise(self, members: Columns, step: Floats) -> Noise | None:
-        """It is drawn on the step as it was before refining, so that finer runs share it."""
-        if not is_noisy(members):
-            return None
-        increment_size = np.sqrt(2 * members["noise"] * step * self.refine)
-        return Noise(members["noise_key"], increment_size, halvings=round(np.log2(self.refine)))
+    def _rk4(self, groups: Groups, goal: Stopping, step: Floats) -> RK4:
+        return RK4(groups, goal, step, largest_gain(groups.gain), self.cancel)
 
     def _steps(self, members: Columns) -> tuple[Floats, Floats]:
         step, limit = step_rule.steps(members, self.settings)
@@ -125,16 +137,11 @@ class Scheme:
     def _taylor(self, members: Columns, goal: Stopping) -> Taylor:
         unit = step_rule.time_scale(members, self.settings)
         step_rule.require_reachable_end(STRIDE_PATH * unit.min(), self.settings)
-        groups, accuracy = self._groups(members), self._step_error()
-        if not self.settings.is_general(members):
-            return Taylor(groups, goal, unit, accuracy, self.cancel)
-        vehicles = vehicles_of(members, self.settings)
-        return GeneralTaylor(groups, goal, unit, accuracy, vehicles, self.cancel)
+        return Taylor(self._groups(members), goal, unit, self._step_error(), self.cancel)
 
     def _tail_reach(self, members: Columns) -> float:
         settings, agents = self.settings, members["gain"].shape[1]
-        classical = settings.step is not None or settings.is_general(members)
-        classical |= self.refine >= PLAIN_FROM
+        classical = settings.step is not None or self.refine >= PLAIN_FROM
         if classical or settings.duration is not None or len(settings.weights(agents)) > 1:
             return 0.0
         if self.accuracy is None:
@@ -147,12 +154,16 @@ class Scheme:
 
     def paths(self, members: Columns, times: Floats) -> Columns:
         """A run of its own, with no tail closed and no early stop, so it changes no outcome."""
-        goal = Stopping(self.settings.tolerance, stop_early=False)
+        goal, scheme = Stopping(self.settings.tolerance, stop_early=False), self
+        if self.accuracy is not None:
+            accuracy = self.settings.accuracy or min(self.accuracy, PATH_ACCURACY)
+            scheme = replace(self, accuracy=accuracy)
+        if self.settings.is_general(members):
+            return scheme._general(members, until=times[-1]).paths(times)
         if self.accuracy is None:
             paths = self._rk4_paths(members, times, goal)
         else:
-            accuracy = self.settings.accuracy or min(self.accuracy, PATH_ACCURACY)
-            taylor = replace(self, accuracy=accuracy)._taylor(members, goal)
+            taylor = scheme._taylor(members, goal)
             recorded = taylor.record(times)
             taylor.run(MOST_STEPS)
             paths = {"heading": recorded.heading}
@@ -164,9 +175,7 @@ class Scheme:
     def _rk4_paths(self, members: Columns, times: Floats, goal: Stopping) -> Columns:
         """Each time is one short step off the member's own grid, so recording changes no result."""
         step, _ = self._steps(members)
-        on_grid = self._stepper(
-            members, self._groups(members), goal, step, self._noise(members, step)
-        )
+        on_grid = self._rk4(self._groups(members), goal, step)
         found = []
         for some in np.array_split(times, min(1 + len(times) * len(step) // 2**12, len(times))):
             whole_steps, states = np.floor(some[:, None] / step * (1 + 1e-12)), []
@@ -190,10 +199,9 @@ class Scheme:
         """The states `rest` seconds after those that so many whole steps have led to."""
         groups, (heading, x, y) = self._groups(members), starts
         step, _ = self._steps(members)
-        frame, noise = (groups.omega * steps * step)[:, None], self._noise(members, step)
+        frame = (groups.omega * steps * step)[:, None]
         there = groups._replace(heading=heading + frame, positions=groups.positions and (x, y))
-        part = noise and noise._replace(first_step=steps, step_part=rest / step)
-        integrator = self._stepper(members, there, goal, rest, part)
+        integrator = self._rk4(there, goal, rest)
         integrator.run(1.0)
         places = {"x": integrator.x, "y": integrator.y} if groups.positions else {}
         return {"heading": integrator.heading - frame, **places}
@@ -206,7 +214,14 @@ def _mean(of_agents: Floats) -> Floats:
     return over_agents(np.add, of_agents) / of_agents.shape[1]
 
 
-def outcomes_of(members: Columns, settings: Settings, integrator: Integrator) -> Columns:
+def has_short_series(members: Columns, settings: Settings) -> bool:
+    """Whether the general law's are worth compiling. They grow with the harmonics."""
+    return np.count_nonzero(settings.weights(members["gain"].shape[1])) <= _MOST_HARMONICS_IN_SERIES
+
+
+def outcomes_of(members: Columns, integrator: Run) -> Columns:
+    if isinstance(integrator, GeneralRun):
+        return integrator.outcomes
     settled = integrator.balanced()
     status = np.where(integrator.resting(), np.int8(Status.STUCK), np.int8(Status.UNSETTLED))
     status[settled] = Status.SETTLED
@@ -224,6 +239,4 @@ def outcomes_of(members: Columns, settings: Settings, integrator: Integrator) ->
         outcomes["final_x"], outcomes["final_y"] = integrator.x, integrator.y
         outcomes["centroid_x"] = _mean(integrator.x)
         outcomes["centroid_y"] = _mean(integrator.y)
-    if isinstance(integrator, GeneralLaw):
-        outcomes |= further_outcomes(members, settings, integrator, status)
     return outcomes

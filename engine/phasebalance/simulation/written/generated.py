@@ -5,12 +5,10 @@ from threading import Event
 
 import numpy as np
 
-from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.system import System
 from phasebalance.model.columns import (
     Columns,
     Floats,
-    Status,
     agent_count,
     concatenate,
     select,
@@ -20,11 +18,7 @@ from phasebalance.model.graph import Graph
 from phasebalance.model.law_text import system_for
 from phasebalance.model.settings import Settings, graph_of
 from phasebalance.simulation import step_rule
-from phasebalance.simulation.tuned.general_law import (
-    closest_from_now_on,
-    is_noisy,
-    lasting_turn_rate,
-)
+from phasebalance.simulation.tuned.general_law import built_in_outcomes, is_noisy
 from phasebalance.simulation.written import chance, swarms
 from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.simulation.written.runner import Timing
@@ -91,23 +85,6 @@ def _outcomes(
     found = integration.outcomes(times)
     if settings.is_written:
         return found
-    has_settled = found.pop("is_at_goal") & (found["status"] == Status.SETTLED)
-    rests = found.pop("is_at_rest") & (not is_noisy(members))
-    del found["is_at_goal_margin"], found["is_at_rest_margin"]
-    status = np.select([has_settled, rests], [Status.SETTLED, Status.STUCK], Status.UNSETTLED)
-    found["status"] = status.astype(np.int8)
-    found["settling_time"][~has_settled] = np.nan
-    turn_rate = found.pop("common_turn_rate")
-    if "initial_x" in members:
-        found |= {f"centroid_{axis}": found[f"final_{axis}"].mean(axis=1) for axis in "xy"}
-    if "closest_approach" in found and settings.duration is None:
-        place = found["final_x"] + 1j * found["final_y"]
-        velocity = np.asarray(members.get("speeds", 1.0) * np.exp(1j * found["final_heading"]))
-        turn_rate = lasting_turn_rate(members, settings, turn_rate)
-        later = np.where(
-            has_settled | rests, closest_from_now_on(place, velocity, turn_rate), np.inf
-        )
-        found["closest_approach"] = np.minimum(found["closest_approach"], later)
-    found["final_heading"] -= (members["omega"] * integration.end_time)[:, None]
-    order = compare_order(members["initial_heading"], found["final_heading"])
-    return found | {"reference_direction": order.reference_direction, "order_kept": order.kept}
+    return built_in_outcomes(
+        found, members, settings, _system(members, settings), integration.end_time
+    )

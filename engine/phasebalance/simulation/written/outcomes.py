@@ -107,9 +107,7 @@ class Integration:
         return np.linspace(0, ended["clock now"][member], int(ended["clock steps"][member]) + 2)
 
     def paths(self, times: Floats) -> Columns:
-        paths = self._runner.run(self._everyone, self._chosen.parts, times)
-        own = np.split(paths, len(self._system.rates), axis=2)
-        return dict(zip(self._system.rates, own, strict=True))
+        return self._runner.paths(self._chosen.parts, times)
 
     def outcomes(self, times: Floats) -> Columns:
         outputs = self._chosen.outputs.copy()
@@ -120,7 +118,7 @@ class Integration:
             outcome[is_lost & (outcome == ENDED)] = NOT_FINITE
         outputs[outcome != ENDED] = np.nan
         self.end_time = named["clock now"]
-        found = _named_outcomes(named, outcome, self._system)
+        found = named_outcomes(named, outcome, self._system)
         for state, path in self.paths(times).items() if len(times) else ():
             path[(outcome != ENDED) & (outcome != NOT_FINITE)] = np.nan
             found[state] = path
@@ -139,11 +137,14 @@ class Integration:
 def _method(system: System, settings: Settings, refine: int) -> Method:
     if settings.method != "taylor":
         return Method(HEUN if system.uses("white_noise") else RK4, 0, 0.0, 0)
-    accuracy = max((settings.accuracy or PATH_ACCURACY) / refine**8, FINEST_ACCURACY)
+    return taylor_method(max((settings.accuracy or PATH_ACCURACY) / refine**8, FINEST_ACCURACY))
+
+
+def taylor_method(accuracy: float) -> Method:
     return Method(TAYLOR, max(ceil(-log(accuracy) / 2), 4), accuracy, 0)
 
 
-def _named_outcomes(outputs: Mapping[str, Floats], outcome: Floats, system: System) -> Columns:
+def named_outcomes(outputs: Mapping[str, Floats], outcome: Floats, system: System) -> Columns:
     found: Columns = {f"final_{state}": outputs[f"final {state}"] for state in system.rates}
     agents, has_settled = agent_count(found), outcome == ENDED
     if system.until is not None:

@@ -104,6 +104,12 @@ class Runner:
             )
         return paths if len(times) else outputs
 
+    def paths(self, parts: Floats, times: Floats) -> Columns:
+        """Each state of all members, with the axes (member, time, agent)."""
+        paths = self.run(np.arange(self.count), parts, times)
+        own = np.split(paths, len(self.system.rates), axis=2)
+        return dict(zip(self.system.rates, own, strict=True))
+
     def history_bytes(self, parts: float) -> int:
         lengths = self._memory_lengths(np.arange(self.count), np.full(self.count, parts))
         return 8 * sum(map(prod, self._memory_shapes(lengths)))
@@ -151,7 +157,9 @@ class Runner:
         graph = (self._first_edges, self.edge_list.senders, self.edge_list.weights)
         functions = (program.code.addresses.get(name, 0) for name in block.Code._fields[:-3])
         code = block.Code(*functions, *(part.ctypes.data for part in graph))
-        method = self.method._replace(halvings=round(np.log2(parts[0])))
+        method = self.method._replace(
+            halvings=round(np.log2(parts[0])), notes_errors=not self.timing.is_fixed
+        )
         arguments = (code, program.layout, method, tables, members, memory)
         taken, rounds = 0, max(_ROWS_IN_A_CALL // program.work, 1)
         while taken >= 0:
