@@ -153,7 +153,8 @@ class _Emitter:
         """A harmonic is turned on from the one below it, where the law has that too."""
         highest, base = factored(angle)
         lowest, known = highest, self._values
-        if angle in known and highest % 1 == 0 and (1, base) in self._schedule.angles:  # so that `base` is at hand
+        has_base = angle in known and (1, base) in self._schedule.angles
+        if has_base and highest % 1 == 0:
             while (lowest, base) not in known and (lowest - 1, base) in self._schedule.angles:
                 lowest -= 1
         if (lowest, base) not in known:

@@ -227,7 +227,8 @@ class Watches:
         It costs far less than what is sought between the steps too.
         """
         if term.is_condition:
-            self._record(UNTIL, where(term, ONE, ZERO), ALWAYS, is_at_steps=True)
+            for way in term.args if term.op == "or" else [term]:
+                self._record(UNTIL, margin(way), ALWAYS, is_at_steps=True)
             return row("settled_at")
         subject, opens = (*term.args, ZERO)[:2]
         if term.op == "highest":

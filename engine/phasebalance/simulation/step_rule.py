@@ -15,6 +15,7 @@ from phasebalance.model.settings import Settings, is_classic
 # 0.83 is as far as six terms of the kernel's series go. Where the path itself is the answer, the
 # step is much finer.
 _STRIDE_FEW, _STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
+TAYLOR_STRIDE = 2.4  # the longest, under the general law; each third of it is read
 _STABLE_STRIDE = 2.78  # where RK4's stability region ends on the real axis
 _MOST_STIFFNESS = 16  # of the splay law, whose high harmonics act only while agents are bunched
 _CORNER_FACTOR = 3  # at the corners that a limit on the turn rate makes, RK4 has only order two

@@ -137,6 +137,7 @@ class Method(NamedTuple):
     accuracy: float  # of a Taylor step
     halvings: int  # of `longest_step`, under noise
     notes_errors: bool = True  # which fixed steps have no use for
+    follows_decay: bool = False  # Taylor: to its end, however small it has become
 
 
 # The columns of the tables. Each entry stands for `count` rows, from the ones that it names.

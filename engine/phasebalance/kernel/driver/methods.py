@@ -174,6 +174,10 @@ def plan_series(block: Block, running: Mask) -> None:
         # A series that ends early may hide a higher power, as that of t^20 does at t = 0.
         cautious = maximum(clock.now, clock.duration * 2.0**-10)
         length = minimum(where(before_last + last > 0.0, length, cautious), clock.longest_step)
+        if block.method.follows_decay:
+            # Or else the step grows to the edge of stability, where a fast mode never dies away.
+            gentle = minimum(0.25 * before_last / maximum(last, 1e-300), length)
+            length = maximum(gentle, 0.25 * length)
         is_lost = ~(before_last + last < 1e300) | (clock.now + length <= clock.now)
         clock.outcome = where(is_new & is_lost, NOT_FINITE, clock.outcome)
         end = clock.now + length

@@ -18,6 +18,7 @@ from phasebalance.kernel.driver.block import (
     INTEGRAL,
     LAST_TIME,
     SWITCH,
+    TAYLOR,
     UNTIL,
     Block,
     Memory,
@@ -321,16 +322,18 @@ def read_at_step(block: Block, tables: Tables, time: Lanes, which: Mask) -> None
             continue
         kind, row = watches[watch, _KIND], watches[watch, _FIRST]
         value, record = rows[at.value + row], rows[at.record + row]
+        before = rows[at.start_value + row]
+        rows[at.start_value + row] = where(which, value, before)
         if kind == HIGHEST:
             rows[at.record + row] = where(which, _higher(value, record), record)
         elif kind == INTEGRAL:
             span = maximum(time - maximum(rows[watches[watch, _OPENS]], clock.last_read), 0.0)
-            before = rows[at.start_value + row]
             rows[at.record + row] = where(which, fma(0.5 * span, before + value, record), record)
-            rows[at.start_value + row] = where(which, value, before)
         else:
-            holds = which & (value > 0.0)
-            clock.settled_at = where(holds, minimum(time, clock.settled_at), clock.settled_at)
+            holds, met = which & (value > 0.0), time
+            if block.method.kind == TAYLOR:  # whose steps are long
+                met = fma(clock.last_read - time, minimum(value / (value - before), 1.0), time)
+            clock.settled_at = where(holds, minimum(met, clock.settled_at), clock.settled_at)
             clock.outcome = where(holds & (clock.may_stop > 0.0), ENDED, clock.outcome)
     clock.last_read = where(which, time, clock.last_read)
 

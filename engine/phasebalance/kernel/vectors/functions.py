@@ -30,8 +30,7 @@ SINCOS_RANGE = 1e9
 TURN_ERROR = 1e-13
 """`turned` is within this of the truth, for angles up to TURN_RANGE[terms]."""
 
-ANY_TURN = 24
-_TERMS = range(ANY_TURN)
+_TERMS = range(24)
 _SINE = np.array([(-1) ** j / factorial(2 * j + 1) for j in _TERMS])
 _COSINE = np.array([(-1) ** j / factorial(2 * j) for j in _TERMS])
 _QUARTER_TERMS = 8  # leaves out (π/4)^17/17! = 5e-17

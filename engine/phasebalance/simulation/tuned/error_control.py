@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from phasebalance.kernel.tuned.integrator import Integrator
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.columns import (
     Columns,
@@ -117,7 +118,8 @@ def _shows_step_error(members: Columns, fine: Run, scheme: Scheme) -> Flags:
     coarse = scheme.coarser().run(members)
     shows = _differ(fine.lasting_heading(), coarse.lasting_heading(), scheme)
     is_general = scheme.settings.is_general(members)
-    if not is_general:  # the smallest error changes the order of two agents that end together
+    if isinstance(fine, Integrator) and isinstance(coarse, Integrator):
+        # The smallest error changes the order of two agents that end together
         error = _apart(fine.heading, coarse.heading)
         shows |= compare_order(members["initial_heading"], fine.heading).narrowest_gap < 2 * error
     if is_general or len(scheme.settings.weights(members["gain"].shape[1])) > 1:
@@ -156,7 +158,7 @@ def _rounding_decides(members: Columns, finest: Scheme) -> Flags:
     nudge = nudge + 4 * np.sign(nudge) * np.spacing(np.abs(heading))
     left = finest.run(members | {"initial_heading": heading + nudge})
     right = finest.run(members | {"initial_heading": heading - nudge})
-    return _differ(left.heading, right.heading, finest)
+    return _differ(left.lasting_heading(), right.lasting_heading(), finest)
 
 
 def _give_up(outcomes: Columns, which: Integers) -> None:

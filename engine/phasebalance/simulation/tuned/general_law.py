@@ -7,10 +7,10 @@ import numpy as np
 from phasebalance.kernel.driver.block import ENDED, HEUN, OUT_OF_STEPS, RK4, Method
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.system import System
+from phasebalance.model.built_in import strongest_pull
 from phasebalance.model.columns import Columns, Complexes, Floats, Status, agent_count, size
 from phasebalance.model.law_text import is_in_turning_frame, system_for
 from phasebalance.model.settings import Settings, graph_of
-from phasebalance.model.built_in import strongest_pull
 from phasebalance.simulation.written.outcomes import named_outcomes, taylor_method
 from phasebalance.simulation.written.runner import Runner, Timing
 
@@ -54,18 +54,16 @@ class GeneralRun:
         self._everyone, self._parts = np.arange(len(step)), np.full(len(step), float(halves))
 
     def run(self) -> None:
-        ended = self._runner.named(self._runner.run(self._everyone, self._parts))
-        is_cut_short = ended["clock outcome"] == OUT_OF_STEPS
-        outcome = np.where(is_cut_short, ENDED, ended["clock outcome"])
-        found = named_outcomes(ended, outcome, self._system)
+        self._ended = self._runner.named(self._runner.run(self._everyone, self._parts))
+
+    def outcomes(self) -> Columns:
+        is_cut_short = self._ended["clock outcome"] == OUT_OF_STEPS
+        outcome = np.where(is_cut_short, ENDED, self._ended["clock outcome"])
+        found = named_outcomes(self._ended, outcome, self._system)
         if "mean_order_parameter" in found:
             found["mean_order_parameter"][is_cut_short] = np.nan
-        self._time, self._common_rate = ended["clock now"], found["common_turn_rate"]
-        self.outcomes = built_in_outcomes(
-            found, self._members, self._settings, self._system, self._time
-        )
-        self._settling_time = ended["settling time"]
-        self.heading = self.outcomes["final_heading"]
+        members, end_time = self._members, self.stopping_time()
+        return built_in_outcomes(found, members, self._settings, self._system, end_time)
 
     def paths(self, times: Floats) -> Columns:
         paths = self._runner.paths(self._parts, times)
@@ -75,15 +73,18 @@ class GeneralRun:
 
     def lasting_heading(self) -> Floats:
         """The headings, less what depends on the moment at which the member was stopped."""
-        if self._settings.duration is not None:
-            return self.heading.copy()
-        return self.heading - ((self._common_rate - self._members["omega"]) * self._time)[:, None]
+        omega = self._members["omega"]
+        rate = omega if self._settings.duration else self._ended["measure common_turn_rate"]
+        if is_in_turning_frame(self._system):
+            rate = rate - omega
+        return self._ended["final heading"] - (rate * self.stopping_time())[:, None]
 
     def stopping_time(self) -> Floats:
-        return self._time
+        return self._ended["clock now"]
 
     def settling_time(self) -> Floats:
-        return self._settling_time
+        """Or when it came to rest."""
+        return self._ended["settling time"]
 
     def border_distance(self) -> Floats:
         """No border of these laws is known."""

@@ -13,7 +13,12 @@ from phasebalance.model.columns import Columns, Floats, Status, concatenate, ove
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation import step_rule
-from phasebalance.simulation.step_rule import ACCURACY_FEW, PATH_ACCURACY, STRIDE_PATH
+from phasebalance.simulation.step_rule import (
+    ACCURACY_FEW,
+    PATH_ACCURACY,
+    STRIDE_PATH,
+    TAYLOR_STRIDE,
+)
 from phasebalance.simulation.tuned.general_law import GeneralRun, is_noisy
 from phasebalance.tolerances import FINEST_ACCURACY
 
@@ -24,7 +29,7 @@ _TAIL_REACH_FEW, _TAIL_REACH_MANY, _TAIL_REACH_PATH = 1e-2, 1e-3, 1e-4
 _TAIL_REACH_FEW_TAYLOR = 0.03  # it takes one more long step before it closes
 MOST_SERIES_BYTES = 2**31
 _MOST_HARMONICS_IN_SERIES = 64
-TAYLOR_STRIDE = 2.0
+_RK4_FOR_TAYLOR = 4  # divides the default step, where RK4 stands in
 Run = Integrator | GeneralRun
 
 PLAIN_FROM = 8
@@ -44,11 +49,8 @@ class Scheme:
             return cls(settings, None, refine, cancel)
         scheme = cls(settings, step_rule.taylor_accuracy(members, settings), refine, cancel)
         if settings.is_general(members):
-            return (
-                scheme
-                if has_short_series(members, settings)
-                else cls(settings, None, 4 * refine, cancel)
-            )
+            by_rk4 = cls(settings, None, _RK4_FOR_TAYLOR * refine, cancel)
+            return scheme if has_short_series(members, settings) else by_rk4
         if scheme.series_bytes(members) > MOST_SERIES_BYTES:
             agents = members["gain"].shape[1]
             raise InputError(
@@ -221,7 +223,7 @@ def has_short_series(members: Columns, settings: Settings) -> bool:
 
 def outcomes_of(members: Columns, integrator: Run) -> Columns:
     if isinstance(integrator, GeneralRun):
-        return integrator.outcomes
+        return integrator.outcomes()
     settled = integrator.balanced()
     status = np.where(integrator.resting(), np.int8(Status.STUCK), np.int8(Status.UNSETTLED))
     status[settled] = Status.SETTLED

@@ -23,8 +23,7 @@ from phasebalance.simulation.written import chance, swarms
 from phasebalance.simulation.written.outcomes import Integration
 from phasebalance.simulation.written.runner import Timing
 
-# In the law's own time scale. Near its goal, a series would step to the edge of stability.
-_FIRST_STRIDE, _TAYLOR_STRIDE = 0.8, 2.0
+_FIRST_STRIDE = 0.8  # in the law's own time scale
 
 
 def integration_of(members: Columns, settings: Settings, refine: int, cancel: Event) -> Integration:
@@ -57,7 +56,7 @@ def _timing(members: Columns, settings: Settings) -> Timing:
     if chance.WHITE_NOISE in members:
         step = duration / chance.base_steps(members, settings)
     elif not is_fixed:
-        stride = _TAYLOR_STRIDE if settings.method == "taylor" else _FIRST_STRIDE
+        stride = step_rule.TAYLOR_STRIDE if settings.method == "taylor" else _FIRST_STRIDE
         step = np.minimum(stride * step_rule.time_scale(members, settings), duration / 8)
     return Timing(duration, step, is_fixed, may_stop=settings.duration is None)
 
@@ -85,6 +84,5 @@ def _outcomes(
     found = integration.outcomes(times)
     if settings.is_written:
         return found
-    return built_in_outcomes(
-        found, members, settings, _system(members, settings), integration.end_time
-    )
+    system = _system(members, settings)
+    return built_in_outcomes(found, members, settings, system, integration.end_time)

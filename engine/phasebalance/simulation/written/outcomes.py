@@ -158,4 +158,4 @@ def named_outcomes(outputs: Mapping[str, Floats], outcome: Floats, system: Syste
             found[name], found[f"{name}_margin"] = found[name] > 0, found[name]
     status = np.where(outcome == NOT_FINITE, Status.DIVERGED, Status.UNSETTLED)
     found["status"] = np.where(has_settled, Status.SETTLED, status).astype(np.int8)
-    return {name: np.ascontiguousarray(values) for name, values in found.items()}
+    return {name: np.array(values, order="C") for name, values in found.items()}

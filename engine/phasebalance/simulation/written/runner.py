@@ -158,7 +158,9 @@ class Runner:
         functions = (program.code.addresses.get(name, 0) for name in block.Code._fields[:-3])
         code = block.Code(*functions, *(part.ctypes.data for part in graph))
         method = self.method._replace(
-            halvings=round(np.log2(parts[0])), notes_errors=not self.timing.is_fixed
+            halvings=round(np.log2(parts[0])),
+            notes_errors=not self.timing.is_fixed,
+            follows_decay=self.system.until is not None,
         )
         arguments = (code, program.layout, method, tables, members, memory)
         taken, rounds = 0, max(_ROWS_IN_A_CALL // program.work, 1)
