@@ -86,6 +86,10 @@ MOST_WORK_IN_DOUBT = 2**24
 FAR_APART = 1e-2
 """Relative. Two runs that end further apart have not begun to converge, and may be chaotic."""
 
+FAR_APART_WITH_NOISE = 10.0
+"""The same under white noise, whose paths always differ a little. A state that grows by so much
+with a finer step may be about to diverge."""
+
 BEYOND_SUSPICION = 1e4
 """Times its error. A theorem's violation that is smaller gets finer runs, since one member can err
 by far more than any in the sample."""

@@ -278,6 +278,11 @@ class Question:
     def _first_failure(self):
         self.drawn.spread /= 5  # or some corner of the box fails from the start
         quantity = self._draw_law(lambda drawn: not _has_chance(drawn))
+        if "measures" in self.drawn.features:  # or the corners of one take thousands of steps
+            self.drawn.file["integration"] = {
+                "duration": TICKS * self.drawn.model.tick,
+                "step": self.drawn.model.tick / 2,
+            }
         parameters = self._parameters()
         key, start, end, bound = self._worsening(quantity, parameters, 0.002)
         found = self._ask(pb.threshold, require=bound.text, vary={key: (start, end)})

@@ -128,6 +128,7 @@ class Trial:
         passes, fails = self.truth.outcomes(bound)
         undecided, is_clear = each[1], passes | fails
         self.counts.update({"requirements": 1, f"verdict {verdict.verdict}": 1, "members": MEMBERS})
+        self.counts["members that diverge"] += int(self.truth.divergence()[0].sum())
         self.counts["members undecided"] += int(undecided.sum())
         self.counts["members compared"] += int((is_clear & ~undecided).sum())
         self.counts["members undecided, though clear to the oracle"] += int(
@@ -156,10 +157,11 @@ class Trial:
         self.faults.append(("confirming integrator", quantity.kind, text))
 
     def _try_statuses(self, result):
+        if "own step" in self.drawn.features:  # a long one can step over the blow-up
+            return
         status = result["status"].transpose("sample", ...).values.ravel()
         diverged = status == 3
         surely, maybe = self.truth.divergence()
-        self.counts["members that diverge"] += int(surely.sum())
         if (diverged & ~maybe).any() or (surely & (status == 0)).any():
             self.faults.append(("status", "divergence", f"{diverged.sum()} for {surely.sum()}"))
 

@@ -18,7 +18,7 @@ from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.tolerances import FAR_APART, MOST_WORK_IN_DOUBT, REFINEMENTS
+from phasebalance.tolerances import FAR_APART, FAR_APART_WITH_NOISE, MOST_WORK_IN_DOUBT, REFINEMENTS
 
 if TYPE_CHECKING:
     from phasebalance.claims.claim import Claim
@@ -188,7 +188,8 @@ def _far_apart(
     from phasebalance.simulation.finer_runs import can_stop_early, has_white_noise
 
     before, last = _distance(coarse, middle, settings), _distance(middle, fine, settings)
-    is_far = (last > FAR_APART) & ~has_white_noise(fine, settings) & bool(settings.duration)
+    farthest = np.where(has_white_noise(fine, settings), FAR_APART_WITH_NOISE, FAR_APART)
+    is_far = (last > farthest) & bool(settings.duration)
     if can_stop_early(settings) or not settings.is_written:
         is_far &= fine["status"] == Status.UNSETTLED
     return is_far, is_far & (last > before / 8)

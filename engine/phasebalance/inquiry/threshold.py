@@ -287,7 +287,8 @@ class _CrossingSearch:
         rates = [self.rates[one].surely, self.rates[other].surely]
         if rates[0] == rates[1] or not all(0 < rate < 1 for rate in rates):
             return None
-        wanted = np.clip(self.level + nearest.surely - getattr(nearest, bound), *sorted(rates))
+        wanted = self.level + nearest.surely - getattr(nearest, bound)
+        wanted = min(max(wanted, min(rates)), max(rates))
         start, end, aim = ndtri([*rates, wanted])
         share = np.clip((aim - start) / (end - start), _LEAST_SHARE, 1 - _LEAST_SHARE)
         return float(one + share * (other - one))
