@@ -17,7 +17,7 @@ from unittest import mock
 
 import numpy as np
 import phasebalance as pb
-from phasebalance.claims.requirement import Requirement
+from phasebalance.claims import tally
 from phasebalance.simulation import reference
 from phasebalance.storage.members import Reader
 from phasebalance.verdicts.judge import Decision, Judge
@@ -101,22 +101,21 @@ class Trial:
 
     def _verdict(self, bound, result):
         """And, as seen on the way to it, which members are violators and which are undecided."""
-        seen, assess = [], Requirement.assess
+        each, count = {}, tally._tally
 
-        def watched(claim, batch, *others, **options):
-            assessment = assess(claim, batch, *others, **options)
-            if batch.count == MEMBERS and not seen:
-                seen.extend([np.argsort(batch.index), assessment])
-            return assessment
+        def watched(claim, batch, seen, *others):
+            """A member in doubt may be put aside, and counted again later."""
+            outcomes = zip(seen.violated, ~seen.decided, strict=True)
+            each.update(zip(batch.index.tolist(), outcomes, strict=True))
+            return count(claim, batch, seen, *others)
 
-        with mock.patch.object(Requirement, "assess", watched):
+        with mock.patch.object(tally, "_tally", watched):
             if self.random.random() < 0.15:
                 claim = {"id": "mine", "require": bound.text}
                 verdict = pb.check(self._run(keep="summary", claim=[claim]), ["mine"])["mine"]
             else:
                 verdict = pb.check(result, require=bound.text)["requirement"]
-        order, assessment = seen
-        return verdict, (assessment.violated[order], ~assessment.decided[order])
+        return verdict, np.transpose([each[index] for index in range(MEMBERS)])
 
     def _judge(self, bound, result):
         verdict, each = self._verdict(bound, result)

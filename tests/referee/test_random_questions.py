@@ -89,7 +89,7 @@ CAUGHT_BY = {
     messages_lost_too_often: ("rare-loss", 42),
     level_taken_double: ("threshold", 46),
     search_of_the_middle_only: ("first-failure", 61),
-    one_noise_for_all: ("sensitivity", 20),
+    one_noise_for_all: ("sensitivity", 47),
     mean_of_the_search_reported: ("tune", 57),
     pairing_ignored_when_pooling: ("paired", 40),
     wrong_margin: ("margin", 17),
