@@ -9,7 +9,7 @@ import pytest
 from helpers import SUMMARY, assert_same_bits, run
 from phasebalance.claims import statistics
 from phasebalance.sweep import task
-from phasebalance.verdicts import rates
+from phasebalance.verdicts.rates import MOST_LOOKS, looks
 
 # One member in ten fails.
 STUDY = """
@@ -28,7 +28,7 @@ relative_error = 0.2
 
 def watched_counts(rates, runs, most, seed=0):
     """The hits and trials of many runs at each look. `rates` are those of the grid's points."""
-    samples = np.array(list(rates.looks(len(rates), 0, most)))
+    samples = np.array(list(looks(len(rates), 0, most)))
     shape = (runs, len(samples), len(rates))
     new = np.random.default_rng(seed).binomial(np.diff(samples, prepend=0)[:, None], rates, shape)
     return new.sum(axis=2).cumsum(axis=1), samples * len(rates)
@@ -62,7 +62,7 @@ def test_its_ends_with_no_hits_no_misses_and_undecided_members():
 
 
 def test_no_study_takes_more_looks_than_tests_allow_for():
-    assert len(list(rates.looks(1, 0, 10**13))) <= rates.MOST_LOOKS
+    assert len(list(looks(1, 0, 10**13))) <= MOST_LOOKS
 
 
 @pytest.mark.parametrize("keep", ["", SUMMARY], ids=["members", "summary"])
@@ -76,7 +76,7 @@ def test_it_stops_at_the_first_look_that_is_sure_enough(keep):
         low, high = statistics.anytime_interval(fails[samples - 1], 0, 2 * samples)
         return (high - low) / 2 <= 0.2 * fails[samples - 1] / (2 * samples)
 
-    *earlier, last = map(is_sure, rates.looks(2, 0, samples))
+    *earlier, last = map(is_sure, looks(2, 0, samples))
     assert last
     assert earlier
     assert not any(earlier)
