@@ -75,6 +75,13 @@ def for_direction(
     ------
     UnreachableError
         With what can be reached. From a search, it is a `NotFoundError`.
+
+    Examples
+    --------
+    >>> plan = pb.design.for_direction(np.radians([0, 30, 60]), np.radians(-60))
+    >>> group = pb.simulate(np.radians([0, 30, 60]), plan.gains)
+    >>> print(np.degrees(group.reference_direction.item()).round(3))
+    -60.0
     """
     _require_ideal_vehicles(general_law)
     problem = Problem.checked(
@@ -113,6 +120,12 @@ def for_point(
     Three or more agents can be given a `direction` as well. Positive gains are tried first. The
     point fixes the size of the gains, so the limits can only choose among designs. The other
     arguments are as in `for_direction`.
+
+    Examples
+    --------
+    >>> plan = pb.design.for_point(np.radians([0, 120]), [(-1, -2), (5, -2)], (3, -1))
+    >>> print(np.round(plan.point, 5))
+    [ 3. -1.]
     """
     _require_ideal_vehicles(general_law)
     if positions is None:

@@ -21,7 +21,14 @@ DIGITS = 12
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan:
-    """Gains, and what DOP853 found that they achieve. Angles are radians."""
+    """Gains, and what DOP853 found that they achieve. Angles are radians.
+
+    Examples
+    --------
+    >>> plan = pb.design.for_direction(np.radians([0, 120]), np.radians(-20))
+    >>> print(plan.gains.round(3), plan.order_kept)
+    [0.5 1. ] True
+    """
 
     _problem: Problem
     gains: Floats  # in the order of the headings

@@ -152,6 +152,11 @@ def largest_gain_error(headings: ArrayLike, gains: ArrayLike, within: float) -> 
     It simulates the corners of the box of errors and 500 points inside it, and bisects on the
     box's size. For two or three agents that keep their slots the extremes lie at the corners, so
     the answer is exact. For more agents it is an estimate, and can only err on the high side.
+
+    Examples
+    --------
+    >>> round(pb.design.largest_gain_error(np.radians([0, 120]), [1, 1], np.radians(3)), 4)
+    0.1
     """
     group = ensemble(headings, gains, 0.0, None)
     within = positive("within", within)

@@ -20,7 +20,13 @@ from phasebalance.theorems.source import by_labels
 
 @by_labels
 def splay_potential(headings: ArrayLike) -> Floats:
-    """W = (N/2) Σ |p_m|² over m up to ⌊N/2⌋ (appendix). The splay law descends it."""
+    """W = (N/2) Σ |p_m|² over m up to ⌊N/2⌋ (appendix). The splay law descends it.
+
+    Examples
+    --------
+    >>> print(pb.theory.splay_potential(np.radians([[0, 90, 180, 270], [0, 0, 180, 180]])).round(3))
+    [0.  0.5]
+    """
     agents = np.shape(headings)[-1]
     harmonics = range(1, agents // 2 + 1)
     squares = [np.abs(order_parameter(headings, harmonic)) ** 2 for harmonic in harmonics]

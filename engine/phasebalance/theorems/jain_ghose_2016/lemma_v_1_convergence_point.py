@@ -33,6 +33,12 @@ def convergence_point(headings: ArrayLike, gains: ArrayLike, positions: ArrayLik
     """Where the centroid comes to rest (§V-B), with shape (..., 2). Without positions, how far.
 
     It needs ω = 0, and is NaN unless K₁ + K₂ > 0 and the headings differ.
+
+    Examples
+    --------
+    >>> positions = [(-1, -2), (5, -2)]
+    >>> print(pb.theory.convergence_point(np.radians([0, 120]), [1, 1], positions).round(4))
+    [ 2.2747 -1.5243]
     """
     kappa = np.asarray(gains).mean(axis=-1)
     with np.errstate(invalid="ignore"):
@@ -46,6 +52,11 @@ def convergence_bound(headings: ArrayLike, gains: ArrayLike) -> Floats:
     """The length of the centroid's path, −ln tan(|δ₀|/4) / κ, for κ > 0 (Lemma V.1).
 
     It bounds the displacement, and equal gains attain it.
+
+    Examples
+    --------
+    >>> print(pb.theory.convergence_bound(np.radians([0, 120]), [1, 1]).round(4))
+    0.5493
     """
     _, separation = axis_and_separation(headings)
     kappa = np.asarray(gains).mean(axis=-1)

@@ -31,7 +31,13 @@ from phasebalance.tolerances import ACCUMULATED_ROUNDING
 
 @by_labels
 def turn_rate_bound(gains: ArrayLike) -> Floats:
-    """|θ̇_k − ω| ≤ |K_k| (N − 1)/N under the balance law, for each agent: a sum of N − 1 sines."""
+    """|θ̇_k − ω| ≤ |K_k| (N − 1)/N under the balance law, for each agent: a sum of N − 1 sines.
+
+    Examples
+    --------
+    >>> print(pb.theory.turn_rate_bound([3, 6, 9]))
+    [2. 4. 6.]
+    """
     agents = np.shape(gains)[-1]
     return np.asarray(np.abs(gains) * (agents - 1) / agents)
 
@@ -69,7 +75,14 @@ TURN_RATE = Theorem(
 
 @by_labels
 def decay_matrix(final_headings: ArrayLike, gains: ArrayLike) -> Floats:
-    """M = mean K_k n_k n_kᵀ, with n_k normal to agent k's heading. Near balance, ṗ = −Mp."""
+    """M = mean K_k n_k n_kᵀ, with n_k normal to agent k's heading. Near balance, ṗ = −Mp.
+
+    Examples
+    --------
+    >>> print(pb.theory.decay_matrix(np.radians([0, 120, 240]), [1, 2, 4]).round(3))
+    [[ 1.5   -0.289]
+     [-0.289  0.833]]
+    """
     normal = np.stack([-np.sin(final_headings), np.cos(final_headings)], axis=-1)
     outer = normal[..., :, None] * normal[..., None, :]
     return np.asarray((np.asarray(gains)[..., None, None] * outer).mean(axis=-3))
@@ -81,6 +94,11 @@ def decay_rate(final_headings: ArrayLike, gains: ArrayLike) -> Floats:
 
     Two agents end in line, where that eigenvalue is 0 but p has no part along it. Their rate is
     the other one, (K₁ + K₂)/2.
+
+    Examples
+    --------
+    >>> print(pb.theory.decay_rate(np.radians([0, 120, 240]), [1, 1, 1]).round(3))
+    0.5
     """
     eigenvalues = np.linalg.eigvalsh(decay_matrix(final_headings, gains))
     smaller, larger = np.moveaxis(eigenvalues, -1, 0)

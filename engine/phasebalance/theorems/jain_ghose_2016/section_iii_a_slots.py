@@ -65,7 +65,13 @@ def final_by_heading(headings: ArrayLike, final_headings: ArrayLike) -> Floats:
 
 @by_labels
 def shifted_headings(headings: ArrayLike) -> Floats:
-    """θ̃_k = θ_k(0) − 2π(k − 1)/N (§III-A), in order of rising heading."""
+    """θ̃_k = θ_k(0) − 2π(k − 1)/N (§III-A), in order of rising heading.
+
+    Examples
+    --------
+    >>> print(np.degrees(pb.theory.shifted_headings(np.radians([0, 30, 60]))).round())
+    [   0.  -90. -180.]
+    """
     (heading,) = by_heading(headings)
     agents = heading.shape[-1]
     return np.asarray(heading - 2 * np.pi / agents * np.arange(agents))
@@ -73,7 +79,13 @@ def shifted_headings(headings: ArrayLike) -> Floats:
 
 @by_labels
 def final_slots(headings: ArrayLike, final_headings: ArrayLike) -> Floats:
-    """s_k = (θ_k(∞) − θ₁(∞))·N/2π, rounded, in order of rising initial heading."""
+    """s_k = (θ_k(∞) − θ₁(∞))·N/2π, rounded, in order of rising initial heading.
+
+    Examples
+    --------
+    >>> print(pb.theory.final_slots(np.radians([0, 30, 60]), np.radians([1, -119, 121])))
+    [ 0. -1.  1.]
+    """
     final = final_by_heading(headings, final_headings)
     return _slots(final.reshape(-1, final.shape[-1])).reshape(final.shape)
 
@@ -157,6 +169,11 @@ def gain_order_assumption(headings: ArrayLike, gains: ArrayLike) -> Flags:
     """Assumption III.1: on each side of Ψ(0), gains do not fall with distance from it.
 
     No gain may be negative. An agent on the axis may have any other. Ψ(0) must exist: p(0) ≠ 0.
+
+    Examples
+    --------
+    >>> print(pb.theory.gain_order_assumption(np.radians([0, 10, 60]), [[2, 1, 1], [1, 2, 1]]))
+    [ True False]
     """
     heading = np.asarray(headings, float)
     return _rises_outward(offsets(heading, order_parameter(heading)), gains)

@@ -71,6 +71,13 @@ def two_agent_headings(
     """θ₁(t) and θ₂(t) in the fixed frame, with shape (..., times, 2), for K₁ + K₂ ≠ 0.
 
     δ = 2 atan(tan(δ₀/2) exp(κt)) (§V-A), and the agents share its change as K₁ : K₂.
+
+    Examples
+    --------
+    >>> path = pb.theory.two_agent_headings(np.radians([0, 120]), [1, 2], times=[0, 100])
+    >>> print(np.degrees(path).round())
+    [[  0. 120.]
+     [-20. 160.]]
     """
     time = np.atleast_1d(times)
     _, separation = axis_and_separation(headings)

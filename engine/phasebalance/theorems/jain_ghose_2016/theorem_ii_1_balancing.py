@@ -35,13 +35,25 @@ from phasebalance.theorems.source import by_labels
 
 @by_labels
 def order_parameter(headings: ArrayLike, harmonic: int = 1) -> Complexes:
-    """p_m = mean exp(imθ_k) / m (§II-C and the appendix). p_1 is the centroid's velocity."""
+    """p_m = mean exp(imθ_k) / m (§II-C and the appendix). p_1 is the centroid's velocity.
+
+    Examples
+    --------
+    >>> print(pb.theory.order_parameter(np.radians([0, 90])).round(3))
+    (0.5+0.5j)
+    """
     return built_in.order_parameter(headings, harmonic)
 
 
 @by_labels
 def potential(headings: ArrayLike) -> Floats:
-    """U = N|p|²/2 (§II-C). The balance law is θ̇_k = ω − K_k ∂U/∂θ_k."""
+    """U = N|p|²/2 (§II-C). The balance law is θ̇_k = ω − K_k ∂U/∂θ_k.
+
+    Examples
+    --------
+    >>> print(pb.theory.potential(np.radians([0, 90])).round(3))
+    0.5
+    """
     agents = np.shape(headings)[-1]
     return np.asarray(agents / 2 * np.abs(order_parameter(headings)) ** 2)
 
@@ -51,6 +63,12 @@ def orbit_centres(headings: ArrayLike, positions: ArrayLike, omega: ArrayLike) -
     """c_k = r_k + i exp(iθ_k)/ω (§III-B), with shape (..., agents, 2).
 
     For a balanced group with ω ≠ 0. Headings are in the fixed frame, at the positions' time.
+
+    Examples
+    --------
+    >>> print(pb.theory.orbit_centres([0, np.pi], [(1, 0), (3, 0)], omega=0.5).round(3))
+    [[ 1.  2.]
+     [ 3. -2.]]
     """
     if not np.all(omega):
         raise InputError("omega must not be 0: agents then move on lines, which have no centres")
@@ -65,6 +83,11 @@ def descends(gains: ArrayLike) -> Flags:
     The slopes ∂U/∂θ_k sum to zero, so diag(K) need be positive definite only on that plane: all
     gains positive; or one zero; or one negative with Σ 1/K_k < 0. For two agents this is the
     K₁ + K₂ > 0 of §IV-A. For more it answers that section's open question, and is sufficient.
+
+    Examples
+    --------
+    >>> print(pb.theory.descends([[-0.5, 4, 7], [-5, 4, 7]]))
+    [ True False]
     """
     gain = np.asarray(gains, float)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -127,6 +150,11 @@ def zero_gain_slack(headings: ArrayLike, gains: ArrayLike) -> Floats:
 
     With F the summed velocity of the zero-gain agents and m the number of the rest, this is
     m − |F| for m ≥ 2, and −||F| − m| otherwise.
+
+    Examples
+    --------
+    >>> print(pb.theory.zero_gain_slack(np.radians([0, 30, 60]), [0, 1, 1]))
+    1.0
     """
     idle = np.asarray(gains) == 0
     velocity = np.exp(1j * np.asarray(headings, float))
@@ -137,7 +165,13 @@ def zero_gain_slack(headings: ArrayLike, gains: ArrayLike) -> Floats:
 
 @by_labels
 def can_balance_with_zero_gains(headings: ArrayLike, gains: ArrayLike) -> Flags:
-    """The exact form of Corollary II.1, for gains that are zero or positive."""
+    """The exact form of Corollary II.1, for gains that are zero or positive.
+
+    Examples
+    --------
+    >>> print(pb.theory.can_balance_with_zero_gains(np.radians([0, 30, 60]), [0, 0, 1]))
+    False
+    """
     return np.asarray(zero_gain_slack(headings, gains) >= -1e-12)
 
 

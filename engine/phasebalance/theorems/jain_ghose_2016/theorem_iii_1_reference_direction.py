@@ -32,7 +32,13 @@ from phasebalance.theorems.source import by_labels
 
 @by_labels
 def weights(gains: ArrayLike) -> Floats:
-    """λ_k = (1/K_k) / Σ(1/K_j) (Corollary III.1). A single zero gain takes all the weight."""
+    """λ_k = (1/K_k) / Σ(1/K_j) (Corollary III.1). A single zero gain takes all the weight.
+
+    Examples
+    --------
+    >>> print(pb.theory.weights([2, 3, 6]).round(3))
+    [0.5   0.333 0.167]
+    """
     return built_in.inverse_gain_weights(gains)
 
 
@@ -44,6 +50,15 @@ def reference_direction(
 
     Without `slots` this is Theorem III.1, which takes s = (0, 1, ..., N − 1) and needs the agents
     to end there; keeping their cyclic order is not enough. With their real slots it always holds.
+
+    Examples
+    --------
+    >>> start = np.radians([0, 30, 60])
+    >>> print(np.degrees(pb.theory.reference_direction(start, [6, 3, 1])).round(2))
+    -140.0
+    >>> passed = pb.theory.reference_direction(start, [1, 7, 3], slots=[0, -1, 1])
+    >>> print(np.degrees(passed).round(2))
+    0.97
     """
     heading, gain = by_heading(headings, gains)
     return np.asarray(_weighted_mean(heading, weights(gain), slots))

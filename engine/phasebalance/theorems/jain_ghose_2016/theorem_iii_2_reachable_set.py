@@ -45,6 +45,11 @@ def reachable_set(headings: ArrayLike) -> Interval:
     """The open interval (min θ̃, max θ̃) of Theorem III.2, as printed.
 
     It holds θ_f for two or three agents with positive gains that end in slots (0, 1, 2).
+
+    Examples
+    --------
+    >>> print(np.degrees(pb.theory.reachable_set(np.radians([0, 30, 60]))).round())
+    [-180.    0.]
     """
     shifted = shifted_headings(headings)
     return shifted.min(axis=-1), shifted.max(axis=-1)
@@ -56,6 +61,12 @@ def reachable_set_under_assumption(headings: ArrayLike) -> Interval:
 
     Of two agents on one side, the outer may not outweigh the inner. So θ_f cannot approach the
     outer's θ̃, only the mean of the two.
+
+    Examples
+    --------
+    >>> start = np.radians([0, 10, 60])
+    >>> print(np.degrees(pb.theory.reachable_set_under_assumption(start)).round())
+    [-180.  -55.]
     """
     (heading,) = by_heading(headings)
     return _narrowed(shifted_headings(heading), offsets(heading, order_parameter(heading)))

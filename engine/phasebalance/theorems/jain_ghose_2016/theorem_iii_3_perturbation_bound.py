@@ -59,6 +59,11 @@ def signed_perturbation_bound(headings: ArrayLike, sigma: ArrayLike) -> Interval
 
     For equal nominal gains with errors up to σ, each weight is within a factor (1 + σ)/(1 − σ)
     of 1/N. The result is cut to the reachable set.
+
+    Examples
+    --------
+    >>> print(np.degrees(pb.theory.signed_perturbation_bound(np.radians([60, 90]), 0.1)).round(2))
+    [-30.45  -0.15]
     """
     shifted = shifted_headings(headings)
     error = np.asarray(sigma)[..., None]
@@ -73,6 +78,11 @@ def perturbation_bound(headings: ArrayLike, sigma: ArrayLike) -> Interval:
     """Theorem III.3: [θ̄(1 + σ)/(1 − σ), θ̄(1 − σ)/(1 + σ)], cut to the reachable set.
 
     For equal nominal gains with errors up to σ. It needs all θ̃ ≤ 0, and is NaN otherwise.
+
+    Examples
+    --------
+    >>> print(np.degrees(pb.theory.perturbation_bound(np.radians([0, 30, 60]), 0.1)).round(2))
+    [-110.    -73.64]
     """
     valid = shifted_headings(headings).max(axis=-1) <= 1e-12
     low, high = signed_perturbation_bound(headings, sigma)
@@ -88,6 +98,12 @@ def sharp_perturbation_bound(headings: ArrayLike, gains: ArrayLike, sigma: Array
     θ_f is a ratio of linear functions of the 1/K_k, so its extremes lie where the agents above
     some θ̃ have the most weight and the rest the least, or the reverse. With a negative gain the
     errors may take Σ 1/K_k through zero, and then the range is infinite.
+
+    Examples
+    --------
+    >>> start = np.radians([0, 30, 60])
+    >>> print(np.degrees(pb.theory.sharp_perturbation_bound(start, 1, 0.1)).round(2))
+    [-96.21 -83.79]
     """
     heading, gain = by_heading(headings, gains)
     shifted = shifted_headings(heading)
@@ -184,6 +200,12 @@ def perturbation_variance(headings: ArrayLike, error_variance: ArrayLike) -> Flo
     """var θ_f ≈ s² Σ(θ̃_k − θ̄)²/N², for equal gains with independent errors of variance s².
 
     Errors uniform in ±σ have s² = σ²/3. For σ ≤ 0.5 the formula is then off by less than σ².
+
+    Examples
+    --------
+    >>> variance = pb.theory.perturbation_variance(np.radians([0, 30, 60]), 0.1**2 / 3)
+    >>> print(np.degrees(np.sqrt(variance)).round(2))
+    2.45
     """
     shifted = shifted_headings(headings)
     agents = shifted.shape[-1]
@@ -196,6 +218,11 @@ def perturbation_cdf(headings: ArrayLike, sigma: ArrayLike, direction: ArrayLike
 
     θ_f = θ̃₁ + (θ̃₂ − θ̃₁) K₁/(K₁ + K₂), and a bound on K₁/K₂ cuts a triangle from the square
     of gains.
+
+    Examples
+    --------
+    >>> print(pb.theory.perturbation_cdf(np.radians([0, 120]), 0.1, np.radians(-30)).round(3))
+    0.5
     """
     first, second = np.moveaxis(shifted_headings(headings), -1, 0)
     sigma = np.asarray(sigma)

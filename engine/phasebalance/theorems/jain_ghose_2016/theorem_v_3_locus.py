@@ -73,6 +73,11 @@ def locus(headings: ArrayLike, gains: ArrayLike) -> Complexes:
 
     It depends on the gains only through K₁ : K₂. So at a fixed ratio the convergence point moves
     on a line through the initial centroid, at a distance proportional to 1/κ.
+
+    Examples
+    --------
+    >>> print(pb.theory.locus(np.radians([0, 120]), [1, 1]).round(4))
+    (0.2747+0.4757j)
     """
     axis, separation = axis_and_separation(headings)
     first, second = of_each_agent("gains", gains)
@@ -163,6 +168,11 @@ def reachable_sector(headings: ArrayLike) -> tuple[Floats, Floats]:
 
     For ω = 0 and K₁ + K₂ > 0. The edges are approached as K₁/K₂ → −1. This corrects the remark in
     §V-C that any point can be reached.
+
+    Examples
+    --------
+    >>> print(np.degrees(pb.theory.reachable_sector(np.radians([0, 120]))).round())
+    [ 60. 150.]
     """
     axis, separation = axis_and_separation(headings)
     return axis, np.asarray((np.pi + np.abs(separation)) / 2)
