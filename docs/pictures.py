@@ -100,6 +100,64 @@ def verdict():
     return chart(boxes, arrows, 2.9)
 
 
+def cluster():
+    boxes = {
+        "you": (0.08, 0.85, "your process", BLUE),
+        "scheduler": (0.46, 0.85, "dask's scheduler", GREY),
+        "workers": (0.88, 0.85, "workers: draw, integrate\nand judge a chunk", GREY),
+        "file": (0.08, 0.1, "study.nc", BLUE),
+        "back": (0.46, 0.4, "members, or a\nsummary's tallies", GREY),
+        "store": (0.88, 0.1, "study.zarr, in a\nshared folder", BLUE),
+    }
+    arrows = [
+        ("you", "scheduler", "the study"),
+        ("scheduler", "workers", "chunks"),
+        ("workers", "store", "members"),
+        ("workers", "back", ""),
+        ("back", "you", ""),
+        ("you", "file", ""),
+    ]
+    return chart(boxes, arrows, 2.4)
+
+
+def large_runs():
+    figure = new_figure(8, 2.8)
+    failing, holding = figure.subplots(1, 2, sharex=True)
+    for samples in 10 ** np.arange(3, 7):
+        verdicts = pb.check(run(f"samples = {samples}\nkeep = 'summary'", "loguniform = [0.5, 5]"))
+        order = verdicts["order-kept"]
+        failing.plot([samples] * 2, 100 * np.array(order.interval), color=RED)
+        failing.plot(samples, 100 * order.rate, "o", color=RED)
+        holding.plot(samples, verdicts["balancing"].excluded_rate, "v", color=BLUE)
+    failing.set(title="order-kept: refuted", xlabel="members", ylabel="failure rate (%)")
+    holding.set(title="balancing: holds", xlabel="members", ylabel="failure rate is below")
+    holding.set(xscale="log", yscale="log")
+    return figure
+
+
+def regression():
+    figure = new_figure(8, 2.8)
+    before = run("samples = 1000", "uniform = [1, 2]")
+    others = {
+        "another seed": run("samples = 1000\nseed = 7", "uniform = [1, 2]"),
+        "lower gains": run("samples = 1000\nseed = 7", "uniform = [0.9, 2]"),
+    }
+    axes = figure.subplots(1, 2, sharex=True, sharey=True)
+    for ax, (name, after) in zip(axes, others.items(), strict=True):
+        ax.ecdf(before["settling_time"], color=GREY, label="before")
+        ax.ecdf(after["settling_time"], color=BLUE, label=name)
+        word = "agree" if pb.compare(before, after) else "differ"
+        ax.set(title=f"the results {word}", xlabel="settling time (s)")
+        ax.legend(loc="lower right")
+    axes[0].set_ylabel("share of the members")
+    return figure
+
+
+def run(keys, gains):
+    study = f"{keys}\n[agents]\nheadings_deg = [0, 30, 60]\ngains = {{ {gains} }}"
+    return pb.run(study, workers=1, progress=False)
+
+
 if __name__ == "__main__":
-    for draw in (slots, reachable_set, law_to_result, verdict):
+    for draw in (slots, reachable_set, law_to_result, verdict, cluster, large_runs, regression):
         draw().savefig(HERE / f"idea_{draw.__name__}.png", dpi=110)

@@ -59,11 +59,12 @@ def test_a_pages_examples(cli, tmp_path, page):
 
 
 @pytest.mark.parametrize("page", sorted(DOCS.glob("guides/*.md")), ids=lambda page: page.stem)
-def test_a_guide_opens_with_a_question_and_an_example(page):
+def test_a_guide_opens_with_a_question_and_an_example_and_has_a_picture(page):
     opening, *_ = text_of(page).split("\n## ")
     title, *_ = opening.splitlines()
     assert title.endswith("?")
     assert BLOCK.search(opening)
+    assert "![" in text_of(page)
 
 
 @pytest.mark.parametrize(
