@@ -11,7 +11,9 @@ import phasebalance as pb
 import pytest
 from helpers import ROOT
 from phasebalance.model.variables import VARIABLES
+from phasebalance.study import schema
 from phasebalance.theorems.catalogue import CLAIMS
+from pydantic import BaseModel
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -79,6 +81,13 @@ def test_a_guide_opens_with_a_question_and_an_example_and_has_a_picture(page):
 def test_the_manual_leaves_no_name_out(page, form, names):
     text = text_of(DOCS / page)
     assert [name for name in names if form.format(name) not in text] == []
+
+
+def test_the_reference_has_every_key_of_a_study():
+    text = "".join(map(text_of, DOCS.glob("reference/*.md")))
+    models = [each for each in vars(schema).values() if hasattr(each, "model_fields")]
+    keys = {key for model in models if model is not BaseModel for key in model.model_fields}
+    assert [key for key in keys if not re.search(rf"(`\[*|[{{,] ){key}(\]*`| =)", text)] == []
 
 
 def test_the_readmes_links_lead_somewhere():
