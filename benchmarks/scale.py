@@ -12,6 +12,7 @@ import time
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import phasebalance as pb
@@ -19,7 +20,6 @@ import psutil
 from compare_commits import engine_of
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
-from workloads import race
 
 STUDY = """
 [agents]
@@ -55,8 +55,15 @@ require = "off_circle < 0.1"
 FIRST_RELEASE = "baf9948"
 
 
+class Times(NamedTuple):
+    """In seconds. On a busy machine only the second means much."""
+
+    clock: float
+    processor: float
+
+
 def watch(folder, words, engine=None):
-    """The seconds that a command takes. Prints them, its busy cores and its processes' memory."""
+    """The time that a command takes. Prints it, its busy cores and its processes' memory."""
     began, before, peak = time.perf_counter(), os.times(), 0
     process = psutil.Popen(
         [sys.executable, "-m", "phasebalance", *words.split()],
@@ -76,7 +83,7 @@ def watch(folder, words, engine=None):
     busy = after.children_user + after.children_system
     busy -= before.children_user + before.children_system
     print(f"{words:58}{seconds:7.1f} s{busy / seconds:5.1f} cores{peak / 1e6:6.0f} MB", flush=True)
-    return seconds
+    return Times(seconds, busy)
 
 
 def run(folder, study, samples, engine=None):
@@ -93,14 +100,26 @@ def simulation_of(study, count):
     return partial(pb.simulate, members["initial_heading"], members["gain"], threads=2)
 
 
+def timed(function):
+    clock, processor = time.perf_counter(), time.process_time()
+    function()
+    return Times(time.perf_counter() - clock, time.process_time() - processor)
+
+
 def beside_the_kernel(folder, text, samples):
+    """A run of a tenth of the size tells what starting and the verdicts take."""
     count = int(samples) // 25
-    kernel = {0: simulation_of(Study(text), count)}
-    before, _ = race(kernel, 3)[0]
-    whole = run(folder, text, samples)
-    after, _ = race(kernel, 3)[0]
-    alone = min(before, after) * samples / count
-    print(f"  simulating alone takes {alone:.1f} s, which is {alone / whole:.0%} of that")
+    kernel = simulation_of(Study(text), count)
+    trials = [timed(kernel) for _ in range(3)]
+    tenth, whole = run(folder, text, samples / 10), run(folder, text, samples)
+    trials += [timed(kernel) for _ in range(3)]
+    alone = np.min(trials, axis=0) * samples / count
+    further = np.subtract(whole, tenth) / 0.9
+    for kind, own, of_all, of_further in zip(Times._fields, alone, whole, further, strict=True):
+        print(
+            f"  {kind} time: simulating alone takes {own:.1f} s, which is {own / of_all:.0%} "
+            f"of the whole run, and {own / of_further:.0%} of each further member"
+        )
 
 
 def summary(folder):
@@ -124,7 +143,7 @@ def release(folder):
     for study, engine in ((BY_TAYLOR, None), (SUMMARY, earlier)):
         run(folder, study, 1e5, engine)  # so that both have compiled
     now, then = run(folder, BY_TAYLOR, 1e8), run(folder, SUMMARY, 1e8, earlier)
-    print(f"  {then / now:.2f} times as fast")
+    print(f"  {then.clock / now.clock:.2f} times as fast")
 
 
 def reading(folder):

@@ -1,5 +1,6 @@
 """The entry point: turns errors and signals into messages and exit codes."""
 
+import gc
 import io
 import os
 import signal
@@ -84,4 +85,6 @@ def main() -> int:
             stream.reconfigure(errors="backslashreplace")
     resumable = len(sys.argv) > 1 and sys.argv[1] in _RESUMABLE and "--dry-run" not in sys.argv
     _stop_on_signals(f"stopped. {_GO_ON}" if resumable else "stopped.")
-    return execute()
+    code = execute()
+    gc.freeze()  # or Python would search all that it has loaded for garbage, for most of a second
+    return code
