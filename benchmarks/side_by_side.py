@@ -15,7 +15,7 @@ from baseline import scalar_rk4
 from phasebalance.kernel.vectors.lanes import WIDTH
 from phasebalance.model.built_in import ensemble
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.tuned.scheme import Scheme
+from phasebalance.simulation.built_in.scheme import Scheme
 from phasebalance.text import text_table
 from workloads import STEP, STEPS, fixed_work, population, race, timed, use_one_core
 

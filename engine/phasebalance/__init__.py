@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from phasebalance.inquiry.sensitivity import sensitivity
     from phasebalance.inquiry.threshold import threshold
     from phasebalance.inquiry.tune import tune
-    from phasebalance.simulation.api import simulate
-    from phasebalance.simulation.law import Law
+    from phasebalance.simulation.api import Law, simulate
     from phasebalance.storage.result_file import open_result
     from phasebalance.sweep.runner import run
     from phasebalance.verdicts.check import check

@@ -59,13 +59,167 @@ CAUCHY_REACH = 1e4
 """In half-widths. A member's step follows its fastest agent, so Cauchy's tails must end somewhere.
 6 draws in 100,000 lie beyond, and are put there."""
 
-# Steps and their errors
+# The steps of a built-in law. A stride is a step in the law's time scale, about 1/max|K|
 
 SPREAD_AT_REST = 1e-6
 """Turn rates also come together as the goal is neared, but then in proportion to the distance.
 A group is at rest only if they differ by less than this share of what the distance explains."""
 
+STRIDE_FEW, STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
+"""Where two or three agents end does not depend on the step, so long as they take the right slots;
+0.83 is as far as six terms of the kernel's series go. Where the path is the answer, it is much
+finer."""
+
+TAYLOR_STRIDE = 2.4
+"""The longest, on generated code. Each third of it is read, and so as often as the longest stride
+of RK4."""
+
+STABLE_STRIDE = 2.78
+"""Where RK4's region of stability ends on the real axis."""
+
+SPLAY_STIFFNESS = 16
+"""The most that counts. The splay law's high harmonics act only while agents are bunched."""
+
+CORNER_FACTOR = 3
+"""It divides the step under a limit on the turn rate, at whose corners RK4 has only order two."""
+
+WINDING_SHARE = 0.4
+"""Of the detuning, which winds an agent round but does not make the law stiff."""
+
+ACCURACY_FEW, ACCURACY_MANY, PATH_ACCURACY = 3e-4, 2e-7, 1e-9
+"""The Taylor method's defaults, for the same three cases as the strides."""
+
+REFINING_ACCURACIES = (1e-8, 1e-11, 1e-14)
+"""Of the further runs of a member whose outcome the step may have changed."""
+
+FIRST_STRIDE = 0.8
+"""With measures or imperfect links. It is then divided as a written law's step is."""
+
+TOLERANCE_OF_APPROACH = 1e-9
+"""The closest approach is that of all time, which magnifies what a looser tolerance leaves."""
+
+TAIL_REACH_FEW, TAIL_REACH_MANY, TAIL_REACH_PATH = 1e-2, 1e-3, 1e-4
+"""The tail is closed once no agent has more than this left to turn. That errs by about its square
+in positions, and in the headings of four or more agents. Two or three end at one point whatever
+their way."""
+
+TAIL_REACH_FEW_TAYLOR = 0.03
+"""The Taylor method takes one more long step before it closes the tail."""
+
+PLAIN_FROM = 8
+"""A run that is refined this far checks other runs. So it takes every step by its own method."""
+
+NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
+"""Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value
+that was seen in a member that took the wrong slots."""
+
+ON_BORDER = 1e-4
+"""Nearer than this, rounding may decide."""
+
+AGREEMENT = 1e-4
+"""In radians. Two runs agree if their final headings are this close."""
+
+FINER_STEPS = (2, 8, 32)
+"""They divide the step of further runs, where the Taylor method cannot serve."""
+
+HEADING_NUDGE = 1e-13
+"""In radians: some hundred roundings. It shows whether rounding decides where a group ends."""
+
+SLOWEST_PARTING = 1e-6
+"""Of the speed. Agents whose velocities differ by less fly in formation."""
+
+LEFT_OVER_TURN = 100
+"""Times the tolerance and the pull: the most that a group at rest still turns."""
+
+# The steps of a written law
+
+DEFAULT_ACCURACY = 1e-6
+"""A tenth of what a user may expect, since the error is only estimated."""
+
+FIRST_STEPS = 32
+"""In the duration. With fewer, two runs could both miss all that happens."""
+
+FINEST_MEASURE = 1e-8
+"""Under the Taylor method, whose measures take a cubic for each division of a step."""
+
+LEAST_RATIO, MOST_RATIO = 1.5, 4.0
+"""Of one run's steps to the last one's. Closer runs hide the error, and further ones waste work."""
+
+WIDEST_TURN = 2.0
+"""In radians a step. Beyond it, two runs can agree by aliasing."""
+
+TOLERABLE_ERROR = 1e-3
+"""A member that reaches the limit on steps with a larger error is unsettled."""
+
+STEPS_AT_JUMPS = 2**14
+"""Enough at an accuracy of 1e-6, for a jump whose error falls only as fast as the step."""
+
+LEAST_LOCAL_ERROR = 1e-14
+"""Below it, rounding is the larger error."""
+
+STEPS_TO_DIVERGE, MOST_WILD_STEPS = 4096, 16
+"""A member has diverged only if so many steps followed it, and so few erred by its own size. An
+unstable step overflows sooner."""
+
+FIRST_NOISY_STEPS, MANY_NOISY_STEPS = 2**8, 2**14
+"""In the duration: those of the first run, and those from which a larger change is allowed."""
+
+WANTED_CHANGE, CHANGE_AT_MANY_STEPS, TOLERABLE_CHANGE = 0.03, 0.1, 0.3
+"""Under noise: how much the rates may change within a step, as a share of their size."""
+
+# The error of a run, and of a member
+
+ANOTHER_OUTCOME = 0.1
+"""In radians. Two runs whose final headings differ by more have ended in different places."""
+
+STEPS_TO_MEASURE_ERROR = 5000
+"""Allowed in the sample, so that a tight `max_steps` leaves members whose error can be measured."""
+
+EXPECTED_ACCURACY = 1e-5
+"""A written law's run warns of a larger error, if neither a step nor an accuracy was given."""
+
+NOTABLE_ERROR, NOTABLE_ERROR_WITH_NOISE = 1e-3, 0.05
+"""The same with a given step, and under noise, whose paths converge slowly."""
+
+SAMPLE_SAFETY = 4
+"""Times the largest change in the sample: a bound on any member's error."""
+
+OWN_SAFETY = 2
+"""Times a member's own last change, which is no less than its error."""
+
+ROUNDING_OF_A_RUN = 1e-13
+"""Relative. What many steps may lose."""
+
+SHARP, SHARP_NEAR_ZERO = 1e-8, 1e-10
+"""Relative, and absolute. No finer run can be expected to do better."""
+
+STEPS_TO_A_LIMIT = 4096
+"""The fewest that a group is given to go on beyond its tolerance."""
+
+MOST_STEPS_WHEN_FINE = 2**23
+"""Rounding can stall a very fine step short of the tolerance."""
+
 # The confirming integrator
+
+DOP853_TOLERANCE, RADAU_TOLERANCE = 1e-12, 1e-10
+"""Far below the kernel's errors, and as low as each method goes without stalling on rounding."""
+
+TIME_NUDGE = 1e-13
+"""Relative. It puts a time on one side of an instant, however both were rounded."""
+
+SLIDING_STEPS, NOISY_STEPS = 2**15, 2**13
+"""In the duration, where no method can test its own error: on a sliding mode, and under noise."""
+
+HORIZON, FARTHEST_FLIGHT = 1e6, 1e6
+"""In units of the inverse of a built-in law's fastest rate: how long a group is awaited, and
+followed."""
+
+CONFIRMING_STRIDE = 5
+"""In the same unit. Near its goal, the test of the error alone would step to the edge of
+stability."""
+
+SAME_TURN_RATE, STRAIGHT = 1e-12, 1e-9
+"""As shares of that rate: turn rates that differ by rounding alone, and one that counts as none."""
 
 # Verdicts
 

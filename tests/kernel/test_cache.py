@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from filelock import FileLock
-from phasebalance.kernel.vectors import cache, jit
+from phasebalance.kernel.vectors import jit
 
 
 def triple(_, number):
@@ -47,7 +47,7 @@ def test_a_damaged_file_is_never_loaded_and_is_replaced(compiles, tmp_path, dama
 
 
 def test_a_held_lock_is_told_and_does_not_cost_the_cache(compiles, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(cache, "_LONGEST_WAIT", 0.1)
+    monkeypatch.setattr(jit, "_LONGEST_WAIT", 0.1)
     compiles()
     (path,) = tmp_path.rglob("*.code")
     with FileLock(path.with_suffix(".lock")):
@@ -66,7 +66,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(compiles, tmp_path, monk
 
 def test_without_a_home_directory_there_is_no_cache(compiles, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR")
-    monkeypatch.setattr(cache, "user_cache_path", lambda name: Path("~/.cache", name))
+    monkeypatch.setattr(jit, "user_cache_path", lambda name: Path("~/.cache", name))
     assert [compiles(), compiles()] == [True, True]
     assert not Path("~").exists()
 

@@ -5,9 +5,8 @@ import time
 
 import pytest
 from phasebalance import InputError
-from phasebalance.language.law import WrittenLaw
+from phasebalance.language.law import WrittenLaw, system_of
 from phasebalance.language.syntax import parse_expression
-from phasebalance.language.system import system_of
 from phasebalance.language.terms import AGENT, GROUP
 
 CIRCLE = """

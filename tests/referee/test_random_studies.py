@@ -5,7 +5,7 @@ import pytest
 from phasebalance.claims import requirement
 from phasebalance.model import built_in
 from phasebalance.simulation import error_bounds, integration
-from phasebalance.simulation.tuned import general_law
+from phasebalance.simulation.built_in import general_law
 from referee import Trial
 
 pytestmark = pytest.mark.slow
@@ -41,8 +41,8 @@ def no_deadline(patch):
 
 
 def leftover_turn_followed_for_ever(patch):
-    patch.setattr(general_law, "_LEFT_OVER", 0)
-    patch.setattr(integration, "_FLOWN_ON_FROM", 1)
+    patch.setattr(general_law, "LEFT_OVER_TURN", 0)
+    patch.setattr(integration, "TOLERANCE_OF_APPROACH", 1)
     limits = tuple(name for name in built_in.LIMITS if name != "closest_approach")
     patch.setattr(built_in, "LIMITS", limits)
 

@@ -11,7 +11,7 @@ import phasebalance as pb
 import pytest
 from helpers import assert_same_bits, run
 from openpyxl.worksheet.table import Table
-from phasebalance.kernel.vectors.cache import cache_folder
+from phasebalance.kernel.vectors.jit import cache_folder
 from phasebalance.study.study import Study
 
 HEADER = ["site", "heading_1_deg", "heading_2_deg", "gain_1", "gain_2"]

@@ -14,7 +14,7 @@ import psutil
 import pytest
 import xarray as xr
 from helpers import assert_same_bits, run
-from phasebalance.kernel.vectors.cache import cache_folder
+from phasebalance.kernel.vectors.jit import cache_folder
 from processes import LONG, alive, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")]

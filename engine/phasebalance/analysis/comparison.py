@@ -16,7 +16,7 @@ from phasebalance.model.dataset import grid_of, is_summary, settings_of
 from phasebalance.model.inputs import number
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import SETTINGS_HASH
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.storage.directions import CIRCULAR_MEAN, RESULTANT_LENGTH
 from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated

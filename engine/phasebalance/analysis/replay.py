@@ -19,7 +19,7 @@ from phasebalance.language.terms import OVER_TIME
 from phasebalance.model.columns import Columns, Flags, Floats, Status, agent_count
 from phasebalance.model.dataset import is_summary, member_dataset
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.integration import integrate
 from phasebalance.storage.members import Reader, whole_index
 from phasebalance.storage.standard_form import require_dataset, require_variables

@@ -1,22 +1,26 @@
-"""Writes a schedule as one LLVM function. Loops over agents and edges stay loops.
+"""Writes a schedule as one LLVM function, and compiles it for this processor.
 
-The function takes the block's rows and a graph: each agent's first edge, and each edge's sender and
-weight.
+Loops over agents and edges stay loops. The function takes the block's rows and a graph: each
+agent's first edge, and each edge's sender and weight.
 """
 
 import math
 from collections import ChainMap
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from functools import reduce
 from statistics import mode
 from typing import Any, cast
 
+from llvmlite import binding as llvm
+from numba.core.compiler_lock import global_compiler_lock
+
 from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, factored
 from phasebalance.compiler.functions import (
+    DECLARATIONS,
     DOUBLES,
     OPERATORS,
-    Code,
+    FunctionBody,
     Vector,
     added_angles,
     power,
@@ -31,6 +35,7 @@ from phasebalance.compiler.schedule import (
     Rows,
     Schedule,
 )
+from phasebalance.kernel.vectors.lanes import WIDTH
 from phasebalance.language.terms import AGENT, EDGE, GROUP, PAIR, Level, Term, in_order
 
 _COMBINED_BY = {
@@ -41,6 +46,9 @@ _COMBINED_BY = {
 _EMPTY = {"add": 0.0, "minimum": math.inf, "maximum": -math.inf}
 _FAR_END = "far end"
 _CHAINS = 4
+
+_ATTRIBUTES = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * WIDTH}" }}'
+_LONG_TEXT = 1_500_000  # characters; beyond this, optimising would take several seconds
 
 
 def function(name: str, schedule: Schedule, rows: Rows) -> str:
@@ -54,7 +62,7 @@ def function(name: str, schedule: Schedule, rows: Rows) -> str:
 
 class _Emitter:
     def __init__(self, schedule: Schedule, rows: Rows) -> None:
-        self.code, self._schedule, self._rows = Code(), schedule, rows
+        self.code, self._schedule, self._rows = FunctionBody(), schedule, rows
         self._values: ChainMap[object, Any] = ChainMap()
         self._pointers: dict[Level | str, str] = {GROUP: "%rows"}
         self._agent = self._edge = ""
@@ -277,3 +285,22 @@ def _times(value: Vector, factor: float) -> Vector:
 
 def _level_of_edges(reduction: Term) -> Level:
     return PAIR if reduction.args[0].level == PAIR else EDGE
+
+
+class MachineCode:
+    """The `addresses` of the functions hold for as long as this object lives."""
+
+    def __init__(self, functions: Mapping[str, str]) -> None:
+        text = "\n".join([DECLARATIONS, *functions.values(), _ATTRIBUTES])
+        with global_compiler_lock:  # LLVM is not safe for threads, and numba uses it too
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=llvm.get_host_cpu_name(),
+                features=llvm.get_host_cpu_features().flatten(),
+                opt=1 if len(text) < _LONG_TEXT else 0,
+                jit=True,
+            )
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+            self._engine.finalize_object()
+            self.addresses = {name: self._engine.get_function_address(name) for name in functions}

@@ -23,7 +23,7 @@ _PI_PARTS = (math.pi, 1.2246467991473532e-16)
 _LN_2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 
 
-class Code:
+class FunctionBody:
     """The lines of one LLVM function."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ class Code:
 class Vector:
     """A value in the code: numbers, or flags from a comparison. Operating on it writes a line."""
 
-    def __init__(self, code: Code, name: str) -> None:
+    def __init__(self, code: FunctionBody, name: str) -> None:
         self.code, self.name = code, name
 
     def like(self, other: "Vector | float") -> "Vector":

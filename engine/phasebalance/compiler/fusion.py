@@ -178,7 +178,7 @@ class _Compiled:
     """A formula's machine code, for arguments of some forms."""
 
     def __init__(self, formula: Callable[..., Any], forms: tuple[Any, ...]) -> None:
-        from phasebalance.compiler.machine_code import MachineCode  # which imports numba
+        from phasebalance.compiler.emitter import MachineCode  # which imports numba
 
         loop = _Loop()
         traced = _traced_type(loop)

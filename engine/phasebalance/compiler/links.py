@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from phasebalance.compiler.algebra import INFINITY, ONE, TRUE, ZERO, rewritten
 from phasebalance.errors import InputError
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.language.terms import (
     AGENT,
     EDGE,

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
 
-from phasebalance.compiler import sums
 from phasebalance.compiler.algebra import (
     INFINITY,
     ONE,
@@ -17,14 +16,13 @@ from phasebalance.compiler.algebra import (
     row,
 )
 from phasebalance.compiler.links import Hearing, Links
-from phasebalance.compiler.lowering import TIME, Lowering, row_of
+from phasebalance.compiler.lowering import TIME, Edges, Lowering, over_edges, row_of
 from phasebalance.compiler.measures import Watches, is_rough, margin
 from phasebalance.compiler.schedule import counts_of
 from phasebalance.compiler.series import slopes
-from phasebalance.compiler.sums import Edges
 from phasebalance.compiler.switches import with_switches, with_switches_in_integrals
 from phasebalance.kernel.driver.block import GUARD, INTEGRAL, SWITCH, UNTIL
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.language.terms import AGENT, EDGE, GROUP, Level, Term, in_order
 
 FROM_THE_CLOCK = (
@@ -47,26 +45,26 @@ class CodeOptions(NamedTuple):
 class LoweredSystem:
     """The outputs' names hold a space, so that none is a user's."""
 
-    def __init__(self, system: System, form: CodeOptions) -> None:
-        self.edges = form.edges
-        hearing = Hearing(system, form.links)
+    def __init__(self, system: System, options: CodeOptions) -> None:
+        self.edges = options.edges
+        hearing = Hearing(system, options.links)
         heard = hearing.as_heard(list(system.rates.values()))
         asked = hearing.as_they_are([*system.measures.values(), *filter(None, [system.until])])
-        if form.switches is not None:
-            heard = with_switches(heard, form.switches) if form.is_guarded else heard
-            asked = with_switches_in_integrals(asked, form.switches)
-        of_law = Lowering(form.edges, for_series=form.order > 0)
+        if options.switches is not None:
+            heard = with_switches(heard, options.switches) if options.is_guarded else heard
+            asked = with_switches_in_integrals(asked, options.switches)
+        of_law = Lowering(options.edges, for_series=options.order > 0)
         states = [Term("state", value=name) for name in system.rates]
         self.rates = dict(zip(states, of_law.lowered(heard), strict=True))
 
-        of_measures = Lowering(form.edges, for_series=False, holds_move=True)
+        of_measures = Lowering(options.edges, for_series=False, holds_move=True)
         asked = of_measures.lowered(asked)
         self.memories = of_law.memories | of_measures.memories
-        renewing = Lowering(form.edges, for_series=False, at_instant=True)
+        renewing = Lowering(options.edges, for_series=False, at_instant=True)
         renewing.lowered(list(self.memories))
         self.renewals = renewing.renewals
 
-        self._watches = watches = Watches(counts_of(form.edges))
+        self._watches = watches = Watches(counts_of(options.edges))
         self.outputs = {f"clock {name}": row(name) for name in FROM_THE_CLOCK}
         self.outputs |= {f"final {state.value}": state for state in states}
         for name, term in zip(system.measures, asked, strict=False):
@@ -80,7 +78,7 @@ class LoweredSystem:
             self.outputs["settling time"] = watches.settling_time(asked[-1], self._stay(of_law))
         for memory in self.memories_of("switched"):
             watches.watch_switch(row_of("sent", memory), self.memories[memory][0])
-        if form.is_guarded:
+        if options.is_guarded:
             watches.guard(list(self.rates.values()))
         self.watched = list(watches.watched)
         self.spreads = self._spreads()
@@ -89,7 +87,7 @@ class LoweredSystem:
         sought = [watched.term for watched in between if watched.kind not in (INTEGRAL, GUARD)]
         is_noisy = any(spread is not ZERO for spread in self.spreads)
         self.looks_within_steps = self.has_events or is_noisy or is_rough(sought)
-        survey = self._survey(form.is_guarded) | self._survey_of_windows()
+        survey = self._survey(options.is_guarded) | self._survey_of_windows()
         self.outputs |= survey
         self.has_one_survey = all(term.op == "number" for term in survey.values())
 
@@ -129,7 +127,7 @@ class LoweredSystem:
         of_group = []
         for term in dict.fromkeys(terms):
             if term.level == EDGE:
-                term = sums.over_edges("least" if op == "min" else "greatest", term, self.edges)
+                term = over_edges("least" if op == "min" else "greatest", term, self.edges)
             of_group.append(term if term.level == GROUP else reduction(op, term))
         return reduce(lambda *both: make(f"{op}imum", both), of_group, otherwise)
 

@@ -1,23 +1,33 @@
-"""Gives a plan its rows, and compiles the functions that the driver calls."""
+"""Gives a plan its rows, compiles the functions that the driver calls, and fills its tables."""
 
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from typing import NamedTuple
 
-from phasebalance.compiler import emitter, taylor
+import numpy as np
+
+from phasebalance.compiler import emitter
 from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, make, row
-from phasebalance.compiler.lowering import TIME, timing_of
-from phasebalance.compiler.machine_code import MachineCode
+from phasebalance.compiler.emitter import MachineCode
+from phasebalance.compiler.lowering import TIME, row_of, timing_of
 from phasebalance.compiler.measures import is_rough, moving_operators
 from phasebalance.compiler.plan import CodeOptions, LoweredSystem
 from phasebalance.compiler.schedule import Rows, Schedule, constant_parts, store
-from phasebalance.compiler.series import slopes
+from phasebalance.compiler.series import require_smooth, series_functions, slopes
 from phasebalance.kernel.driver.block import (
     CLOCK_FIELDS,
     HIGHEST,
+    Hold,
+    Integers,
+    Lag,
     Layout,
+    Tables,
     Watch,
 )
-from phasebalance.language.system import System
-from phasebalance.language.terms import AGENT, GROUP, Level, Term, in_order
+from phasebalance.kernel.vectors.lanes import Floats
+from phasebalance.language.law import System
+from phasebalance.language.terms import AGENT, EDGE, GROUP, Level, Term, in_order
+from phasebalance.model.noise import LOSS_LEVEL
 
 MOST_HALVINGS = 30
 _MOST_PROBES = 16
@@ -26,35 +36,35 @@ _WATCH_RUNS = Layout._fields[Layout._fields.index("value") : Layout._fields.inde
 
 
 @lru_cache(maxsize=128)
-def program_for(system: System, form: CodeOptions) -> "Program":
-    return Program(system, form)
+def program_for(system: System, options: CodeOptions) -> "Program":
+    return Program(system, options)
 
 
 class Program:
     """A system as machine code, with the places of its inputs and its outputs."""
 
-    def __init__(self, system: System, form: CodeOptions) -> None:
-        self._plan = plan = LoweredSystem(system, form)
+    def __init__(self, system: System, options: CodeOptions) -> None:
+        self._plan = plan = LoweredSystem(system, options)
         self.memories, self.memories_of = plan.memories, plan.memories_of
-        self.rows = rows = Rows(form.edges)
+        self.rows = rows = Rows(options.edges)
         self.is_rough = is_rough(list(plan.rates.values())) or bool(plan.memories_of("switched"))
         self.must_stay = plan.outputs.get("settling time", ZERO).op == "where"
         self.has_one_survey = plan.has_one_survey
         self._prepared: dict[Term, Term] = {}
-        self._first = {"agents": form.edges.agents}
-        self._place_states(system, form)
+        self._first = {"agents": options.edges.agents}
+        self._place_states(system, options)
         self._place_noise(system)
         self._place_watches()
         self._place_outputs()
         self.layout = Layout(**self._first)
-        self.code = MachineCode(self._as_text(self._functions(system, form)))
+        self.code = MachineCode(self._as_text(self._functions(system, options)))
         rates = list(plan.rates.values())
         on_edges = (
             term for term in in_order(rates) if term.level > AGENT and term.op not in ACROSS
         )
         self.work = rows.used + max((rows.counts[term.level] for term in on_edges), default=0)
 
-    def _place_states(self, system: System, form: CodeOptions) -> None:
+    def _place_states(self, system: System, options: CodeOptions) -> None:
         """The driver zeroes the rows before the inputs, for each member."""
         plan, rows, first = self._plan, self.rows, self._first
         rows.place(map(row, CLOCK_FIELDS))
@@ -66,12 +76,12 @@ class Program:
         rows.place(
             Term("parameter", value=name, level=at) for name, at in system.parameters.items()
         )
-        first["states"] = count = len(plan.rates) * form.edges.agents
+        first["states"] = count = len(plan.rates) * options.edges.agents
         first["point"] = rows.place(plan.rates)
         first["rate"] = rows.place(map(plan.slope_of_leaf, plan.rates))
         for name in ("state", "early", "end", "late", "mean_rate", "cubic"):
             first[name] = rows.take(count | 1)
-        if not (plan.looks_within_steps or form.has_paths or plan.memories_of("lagged")):
+        if not (plan.looks_within_steps or options.has_paths or plan.memories_of("lagged")):
             first["end"], first["late"] = first["point"], first["rate"]
         first["norms"] = rows.take(3)
 
@@ -116,7 +126,7 @@ class Program:
             if run == "value" or not watch.is_at_steps
         ]
 
-    def _functions(self, system: System, form: CodeOptions) -> dict[str, list[Term]]:
+    def _functions(self, system: System, options: CodeOptions) -> dict[str, list[Term]]:
         """The outputs of those that the method calls at each step."""
         plan, layout = self._plan, self.layout
         firsts = range(layout.rate, layout.rate + layout.states, layout.agents)
@@ -126,10 +136,10 @@ class Program:
         by_the_law = slopes(terms, lambda leaf: plan.rates.get(leaf) or plan.slope_of_leaf(leaf))
         observed = values + self._into_watched("slope", by_the_law)
         along_the_path = values + self._into_watched("slope", slopes(terms, plan.slope_of_leaf))
-        if form.order:
-            taylor.require_smooth(list(plan.rates.values()), form.order)
+        if options.order:
+            require_smooth(list(plan.rates.values()), options.order)
             has_slopes = len(observed) > len(values)
-            series = taylor.series_functions(plan.rates, form.order, self.rows, layout, has_slopes)
+            series = series_functions(plan.rates, options.order, self.rows, layout, has_slopes)
             return series | {"rates_and_observe": observed, "observe": along_the_path}
         if system.uses("white_noise"):
             is_noisy = any(watch.is_noisy for watch, _ in self.watches)
@@ -197,3 +207,91 @@ class Program:
                 schedule = Schedule(outputs, rows, prepared, keeps_edges=name == "expand")
                 texts[name] = emitter.function(name, schedule, rows)
         return texts
+
+
+class EdgeList(NamedTuple):
+    """The edges as the loops visit them, by listener."""
+
+    listeners: Integers
+    senders: Integers
+    weights: Floats
+
+
+def tables_for(program: Program, edges: EdgeList, chance_places: Mapping[int, int]) -> Tables:
+    """`chance_places` says where each level's draws begin among a member's own."""
+    counts, agents = dict(program.rows.counts), program.layout.agents
+    if program.rows.edges.is_listed:
+        counts[EDGE] = len(edges.senders)
+    watches = [watch._replace(n_rows=counts[level]) for watch, level in program.watches]
+    delayed = list(dict.fromkeys(map(_state_of, program.memories_of("lagged"))))
+    first_rows = [program.rows.first[state] - program.layout.point for state in delayed]
+    return Tables(
+        watches=_table(watches, Watch),
+        holds=_table(list(_holds(program, counts, chance_places)), Hold),
+        lags=_table(list(_lags(program, counts, delayed, edges)), Lag),
+        marks=np.array(program.marks, np.int64),
+        remembered=np.add.outer(np.array(first_rows, np.int64), np.arange(agents)).ravel(),
+        links=(edges.listeners * agents + edges.senders).astype(float),
+    )
+
+
+def queued_rows(tables: Tables) -> int:
+    """How many numbers one sample of all delayed holds has."""
+    return sum(hold.n_rows for hold in map(Hold._make, tables.holds) if hold.arrived >= 0)
+
+
+def _table(entries: list[Watch] | list[Hold] | list[Lag], kind: type) -> Integers:
+    return np.array(entries, np.int64).reshape(len(entries), len(kind.__annotations__))
+
+
+def _runs(memory: Term, counts: Mapping[Level, int]) -> list[tuple[int, int]]:
+    """The first element and the length of each run of rows that share a clock."""
+    if timing_of("delay", memory).level == GROUP:
+        return [(0, counts[memory.level])]
+    return [(element, 1) for element in range(counts[memory.level])]
+
+
+def _holds(
+    program: Program, counts: Mapping[Level, int], chance_places: Mapping[int, int]
+) -> Iterator[Hold]:
+    queued, row = 0, program.rows.of
+    for memory in program.memories_of("drawn", "sampled"):
+        is_drawn = memory.op == "drawn"
+        is_delayed = not is_drawn and program.memories[memory][3] is not ZERO
+        timing = {name: row(timing_of(name, memory)) for name in Hold._fields[:5]}
+        for first, count in _runs(memory, counts):
+            yield Hold(
+                **{name: shared + first for name, shared in timing.items()},
+                sent=row(row_of("sent", memory)) + first,
+                arrived=row(row_of("arrived", memory)) + first if is_delayed else -1,
+                n_rows=count,
+                place=chance_places.get(memory.value, 0) if is_drawn else queued,
+                level=memory.value if is_drawn else -1,
+                is_uniform=memory.value == LOSS_LEVEL,
+                first=first,
+                drawn=counts[EDGE] if memory.value == LOSS_LEVEL else program.layout.agents,
+            )
+            queued += count if is_delayed else 0
+
+
+def _state_of(lag: Term) -> Term:
+    return lag.args[0].args[0] if lag.args[0].op == "neighbour" else lag.args[0]
+
+
+def _lags(
+    program: Program, counts: Mapping[Level, int], delayed: list[Term], edges: EdgeList
+) -> Iterator[Lag]:
+    row = program.rows.of
+    for lag in program.memories_of("lagged"):
+        slope = program.rows.first.get(row_of("slope", lag, moves=True))
+        whose = edges.senders if lag.args[0].op == "neighbour" else edges.listeners
+        for first, count in _runs(lag, counts):
+            agent = int(whose[first]) if lag.level == EDGE else first
+            yield Lag(
+                delay=row(timing_of("delay", lag)) + first,
+                piece=row(timing_of("piece", lag)) + first,
+                value=row(row_of("value", lag)) + first,
+                slope=-1 if slope is None else slope + first,
+                n_rows=count,
+                place=delayed.index(_state_of(lag)) * program.layout.agents + agent,
+            )

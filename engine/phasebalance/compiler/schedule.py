@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from phasebalance.compiler.algebra import ACROSS, OVER_EDGES, OVER_GROUP, factored
-from phasebalance.compiler.sums import Edges
+from phasebalance.compiler.lowering import Edges
 from phasebalance.language.terms import AGENT, EDGE, GROUP, PAIR, Level, Term, in_order
 
 OF_GROUP, BEFORE_EDGES, ON_EDGES, AFTER_EDGES, AFTER_AGENTS = range(5)

@@ -18,10 +18,8 @@ from phasebalance.claims.expression import with_measures
 from phasebalance.model.columns import Columns, Floats, select
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.accuracy import Accuracy, estimate, sample_size
-from phasebalance.simulation.integration import integrate
-from phasebalance.simulation.written.chance import LOSS
-from phasebalance.simulation.written.generated import integration_of
-from phasebalance.simulation.written.kinds import kinds_of
+from phasebalance.simulation.integration import integrate, integration_of
+from phasebalance.simulation.written.runner import LOSS, kinds_of
 from phasebalance.study.sources import ValueSource
 from phasebalance.study.study import Study
 

@@ -29,7 +29,7 @@ from phasebalance.model.columns import Flags, Floats, wrap
 from phasebalance.model.settings import is_classic
 from phasebalance.model.variables import CONTROL_PARAMETERS, LINK_PARAMETERS
 from phasebalance.simulation.accuracy import Accuracy
-from phasebalance.simulation.tuned.scheme import Scheme
+from phasebalance.simulation.built_in.scheme import Scheme
 from phasebalance.study.study import Study
 from phasebalance.tolerances import BORDER_ACCURACY, CONFIDENCE, FLAT_GUIDE, REFINEMENTS
 from phasebalance.verdicts.rates import step_bias

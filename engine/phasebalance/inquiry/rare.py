@@ -25,7 +25,7 @@ from phasebalance.inquiry.question import (
 )
 from phasebalance.model.columns import Flags, Floats
 from phasebalance.model.inputs import whole
-from phasebalance.simulation.written.chance import WHITE_NOISE
+from phasebalance.simulation.written.runner import WHITE_NOISE
 from phasebalance.sweep.runner import load_study
 from phasebalance.text import paragraph, percent
 from phasebalance.tolerances import (

@@ -4,9 +4,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache
 
-from phasebalance.language.law import WrittenLaw
+from phasebalance.language.law import System, WrittenLaw, system_of
 from phasebalance.language.syntax import BuiltInText
-from phasebalance.language.system import System, system_of
 from phasebalance.model.links import require_fitting
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import PARAMETERS, turn_rate

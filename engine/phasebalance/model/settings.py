@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.language.law import WrittenLaw, as_text
-from phasebalance.language.system import System, system_of
+from phasebalance.language.law import System, WrittenLaw, as_text, system_of
 from phasebalance.model import limits, links
 from phasebalance.model.columns import (
     BUILT_IN_STATUSES,

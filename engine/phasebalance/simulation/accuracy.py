@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasebalance.model import built_in
-from phasebalance.model.built_in import largest_gain
 from phasebalance.model.columns import Columns, Floats, Status, select, size
 from phasebalance.model.settings import Settings, is_classic
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.finer_runs import (
     at_the_limit,
     change,
@@ -20,14 +19,17 @@ from phasebalance.simulation.finer_runs import (
     values_of,
 )
 from phasebalance.simulation.integration import integrate
-from phasebalance.tolerances import FINEST_ACCURACY
+from phasebalance.tolerances import (
+    ANOTHER_OUTCOME,
+    EXPECTED_ACCURACY,
+    FINEST_ACCURACY,
+    NOTABLE_ERROR,
+    NOTABLE_ERROR_WITH_NOISE,
+    STEPS_TO_MEASURE_ERROR,
+)
 
 _RICHARDSON = 16 / 15  # halving a fourth-order step removes 15/16 of the error
-_ANOTHER_OUTCOME = 0.1  # radians between two final headings
-_PATIENCE = 5000  # steps
 _PREFIX = "half_step_"
-_DEFAULT_ACCURACY = 1e-5  # what a written law's user may expect without asking
-_NOTABLE, _NOTABLE_WITH_NOISE = 1e-3, 0.05  # errors of states, where no accuracy was asked for
 
 
 class Changes(NamedTuple):
@@ -142,7 +144,9 @@ def _position_errors(whole: Columns, half: Columns, settings: Settings) -> Float
 
 def estimate(members: Columns, settings: Settings) -> Accuracy:
     # A tight limit on steps must not leave us with no member whose error can be measured.
-    patient = replace(settings, max_steps=settings.max_steps and max(settings.max_steps, _PATIENCE))
+    patient = replace(
+        settings, max_steps=settings.max_steps and max(settings.max_steps, STEPS_TO_MEASURE_ERROR)
+    )
     if settings.method == "taylor" and (settings.accuracy or 1) < 16 * FINEST_ACCURACY:
         patient = replace(patient, accuracy=16 * FINEST_ACCURACY)  # so that there is a finer one
     whole, half = integrate(members, patient), integrate(members, patient, refine=2)
@@ -195,9 +199,9 @@ def _of_written_law(whole: Columns, half: Columns, settings: Settings) -> Accura
     for name in (f"final_{state}" for state in settings.law.states):
         share = change(whole, half, name, settings) / (1 + np.abs(half[name]))
         errors = np.fmax(errors, share.max(axis=1))
-    wanted = _NOTABLE if settings.step else _DEFAULT_ACCURACY
+    wanted = NOTABLE_ERROR if settings.step else EXPECTED_ACCURACY
     if has_white_noise(whole, settings).any():
-        wanted = _NOTABLE_WITH_NOISE
+        wanted = NOTABLE_ERROR_WITH_NOISE
     return Accuracy(
         members=size(whole),
         slot_change_rate=float((whole["status"] != half["status"]).mean()),
@@ -217,13 +221,13 @@ def _of_built_in_law(whole: Columns, half: Columns, settings: Settings) -> Accur
     position = _position_errors(whole, half, settings)
 
     ended = (whole["status"] != Status.UNSETTLED) & (half["status"] != Status.UNSETTLED)
-    elsewhere = ended & (heading > _ANOTHER_OUTCOME)
+    elsewhere = ended & (heading > ANOTHER_OUTCOME)
     alike = (ended | (settings.duration is not None)) & ~elsewhere
 
     def worst(errors: Floats, share: float = 1.0) -> float:
         return float(np.quantile([0, *np.nan_to_num(errors[alike])], share) * _RICHARDSON)
 
-    top = largest_gain(whole["gain"])
+    top = step_rule.pull(whole, settings)
     step, limit = step_rule.steps(whole, settings)
     taken = limit if settings.duration else np.where(ended, 0, limit)
     return Accuracy(

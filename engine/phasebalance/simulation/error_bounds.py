@@ -19,11 +19,13 @@ from phasebalance.simulation.finer_runs import (
     reading_error,
     values_of,
 )
-
-_GENEROSITY = 4  # times the largest change in the sample
-_SAFETY = 2  # times a member's own last change, which is no less than its error
-_ROUNDING = 1e-13  # relative
-_SHARP, _SHARP_NEAR_ZERO = 1e-8, 1e-10  # relative, and absolute
+from phasebalance.tolerances import (
+    OWN_SAFETY,
+    ROUNDING_OF_A_RUN,
+    SAMPLE_SAFETY,
+    SHARP,
+    SHARP_NEAR_ZERO,
+)
 
 
 class Sharpness(IntEnum):
@@ -79,7 +81,7 @@ class SampleBounds:
         stops_early = at_limit or self.settings.duration is None
         relative = max(changes.largest, changes.to_limit if stops_early else 0.0)
         values = values_of(self.members, name, self.settings)
-        error = _share_of_size(values, changes.scale, _GENEROSITY * relative + _ROUNDING)
+        error = _share_of_size(values, changes.scale, SAMPLE_SAFETY * relative + ROUNDING_OF_A_RUN)
         reading = reading_error(self.members, name, self.settings, 1)
         return error + reading if np.ndim(reading) or reading else error
 
@@ -133,14 +135,14 @@ class MeasuredErrors(SampleBounds):
         order, size = self._order(name), self._size(name)
         usual = self._changes(name).usual * size / self.refine**order
         is_on_a_step = (name == "settling_time") & (self.members["status"] == Status.SETTLED)
-        has_moved = (before + last > _ROUNDING * size) | for_each_value(is_on_a_step, last)
-        error = _SAFETY * np.maximum.reduce([last, before / 4**order, usual])
+        has_moved = (before + last > ROUNDING_OF_A_RUN * size) | for_each_value(is_on_a_step, last)
+        error = OWN_SAFETY * np.maximum.reduce([last, before / 4**order, usual])
         reading = reading_error(self.members, name, self.settings, self.refine)
-        return np.where(has_moved, error + reading, 0.0) + _ROUNDING * size
+        return np.where(has_moved, error + reading, 0.0) + ROUNDING_OF_A_RUN * size
 
     def sharpness(self, name: str) -> Integers:
         error, size = self.error(name), self._size(name)
-        is_rough = _of_each_member(error > _SHARP * size + _SHARP_NEAR_ZERO)
+        is_rough = _of_each_member(error > SHARP * size + SHARP_NEAR_ZERO)
         has_moved = _of_each_member(self._has_jumped(name))
         return np.select([is_rough, has_moved], [Sharpness.ROUGH, Sharpness.SHARP], Sharpness.EXACT)
 

@@ -8,18 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from phasebalance.kernel.tuned.order import compare_order
-from phasebalance.language.syntax import parse_equations
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Flags, Floats, Status, agent_count, select, size
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.model.variables import LINK_PARAMETERS
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.integration import integrate
-
-_FEWEST_STEPS = 4096  # that a run may take to reach a limit
-_MOST_STEPS_WHEN_FINE = 2**23  # rounding can stall a very fine step short of the tolerance
-_LONGEST_STRIDE = 0.83  # step × the law's rate; the Taylor method reads a peak about as often
+from phasebalance.tolerances import MOST_STEPS_WHEN_FINE, STEPS_TO_A_LIMIT, STRIDE_FEW
 
 
 def labels(members: Columns, settings: Settings) -> Columns:
@@ -35,10 +31,7 @@ def outcome_names(members: Columns, settings: Settings) -> list[str]:
 
 def has_white_noise(members: Columns, settings: Settings) -> Flags:
     if settings.is_written:
-        calls = (
-            node for _, right in parse_equations(settings.law.equations) for node in right.walk()
-        )
-        return np.full(size(members), any(node.name == "white_noise" for node in calls))
+        return np.full(size(members), settings.written_system(members).uses("white_noise"))
     return np.asarray(members.get("noise", np.zeros(size(members))) > 0)
 
 
@@ -80,7 +73,7 @@ def finer_run(members: Columns, settings: Settings, refine: int) -> Columns:
     given = parameters(members, settings)
     plain = _by_rk4(settings)
     if plain.duration is None and refine > 8:
-        most = max(_MOST_STEPS_WHEN_FINE // refine, _FEWEST_STEPS)
+        most = max(MOST_STEPS_WHEN_FINE // refine, STEPS_TO_A_LIMIT)
         plain = replace(plain, max_steps=min(plain.max_steps or most, most))
     run = integrate(given, plain, refine=refine, between_steps=_needs_bridge(given, settings))
     diverged = (run["status"] == Status.DIVERGED) & ~has_white_noise(given, settings)
@@ -127,7 +120,7 @@ def at_the_limit(run: Columns, settings: Settings, refine: int) -> Columns:
     )
     # Some groups creep, and never meet it. A finer run waits longer, so that this shows.
     steps = np.nan_to_num(run["settling_time"] / _steps(run, tight)) * 2 * np.log2(2 * refine)
-    patience = _FEWEST_STEPS * 4 ** np.ceil(np.log2(np.maximum(steps / _FEWEST_STEPS, 1)) / 2)
+    patience = STEPS_TO_A_LIMIT * 4 ** np.ceil(np.log2(np.maximum(steps / STEPS_TO_A_LIMIT, 1)) / 2)
     limits = run | {name: run[name].copy() for name in built_in.LIMITS if name in run}
     for most in np.unique(patience[ended]):
         which = np.flatnonzero(ended & (patience == most))
@@ -148,7 +141,7 @@ def _limits(run: Columns, further: Columns, settings: Settings) -> Columns:
         common = turned.mean(axis=1)
         common = np.where(np.abs(common) > 10 * np.ptp(turned, axis=1), common, 0.0)
         limits["final_heading"] = further["final_heading"] - common[:, None]
-        limits["reference_direction"] = further["reference_direction"] - common
+        limits[built_in.DIRECTION] = further[built_in.DIRECTION] - common
     comes_to_rest = settled & (settings.weights(agent_count(run))[0] > 0)
     went_further = settled | (further["status"] != Status.UNSETTLED)
     for name, values in limits.items():
@@ -169,7 +162,7 @@ def reading_error(members: Columns, name: str, settings: Settings, refine: int) 
     unit = step_rule.time_scale(members, settings)
     step = _steps(members, settings) / refine
     if settings.method == "taylor" and refine == 1:
-        step = _LONGEST_STRIDE * unit
+        step = STRIDE_FEW * unit  # it reads a peak about as often
     if name == "settling_time":
         return np.where(members["status"] == Status.SETTLED, step, 0.0) if refine > 1 else step
     return np.asarray(members[name] * (step / unit) ** 2 / 8)

@@ -38,8 +38,8 @@ from phasebalance.model.columns import (
 )
 from phasebalance.model.dataset import is_written, with_constants
 from phasebalance.model.settings import Settings
-from phasebalance.simulation import step_rule
 from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.storage import chunks
 from phasebalance.storage.arrays import Grid
 from phasebalance.storage.chunks import Finished

@@ -9,7 +9,7 @@ from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import LINK_PARAMETERS, PARAMETERS
 from phasebalance.readers.member_table import Table, optional_parameter
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.study.population import Entry, Population, StudyContext, entries_in
 from phasebalance.study.schema import PLAIN_KEYS, Agents, Network, Varying
 

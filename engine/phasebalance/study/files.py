@@ -15,8 +15,7 @@ from pydantic import (
 
 from phasebalance.errors import InputError
 from phasebalance.language.direct_measures import measures_in
-from phasebalance.language.law import RESERVED, WrittenLaw, errors_in
-from phasebalance.language.system import IN_EVERY_RESULT
+from phasebalance.language.law import IN_EVERY_RESULT, RESERVED, WrittenLaw, errors_in
 from phasebalance.model.dataset import SUMMARY_SUFFIXES, summarised_names, variables_of
 from phasebalance.model.limits import (
     DEEPEST_NESTING,

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.language.law import WrittenLaw
-from phasebalance.language.system import missing_start
+from phasebalance.language.law import WrittenLaw, missing_start
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.inputs import numbers, require_allowed, without_unit
 from phasebalance.model.variables import LINK_PARAMETERS, NODE_LABEL, Variable

@@ -29,7 +29,7 @@ from phasebalance.model.noise import chance_columns, noise_keys
 from phasebalance.model.variables import PARAMETERS, SETTINGS_HASH, VEHICLE_PARAMETERS
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.study import sources
 from phasebalance.study.built_in import BuiltInPopulation
 from phasebalance.study.files import (

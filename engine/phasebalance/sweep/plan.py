@@ -24,8 +24,9 @@ from phasebalance.model.dataset import summarised_names, variables_of
 from phasebalance.model.graph import descriptions
 from phasebalance.model.limits import MOST_DIMENSIONS
 from phasebalance.progress import time_shown
-from phasebalance.simulation import accuracy, step_rule
+from phasebalance.simulation import accuracy
 from phasebalance.simulation.accuracy import sample_size
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.integration import history_bytes, integrate, require_memory
 from phasebalance.storage.arrays import Grid
 from phasebalance.storage.chunks import Chunk

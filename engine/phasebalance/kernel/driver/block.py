@@ -13,10 +13,16 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from phasebalance.kernel.vectors.jit import inline
-from phasebalance.kernel.vectors.lanes import Lanes, Mask, Rows, absolute, bits, lane_numbers, where
+from phasebalance.kernel.vectors.lanes import (
+    Floats,
+    Lanes,
+    Mask,
+    Rows,
+    bits,
+    where,
+)
 from phasebalance.kernel.vectors.records import field_names, view_as
 
-Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 RK4, HEUN, TAYLOR = range(3)
@@ -166,6 +172,7 @@ class Hold(NamedTuple):
     n_rows: int
     place: int  # in the queue or, for random numbers, in the member's `chance`
     level: int  # of the random numbers; -1 for a sample of the law's own
+    is_uniform: int  # they are, one for each link; or else they are normal
     first: int  # the first row's number among all that draw with it
     drawn: int  # how many rows draw with it
 
@@ -229,11 +236,6 @@ def call(block: Block, address: int) -> None:
     """Run one of the generated functions."""
     if address:
         _call(address, block.rows, block.code.first_edges, block.code.senders, block.code.weights)
-
-
-@inline
-def only(lane: int) -> Mask:
-    return absolute(lane_numbers() - lane) < 0.5
 
 
 @inline

@@ -14,8 +14,7 @@ from phasebalance.kernel.driver.block import (
     has_lane,
     rounding,
 )
-from phasebalance.kernel.driver.chance import (
-    LOSS_LEVEL,
+from phasebalance.kernel.driver.noise import (
     draw_normals,
     stream_of,
     take_given,
@@ -25,7 +24,7 @@ from phasebalance.kernel.vectors.jit import inline
 from phasebalance.kernel.vectors.lanes import WIDTH, Lanes, Mask, bits, in_lane, minimum, where
 
 _PERIOD, _DELAY, _IS_DUE, _DEPARTED, _DELIVERED, _SENT, _ARRIVED, _COUNT = range(8)
-_PLACE, _LEVEL, _FIRST, _DRAWN = range(8, len(Hold._fields))
+_PLACE, _LEVEL, _IS_UNIFORM, _FIRST, _DRAWN = range(8, len(Hold._fields))
 
 
 @inline
@@ -79,7 +78,7 @@ def _draw(block: Block, tables: Tables, members: Members, memory: Memory, hold: 
     if members.chance.shape[1]:
         places = period * holds[hold, _DRAWN] + (holds[hold, _PLACE] + first)
         take_given(members, memory, rows[holds[hold, _IS_DUE]] > 0.0, places, target, count)
-    elif holds[hold, _LEVEL] == LOSS_LEVEL:
+    elif holds[hold, _IS_UNIFORM]:
         for row in range(min(count, len(tables.links))):
             rows[target + row] = uniform(stream, tables.links[row])
     else:

@@ -29,15 +29,7 @@ from phasebalance.kernel.driver.block import (
     copy_rows,
     has_lane,
     is_equal,
-    only,
     rounding,
-)
-from phasebalance.kernel.driver.chance import (
-    RECORD_LEVEL,
-    draw_normals,
-    draw_white_noise,
-    stream_of,
-    use_white_noise,
 )
 from phasebalance.kernel.driver.history import complete_piece, next_kink, remember_step
 from phasebalance.kernel.driver.holds import next_change, renew_holds
@@ -49,12 +41,20 @@ from phasebalance.kernel.driver.methods import (
     set_time,
     take_step,
 )
+from phasebalance.kernel.driver.noise import (
+    RECORD_LEVEL,
+    draw_normals,
+    draw_white_noise,
+    stream_of,
+    use_white_noise,
+)
 from phasebalance.kernel.driver.watches import (
     begin_watches,
     end_watches,
     read_at_step,
     update_watches,
 )
+from phasebalance.kernel.vectors.functions import only
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
 from phasebalance.kernel.vectors.lanes import (
     WIDTH,

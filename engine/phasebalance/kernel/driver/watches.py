@@ -29,8 +29,8 @@ from phasebalance.kernel.driver.block import (
     copy_rows,
     rounding,
 )
-from phasebalance.kernel.driver.chance import EXTREME_LEVEL, SIGN_LEVEL, stream_of, uniform
 from phasebalance.kernel.driver.methods import locate
+from phasebalance.kernel.driver.noise import EXTREME_LEVEL, SIGN_LEVEL, stream_of, uniform
 from phasebalance.kernel.vectors.functions import logarithm
 from phasebalance.kernel.vectors.jit import inline
 from phasebalance.kernel.vectors.lanes import (

@@ -1,9 +1,10 @@
-"""The kernel for the built-in laws, tuned by hand.
+"""The kernel for the paper's own law, tuned by hand.
 
-- `law`, `general_law`: the steering laws, as rates from a state.
-- `rk4`, `taylor` with `series`, `heun`, and `tail`: the methods.
-- `general`, `general_taylor`: the general law's loops, by fixed steps and by series.
-- `watch`, `approach`, `order`: what is noted of a member on its way, and at its end.
-- `block`, `form`: the members in the lanes, and what is constant in the compiled code.
-- `scheduler`, `integrator`, `general_integrator`: who is in which lane; the way in from Python.
+law         the steering law, and what is noted of a member on its way
+rk4         and `taylor`, with its `series`: the methods
+tail        the way from near balance to the end, in closed form
+order       whether the agents have kept their cyclic order
+block       the members in the lanes, and what is constant in the compiled code
+scheduler   who is in which lane
+integrator  the way in from Python
 """

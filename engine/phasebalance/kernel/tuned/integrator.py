@@ -12,16 +12,16 @@ from phasebalance.kernel.tuned.block import (
     CLOSING,
     STATE_FIELDS,
     Agent,
+    Buffers,
     Constants,
-    Floats,
-    Members,
-    Memory,
+    MemberArrays,
+    Specialised,
     State,
+    Variant,
     rows_for,
 )
-from phasebalance.kernel.tuned.form import Form, Specialised
 from phasebalance.kernel.tuned.scheduler import Queue, Work
-from phasebalance.kernel.vectors.lanes import WIDTH
+from phasebalance.kernel.vectors.lanes import WIDTH, Floats
 from phasebalance.kernel.vectors.records import field_names, memory_for
 
 # Bursts × rows × harmonics in one call: about ten milliseconds. Between calls Python hears
@@ -52,7 +52,7 @@ class Stopping(NamedTuple):
 class Integrator:
     """Members on their way, each with a unit of time of its own. Methods derive from this."""
 
-    unrolled: tuple[int, ...]  # the numbers of agents that have forms of their own
+    unrolled: tuple[int, ...]  # the numbers of agents that have variants of their own
     fewest_wide: int  # from so many agents on, one member fills the lanes
 
     def __init__(self, groups: Groups, goal: Stopping, unit: Floats, cancel: Event | None) -> None:
@@ -72,7 +72,7 @@ class Integrator:
         if groups.positions:
             self.state["spin"][:] = groups.omega * unit
 
-        self._members = Members(self.heading, gain, self.x, self.y, table)
+        self._members = MemberArrays(self.heading, gain, self.x, self.y, table)
         self._constants = Constants(
             agents=agents,
             weights=np.array(groups.weights),
@@ -80,21 +80,21 @@ class Integrator:
             stop_early=goal.stop_early,
             watch_borders=goal.watch_borders and agents > 2,
         )
-        self._form = Form(
+        self._variant = Variant(
             agents=agents if agents in self.unrolled else 0,
             wide=agents >= self.fewest_wide,
             positions=bool(groups.positions),
             turning=bool(groups.positions and groups.omega.any()),
             overtones=len(groups.weights) > 1,
         )
-        self._rows = rows_for(agents, self._form.wide)
+        self._rows = rows_for(agents, self._variant.wide)
         self._cancel = cancel
         self.bursts = 0  # taken by the method, however many lanes were busy
 
     def _work_rows(self) -> int:
         raise NotImplementedError
 
-    def _advance(self, queue: Queue, memory: Memory) -> Work:
+    def _advance(self, queue: Queue, memory: Buffers) -> Work:
         raise NotImplementedError
 
     def end_at(self, seconds: float) -> None:
@@ -105,7 +105,7 @@ class Integrator:
         needed = self.state["next_terms"]
         needed[:] = self.state["most_terms"]
         self.state["step_limit"][:] = step_limit
-        memory = Memory(
+        memory = Buffers(
             state=memory_for(STATE_FIELDS),
             agents=memory_for(self._rows, len(field_names(Agent))),
             work=memory_for(self._work_rows()),
@@ -116,7 +116,7 @@ class Integrator:
             terms = highest if highest > 0 else int(CLOSING)
             self._serve(np.flatnonzero(needed == terms), terms, memory)
 
-    def _serve(self, waiting: NDArray[np.int64], terms: int, memory: Memory) -> None:
+    def _serve(self, waiting: NDArray[np.int64], terms: int, memory: Buffers) -> None:
         bursts = max(1, _WORK_PER_CALL // (self._rows * len(self._constants.weights)))
         while len(waiting):
             if self._cancel and self._cancel.is_set():
@@ -124,16 +124,16 @@ class Integrator:
             queue = Queue(waiting, terms, bursts)
             if terms == CLOSING:
                 taken, _ = tail.close(
-                    self._tail_form(), self._members, self._constants, queue, memory
+                    self._tail_variant(), self._members, self._constants, queue, memory
                 )
             else:
                 taken, bursts_done = self._advance(queue, memory)
                 self.bursts += bursts_done
             waiting = waiting[taken:]
 
-    def _tail_form(self) -> Specialised:
-        """Closing is little of the work, so few forms serve. It needs no turning frame."""
-        return Specialised(self._form._replace(agents=0, turning=False))
+    def _tail_variant(self) -> Specialised:
+        """Closing is little of the work, so few variants serve. It needs no turning frame."""
+        return Specialised(self._variant._replace(agents=0, turning=False))
 
     def order_parameter(self) -> Floats:
         return np.sqrt(self.state["order"]) / self._constants.agents
@@ -155,7 +155,7 @@ class Integrator:
         return self.state["settled_at"] * self.state["unit"]
 
     def border_distance(self) -> Floats:
-        """See `watch.note_border`. It is 0 for a start that is its own mirror image."""
+        """See `law.note_border`. It is 0 for a start that is its own mirror image."""
         return np.sqrt(self.state["border"])
 
     def peak_turn_rate(self, omega: Floats) -> Floats:
@@ -190,9 +190,14 @@ class RK4(Integrator):
     def _work_rows(self) -> int:
         return self._rows * len(field_names(rk4.Sums))
 
-    def _advance(self, queue: Queue, memory: Memory) -> Work:
+    def _advance(self, queue: Queue, memory: Buffers) -> Work:
         return rk4.advance(
-            Specialised(self._form), self._members, self._constants, queue, memory, self.burst_steps
+            Specialised(self._variant),
+            self._members,
+            self._constants,
+            queue,
+            memory,
+            self.burst_steps,
         )
 
 
@@ -220,7 +225,7 @@ class Taylor(Integrator):
         """In bytes, for the series."""
         rows = rows_for(agents, agents >= cls.fewest_wide)
         terms = series.terms_needed(rows, harmonics, taylor.order_for(accuracy))
-        return terms * len(field_names(series.Term)) * WIDTH * 8
+        return terms * len(field_names(series.Coefficient)) * WIDTH * 8
 
     def record(self, times: Floats) -> taylor.Paths:
         """Paths that `run` will fill. It ends at the last of the times."""
@@ -237,11 +242,11 @@ class Taylor(Integrator):
 
     def _work_rows(self) -> int:
         terms = series.terms_needed(self._rows, len(self._constants.weights), self.order)
-        return terms * len(field_names(series.Term))
+        return terms * len(field_names(series.Coefficient))
 
-    def _advance(self, queue: Queue, memory: Memory) -> Work:
+    def _advance(self, queue: Queue, memory: Buffers) -> Work:
         return taylor.advance(
-            Specialised(self._form),
+            Specialised(self._variant),
             self._members,
             self._constants,
             queue,

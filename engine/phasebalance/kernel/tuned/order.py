@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from phasebalance.kernel.tuned.block import Floats
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
+from phasebalance.kernel.vectors.lanes import Floats
 
 _MOST_COUNTED = 200
 

@@ -11,27 +11,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel.tuned import law, watch
+from phasebalance.kernel.tuned import law
 from phasebalance.kernel.tuned.block import (
     CLOSING,
     ENDED,
-    Block,
+    Buffers,
     Constants,
-    Floats,
-    Members,
-    Memory,
+    MemberArrays,
+    Specialised,
+    TunedBlock,
     agent_rows,
     as_agents,
     as_state,
+    constant_variant,
     group_largest,
 )
-from phasebalance.kernel.tuned.form import Specialised, constant_form
 from phasebalance.kernel.tuned.law import Field
-from phasebalance.kernel.tuned.linearisation import tail_in_reach
 from phasebalance.kernel.tuned.scheduler import START, Queue, Work, refill
+from phasebalance.kernel.tuned.tail import tail_in_reach
 from phasebalance.kernel.vectors.functions import TURN_RANGE, turned
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
 from phasebalance.kernel.vectors.lanes import (
+    Floats,
     Lanes,
     Mask,
     absolute,
@@ -61,7 +62,7 @@ as_sums = one_for_each_agent(Sums)
 
 
 class Burst(NamedTuple):
-    block: Block
+    block: TunedBlock
     sums: Any  # `Sums` records
     terms: int
 
@@ -101,10 +102,10 @@ def _stage(
             sums.step_turn, turn = step_turn, reach * rate
         else:
             sums.burst_turn, turn = sums.burst_turn + step_turn, step_turn
-        if block.form.turning:
+        if block.variant.turning:
             turn = turn + frame_turn
         cos, sin = turned(sums.start_cos, sums.start_sin, turn, terms)
-        if block.form.positions and (number == 1 or number == 3):
+        if block.variant.positions and (number == 1 or number == 3):
             # This stage's velocity and the next one's together, which halves the stores.
             sums.burst_x = fma(next_share, cos, fma(share, agent.cos, sums.burst_x))
             sums.burst_y = fma(next_share, sin, fma(share, agent.sin, sums.burst_y))
@@ -124,9 +125,9 @@ def _steps(burst: Burst, field: Field, count: int) -> Field:
         limit, floor = where(state.resting > 0.0, 0.0, limit), constants.balanced
     ceiling = _ceiling(block, burst.terms)
     for _ in range(count):
-        watch.note_settling(block, field, state.steps)
-        if block.form.agents == 3 and constants.watch_borders:
-            watch.note_border(block, field)
+        law.note_settling(block, field, state.steps)
+        if block.variant.agents == 3 and constants.watch_borders:
+            law.note_border(block, field)
         moving = (state.steps < limit) & (floor <= field.imbalance) & (field.imbalance <= ceiling)
         field = step(burst, field, moving)
         state.steps = where(moving, state.steps + 1.0, state.steps)
@@ -134,7 +135,7 @@ def _steps(burst: Burst, field: Field, count: int) -> Field:
 
 
 @inline
-def _ceiling(block: Block, terms: int) -> Lanes:
+def _ceiling(block: TunedBlock, terms: int) -> Lanes:
     """The largest imbalance for which `terms` terms are enough; negative if there is none."""
     state = block.state
     room = (TURN_RANGE[terms] - absolute(state.spin)) * state.series_reach
@@ -142,35 +143,35 @@ def _ceiling(block: Block, terms: int) -> Lanes:
 
 
 @inline
-def _begin_burst(block: Block, sums: Any, steps: int) -> Field:
+def _begin_burst(block: TunedBlock, sums: Any, steps: int) -> Field:
     state = block.state
     field = law.field_at_headings(block, state.spin * state.steps)
-    watch.note_rest(block, field, steps)
+    law.note_rest(block, field, steps)
     if block.constants.watch_borders and bits(state.steps < 1.0):
-        watch.note_mirror(block, field)
+        law.note_mirror(block, field)
     for k in range(agent_rows(block)):
         sums[k].burst_turn = sums[k].burst_x = sums[k].burst_y = broadcast(0.0)
     return field
 
 
 @inline
-def _end_burst(block: Block, sums: Any, field: Field) -> None:
+def _end_burst(block: TunedBlock, sums: Any, field: Field) -> None:
     state = block.state
     state.time = state.steps
-    watch.note_settling(block, field, state.time)
-    watch.note_field(block, field)
+    law.note_settling(block, field, state.time)
+    law.note_field(block, field)
     state.highest_rate = group_largest(block, state.highest_rate)
     state.lowest_rate = -group_largest(block, -state.lowest_rate)
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         agent.heading = agent.heading + sums[k].burst_turn
-        if block.form.positions:
+        if block.variant.positions:
             agent.x = fma(state.unit, sums[k].burst_x, agent.x)
             agent.y = fma(state.unit, sums[k].burst_y, agent.y)
 
 
 @inline
-def _choose_terms(block: Block, field: Field, terms: int) -> None:
+def _choose_terms(block: TunedBlock, field: Field, terms: int) -> None:
     state, next_terms = block.state, broadcast(terms)
     for fewer in (2, 1):  # the factor keeps a member from changing back and forth
         enough = field.imbalance < 0.9 * _ceiling(block, fewer)
@@ -188,15 +189,15 @@ def _choose_terms(block: Block, field: Field, terms: int) -> None:
 @EntryPoint
 def advance(
     specialised: Specialised,
-    members: Members,
+    members: MemberArrays,
     constants: Constants,
     queue: Queue,
-    memory: Memory,
+    memory: Buffers,
     burst_steps: int,
 ) -> Work:
     """Integrate the members of a queue until they need another number of terms."""
-    block = Block(
-        constant_form(specialised),
+    block = TunedBlock(
+        constant_variant(specialised),
         constants,
         as_state(memory.state),
         as_agents(specialised, memory.agents),

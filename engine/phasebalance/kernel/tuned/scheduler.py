@@ -13,19 +13,17 @@ from numpy.typing import NDArray
 from phasebalance.kernel.tuned.block import (
     FIRST_CHANGING_FIELD,
     STATE_FIELDS,
-    Block,
-    Members,
-    Memory,
+    Buffers,
+    MemberArrays,
+    TunedBlock,
     agent_rows,
 )
+from phasebalance.kernel.vectors.functions import only
 from phasebalance.kernel.vectors.jit import inline
 from phasebalance.kernel.vectors.lanes import (
     WIDTH,
-    Mask,
-    absolute,
     bits,
     in_lane,
-    lane_numbers,
     where,
 )
 
@@ -53,7 +51,7 @@ by calling Python, and crash if Ctrl-C were pending."""
 
 @inline
 def refill(
-    block: Block, members: Members, queue: Queue, memory: Memory, progress: Progress
+    block: TunedBlock, members: MemberArrays, queue: Queue, memory: Buffers, progress: Progress
 ) -> Progress:
     """Before a burst, save the members that leave, and load others. The work ends with none."""
     taken, occupied, bursts = progress
@@ -63,7 +61,7 @@ def refill(
     while leaving:
         _save(block, members, memory, trailing_zeros(leaving))
         leaving &= leaving - 1
-    all_lanes = 1 if block.form.wide else (1 << WIDTH) - 1
+    all_lanes = 1 if block.variant.wide else (1 << WIDTH) - 1
     while occupied != all_lanes and taken < len(queue.members) and not time_is_up:
         lane = trailing_zeros(~occupied)
         memory.member_in_lane[lane] = queue.members[taken]
@@ -74,28 +72,23 @@ def refill(
 
 
 @inline
-def _only(lane: int) -> Mask:
-    return absolute(lane_numbers() - lane) < 0.5
-
-
-@inline
-def place_of(block: Block, agent: int, lane: int) -> tuple[int, int]:
+def place_of(block: TunedBlock, agent: int, lane: int) -> tuple[int, int]:
     """The row and the lane that hold an agent of the member that was loaded into `lane`."""
-    if block.form.wide:
+    if block.variant.wide:
         return agent // WIDTH, agent % WIDTH
     return agent, lane
 
 
 @inline
-def agent_count(block: Block) -> int:
-    return block.constants.agents if block.form.wide else agent_rows(block)
+def agent_count(block: TunedBlock) -> int:
+    return block.constants.agents if block.variant.wide else agent_rows(block)
 
 
 @inline
-def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
+def _load(block: TunedBlock, members: MemberArrays, memory: Buffers, lane: int) -> None:
     member = memory.member_in_lane[lane]
     for field in range(STATE_FIELDS):
-        if block.form.wide:
+        if block.variant.wide:
             for each in range(WIDTH):
                 memory.state[field, each] = members.state[field, member]
         else:
@@ -103,18 +96,18 @@ def _load(block: Block, members: Members, memory: Memory, lane: int) -> None:
     gain_scale = in_lane(block.state.unit, lane) / block.constants.agents
     for k in range(agent_count(block)):
         row, its_lane = place_of(block, k, lane)
-        agent, here = block.agents[row], _only(its_lane)
+        agent, here = block.agents[row], only(its_lane)
         agent.heading = where(here, members.heading[member, k], agent.heading)
         agent.gain = where(here, members.gain[member, k] * gain_scale, agent.gain)
-        if block.form.wide:
+        if block.variant.wide:
             agent.present = where(here, 1.0, agent.present)
-        if block.form.positions:
+        if block.variant.positions:
             agent.x = where(here, members.x[member, k], agent.x)
             agent.y = where(here, members.y[member, k], agent.y)
 
 
 @inline
-def _save(block: Block, members: Members, memory: Memory, lane: int) -> None:
+def _save(block: TunedBlock, members: MemberArrays, memory: Buffers, lane: int) -> None:
     member = memory.member_in_lane[lane]
     for field in range(FIRST_CHANGING_FIELD, STATE_FIELDS):
         members.state[field, member] = memory.state[field, lane]
@@ -122,8 +115,8 @@ def _save(block: Block, members: Members, memory: Memory, lane: int) -> None:
         row, its_lane = place_of(block, k, lane)
         agent = block.agents[row]
         members.heading[member, k] = in_lane(agent.heading, its_lane)
-        if block.form.positions:
+        if block.variant.positions:
             members.x[member, k] = in_lane(agent.x, its_lane)
             members.y[member, k] = in_lane(agent.y, its_lane)
     # An empty lane stands still.
-    block.state.step_limit = where(_only(lane), 0.0, block.state.step_limit)
+    block.state.step_limit = where(only(lane), 0.0, block.state.step_limit)

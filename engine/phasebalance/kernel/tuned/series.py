@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasebalance.kernel.tuned.block import Block, agent_rows, group_sum
+from phasebalance.kernel.tuned.block import TunedBlock, agent_rows, group_sum
 from phasebalance.kernel.vectors.functions import rotated
 from phasebalance.kernel.vectors.jit import inline
 from phasebalance.kernel.vectors.lanes import REGISTERS, Lanes, broadcast, fma
@@ -30,7 +30,7 @@ _RECIPROCAL = 1 / np.arange(1, HIGHEST_ORDER + 2)  # of n + 1
 _RATIO = _RECIPROCAL[1:] / _RECIPROCAL[:-1]
 
 
-class Term:
+class Coefficient:
     """One coefficient of a harmonic's series: an agent's c, s and v − ω, or in the first two P."""
 
     cos: Lanes
@@ -38,11 +38,11 @@ class Term:
     rate: Lanes
 
 
-as_terms = view_as(Term)
+as_terms = view_as(Coefficient)
 
 
-class Series(NamedTuple):
-    terms: Any  # `Term` records, by harmonic; then P and each agent; then n
+class Expansion(NamedTuple):
+    terms: Any  # `Coefficient` records, by harmonic; then P and each agent; then n
     order: int  # of the headings and positions. The series that they integrate have so many terms.
 
 
@@ -64,23 +64,23 @@ def terms_needed(rows: int, harmonics: int, order: int) -> int:
 
 
 @inline
-def harmonics(block: Block) -> int:
-    return len(block.constants.weights) if block.form.overtones else 1
+def harmonics(block: TunedBlock) -> int:
+    return len(block.constants.weights) if block.variant.overtones else 1
 
 
 @inline
-def field_terms(block: Block, series: Series, m: int) -> Any:
+def field_terms(block: TunedBlock, series: Expansion, m: int) -> Any:
     """The series of P for the harmonic m + 1."""
     return series.terms[m * (1 + agent_rows(block)) * series.order]
 
 
 @inline
-def agent_terms(block: Block, series: Series, m: int, k: int) -> Any:
+def agent_terms(block: TunedBlock, series: Expansion, m: int, k: int) -> Any:
     return field_terms(block, series, m)[(k + 1) * series.order]
 
 
 @inline
-def expand(block: Block, series: Series) -> None:
+def expand(block: TunedBlock, series: Expansion) -> None:
     """Fill the series about the agents' present `cos` and `sin`."""
     _first_terms(block, series)
     for n in range(series.order - 1):
@@ -89,7 +89,7 @@ def expand(block: Block, series: Series) -> None:
 
 
 @inline
-def _first_terms(block: Block, series: Series) -> None:
+def _first_terms(block: TunedBlock, series: Expansion) -> None:
     for k in range(agent_rows(block)):
         agent = block.agents[k]
         cos, sin = agent.cos, agent.sin
@@ -102,7 +102,7 @@ def _first_terms(block: Block, series: Series) -> None:
 
 
 @inline
-def _next_terms(block: Block, series: Series, n: int) -> None:
+def _next_terms(block: TunedBlock, series: Expansion, n: int) -> None:
     """Each agent's v[n], and from it c[n + 1] and s[n + 1], and their sums."""
     field, rows = field_terms(block, series, 0), agent_rows(block)
     total = _Velocity(broadcast(-0.0), broadcast(-0.0))
@@ -124,7 +124,7 @@ def _next_terms(block: Block, series: Series, n: int) -> None:
     if n + 1 < series.order:
         field[n + 1].cos = group_sum(block, total.cos)
         field[n + 1].sin = group_sum(block, total.sin)
-        if block.form.overtones:
+        if block.variant.overtones:
             _next_overtones(block, series, n)
 
 
@@ -136,7 +136,7 @@ def _no_products() -> _Products:
 
 @inline
 def _with_product(
-    sums: _Products, block: Block, series: Series, m: int, k: int, n: int, j: int
+    sums: _Products, block: TunedBlock, series: Expansion, m: int, k: int, n: int, j: int
 ) -> _Products:
     """Add the terms in x[j] y[n − j], for agent k and the harmonic m + 1."""
     field, own = field_terms(block, series, m)[j], agent_terms(block, series, m, k)[n - j]
@@ -149,12 +149,12 @@ def _with_product(
 
 
 @inline
-def _with_steering(steering: Lanes, field: Term, own: Term) -> Lanes:
+def _with_steering(steering: Lanes, field: Coefficient, own: Coefficient) -> Lanes:
     return fma(-field.sin, own.cos, fma(field.cos, own.sin, steering))
 
 
 @inline
-def _products(block: Block, series: Series, m: int, k: int, n: int) -> _Products:
+def _products(block: TunedBlock, series: Expansion, m: int, k: int, n: int) -> _Products:
     sums = _no_products()
     for j in range(n - 1, -1, -1):  # the newest terms last, so that nothing waits for them
         sums = _with_product(sums, block, series, m, k, n, j)
@@ -163,12 +163,12 @@ def _products(block: Block, series: Series, m: int, k: int, n: int) -> _Products
 
 @inline
 def _finish_agent(
-    block: Block, series: Series, k: int, n: int, sums: _Products, total: _Velocity
+    block: TunedBlock, series: Expansion, k: int, n: int, sums: _Products, total: _Velocity
 ) -> _Velocity:
     """Set v[n], c[n + 1] and s[n + 1], and add the last two to `total`."""
     own = agent_terms(block, series, 0, k)
     steering = _with_steering(sums.steering, field_terms(block, series, 0)[n], own[0])
-    if block.form.overtones:
+    if block.variant.overtones:
         steering = steering + _overtones_steering(block, series, k, n)
     rate = block.agents[k].gain * steering
     own[n].rate = rate
@@ -180,10 +180,10 @@ def _finish_agent(
 
 @inline
 def _next_velocity(
-    block: Block, own: Any, n: int, m: int, rate: Lanes, rate_cos: Lanes, rate_sin: Lanes
+    block: TunedBlock, own: Any, n: int, m: int, rate: Lanes, rate_cos: Lanes, rate_sin: Lanes
 ) -> _Velocity:
     """Complete the products with v[n] and ω, and set c[n + 1] and s[n + 1]."""
-    if block.form.turning:
+    if block.variant.turning:
         rate_cos = fma(block.state.spin, own[n].cos, rate_cos)
         rate_sin = fma(block.state.spin, own[n].sin, rate_sin)
     factor = (m + 1) * _RECIPROCAL[n]
@@ -194,7 +194,7 @@ def _next_velocity(
 
 
 @inline
-def _overtones_steering(block: Block, series: Series, k: int, n: int) -> Lanes:
+def _overtones_steering(block: TunedBlock, series: Expansion, k: int, n: int) -> Lanes:
     steering = broadcast(0.0)
     for m in range(1, harmonics(block)):
         own, sums = agent_terms(block, series, m, k), _products(block, series, m, k, n)
@@ -206,7 +206,7 @@ def _overtones_steering(block: Block, series: Series, k: int, n: int) -> Lanes:
 
 
 @inline
-def _next_overtones(block: Block, series: Series, n: int) -> None:
+def _next_overtones(block: TunedBlock, series: Expansion, n: int) -> None:
     for m in range(1, harmonics(block)):
         for k in range(agent_rows(block)):
             own, rate = agent_terms(block, series, m, k), agent_terms(block, series, 0, k)[n].rate
@@ -215,7 +215,7 @@ def _next_overtones(block: Block, series: Series, n: int) -> None:
 
 
 @inline
-def _sum_field(block: Block, series: Series, m: int, n: int) -> None:
+def _sum_field(block: TunedBlock, series: Expansion, m: int, n: int) -> None:
     real = imaginary = broadcast(-0.0)
     for k in range(agent_rows(block)):
         term = agent_terms(block, series, m, k)[n]

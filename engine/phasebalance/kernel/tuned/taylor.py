@@ -10,27 +10,26 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from phasebalance.kernel.tuned import law, watch
+from phasebalance.kernel.tuned import law
 from phasebalance.kernel.tuned.block import (
     CLOSING,
     ENDED,
-    Block,
+    Buffers,
     Constants,
-    Floats,
-    Members,
-    Memory,
+    MemberArrays,
+    Specialised,
+    TunedBlock,
     agent_rows,
     as_agents,
     as_state,
+    constant_variant,
     group_largest,
 )
-from phasebalance.kernel.tuned.form import Specialised, constant_form
 from phasebalance.kernel.tuned.law import Field
-from phasebalance.kernel.tuned.linearisation import tail_in_reach
 from phasebalance.kernel.tuned.scheduler import START, Queue, Work, agent_count, place_of, refill
 from phasebalance.kernel.tuned.series import (
     HIGHEST_ORDER,
-    Series,
+    Expansion,
     agent_terms,
     as_terms,
     expand,
@@ -40,9 +39,11 @@ from phasebalance.kernel.tuned.series import (
     integrals_after,
     rates_after,
 )
+from phasebalance.kernel.tuned.tail import tail_in_reach
 from phasebalance.kernel.vectors.functions import rough_exp2, rough_log2
 from phasebalance.kernel.vectors.jit import EntryPoint, inline
 from phasebalance.kernel.vectors.lanes import (
+    Floats,
     Lanes,
     Mask,
     absolute,
@@ -78,7 +79,7 @@ def order_for(accuracy: float) -> int:
 
 
 @inline
-def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
+def step_length(block: TunedBlock, series: Expansion, accuracy: float) -> Lanes:
     """The longest step in which the series' last term stays within the error allowed.
 
     For headings that is `accuracy` × the fastest turn rate / |p|. So steps are more careful where
@@ -106,7 +107,7 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
     length = (allowed_turn - last) * (1 / order)
     # The last term may vanish by chance. The one before it then sets a looser bound.
     length = minimum(length, fma(allowed_turn - before, 1 / (order - 1), 0.5))
-    if block.form.positions:
+    if block.variant.positions:
         last_velocity = rough_log2(group_largest(block, last_velocity))
         length = minimum(length, (allowed - last_velocity) * (1 / order))
     length = minimum(length, log2(_LONGEST_TURN) - speed)
@@ -114,7 +115,7 @@ def step_length(block: Block, series: Series, accuracy: float) -> Lanes:
 
 
 @inline
-def _field_after(block: Block, series: Series, time: Lanes) -> Field:
+def _field_after(block: TunedBlock, series: Expansion, time: Lanes) -> Field:
     real, imaginary = field_after(field_terms(block, series, 0), series.order, time)
     imbalance = law.squared(real, imaginary)
     for m in range(1, harmonics(block)):
@@ -124,7 +125,7 @@ def _field_after(block: Block, series: Series, time: Lanes) -> Field:
 
 
 @inline
-def _time_to(block: Block, series: Series, aim: float, step: Lanes) -> Lanes:
+def _time_to(block: TunedBlock, series: Expansion, aim: float, step: Lanes) -> Lanes:
     """When the imbalance falls below `aim`, in a step at whose end it is."""
     late, span = step, step
     for _ in range(_BISECTIONS):
@@ -135,7 +136,7 @@ def _time_to(block: Block, series: Series, aim: float, step: Lanes) -> Lanes:
 
 
 @inline
-def move(block: Block, series: Series, step: Lanes) -> None:
+def move(block: TunedBlock, series: Expansion, step: Lanes) -> None:
     """Take the step. Turn rates are sampled at its start and its thirds."""
     state, order = block.state, series.order
     left, right = state.highest_rate, state.lowest_rate
@@ -146,7 +147,7 @@ def move(block: Block, series: Series, step: Lanes) -> None:
         right = minimum(right, minimum(terms[0].rate, minimum(early, late)))
         turn, x, y = integrals_after(terms, order, step)
         agent.heading = agent.heading + turn
-        if block.form.positions:
+        if block.variant.positions:
             agent.x, agent.y = fma(state.unit, x, agent.x), fma(state.unit, y, agent.y)
     state.highest_rate = group_largest(block, left)
     state.lowest_rate = -group_largest(block, -right)
@@ -154,7 +155,7 @@ def move(block: Block, series: Series, step: Lanes) -> None:
 
 @inline
 def record(
-    block: Block, series: Series, paths: Paths, memory: Memory, occupied: int, until: Lanes
+    block: TunedBlock, series: Expansion, paths: Paths, memory: Buffers, occupied: int, until: Lanes
 ) -> None:
     recording = occupied if len(paths.times) else 0
     while recording:
@@ -165,7 +166,7 @@ def record(
 
 @inline
 def _record_member(
-    block: Block, series: Series, paths: Paths, member: int, lane: int, until: Lanes
+    block: TunedBlock, series: Expansion, paths: Paths, member: int, lane: int, until: Lanes
 ) -> None:
     """Record one member, from this step's series, at its times up to `until`."""
     state = block.state
@@ -179,23 +180,23 @@ def _record_member(
             agent = block.agents[row]
             turn, x, y = integrals_after(agent_terms(block, series, 0, row), series.order, since)
             paths.heading[member, i, k] = in_lane(agent.heading + turn, its_lane)
-            if block.form.positions:
+            if block.variant.positions:
                 paths.x[member, i, k] = in_lane(fma(state.unit, x, agent.x), its_lane)
                 paths.y[member, i, k] = in_lane(fma(state.unit, y, agent.y), its_lane)
         paths.recorded[member] = i + 1
 
 
 @inline
-def _goes_on(block: Block, field: Field) -> Mask:
+def _goes_on(block: TunedBlock, field: Field) -> Mask:
     """Note where each member stands, and say whether it takes another step."""
     state, constants = block.state, block.constants
-    watch.note_field(block, field)
-    watch.note_settling(block, field, state.time)
-    watch.note_rest(block, field, 1.0)
+    law.note_field(block, field)
+    law.note_settling(block, field, state.time)
+    law.note_rest(block, field, 1.0)
     if constants.watch_borders and bits(state.steps < 1.0):
-        watch.note_mirror(block, field)
+        law.note_mirror(block, field)
     if constants.watch_borders and constants.agents == 3:
-        watch.note_border(block, field)
+        law.note_border(block, field)
     going = (state.steps < state.step_limit) & (field.imbalance >= 0.0)  # so that NaN ends too
     if constants.stop_early:
         going = going & (field.imbalance >= constants.balanced) & (state.resting < 1.0)
@@ -203,7 +204,7 @@ def _goes_on(block: Block, field: Field) -> Mask:
 
 
 @inline
-def _note_crossing(block: Block, series: Series, step: Lanes, after: Field) -> Lanes:
+def _note_crossing(block: TunedBlock, series: Expansion, step: Lanes, after: Field) -> Lanes:
     """Note when the tolerance is met within the step. A member that stops there ends its step."""
     state = block.state
     aim = 0.9998 * block.constants.balanced  # so that the headings themselves will meet it
@@ -220,10 +221,12 @@ def _note_crossing(block: Block, series: Series, step: Lanes, after: Field) -> L
 
 
 @inline
-def _next_order(block: Block, before: Field, after: Field, order: int, accuracy: float) -> Lanes:
+def _next_order(
+    block: TunedBlock, before: Field, after: Field, order: int, accuracy: float
+) -> Lanes:
     """Where |p| only creeps down, stability limits the step, and a low order is the cheapest."""
     usual = block.state.most_terms
-    if block.form.positions or block.form.overtones:
+    if block.variant.positions or block.variant.overtones:
         return usual
     creeping = sqrt(sqrt(accuracy))  # a relative change that the low order can follow
     if order != _LOW_ORDER:
@@ -236,19 +239,19 @@ def _next_order(block: Block, before: Field, after: Field, order: int, accuracy:
 @EntryPoint
 def advance(
     specialised: Specialised,
-    members: Members,
+    members: MemberArrays,
     constants: Constants,
     queue: Queue,
-    memory: Memory,
+    memory: Buffers,
     accuracy: float,
     paths: Paths,
 ) -> Work:
     """Integrate the members of a queue until they end, or their tails can be closed."""
     state = as_state(memory.state)
-    block = Block(
-        constant_form(specialised), constants, state, as_agents(specialised, memory.agents)
+    block = TunedBlock(
+        constant_variant(specialised), constants, state, as_agents(specialised, memory.agents)
     )
-    series = Series(as_terms(memory.work), queue.terms)
+    series = Expansion(as_terms(memory.work), queue.terms)
     progress = START
     while True:
         progress = refill(block, members, queue, memory, progress)

@@ -13,10 +13,12 @@ from phasebalance.kernel.vectors.lanes import (
     WORDS,
     Floats,
     Lanes,
+    Mask,
     absolute,
     bits_as_number,
     broadcast,
     fma,
+    lane_numbers,
     lanes,
     maximum,
     number_as_bits,
@@ -46,6 +48,11 @@ TURN_RANGE = np.array(
 # 2^30 are exact, with or without a fused multiply-add.
 _HALF_PI = (1.570796251296997, 7.549789415861596e-08, 5.390302529957765e-15, 3.2820035428735005e-22)
 _ROUNDER = 1.5 * 2.0**52
+
+
+@inline
+def only(lane: int) -> Mask:
+    return absolute(lane_numbers() - lane) < 0.5
 
 
 @inline

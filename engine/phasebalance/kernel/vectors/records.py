@@ -48,7 +48,7 @@ class _RecordType(types.Type):
 
 
 @register_model(_RecordType)
-class _Model(models.PrimitiveModel):
+class _RecordModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, DOUBLES.as_pointer())
 

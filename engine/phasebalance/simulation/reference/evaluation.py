@@ -21,10 +21,9 @@ from phasebalance.language.terms import (
     in_order,
 )
 from phasebalance.model.columns import Floats, wrap
-from phasebalance.simulation.reference.member import Member, all_pairs
-from phasebalance.simulation.reference.path import Path, TooCostlyError
+from phasebalance.simulation.reference.member import Member, Path, TooCostlyError, all_pairs
+from phasebalance.tolerances import TIME_NUDGE
 
-NUDGE = 1e-13  # of a time: it puts it on one side of an instant, however both were rounded
 _TIE = np.finfo(float).tiny
 _OVERHEAD = 200  # NumPy could work through so many numbers in the time of one call
 _MOST_WORK = 1e10  # numbers
@@ -49,7 +48,7 @@ _ARITHMETIC: dict[str, Any] = {
 }
 
 
-class Evaluator:
+class LawInterpreter:
     """Knows one member and its path, and keeps what need not be found twice."""
 
     def __init__(self, member: Member, path: Path) -> None:
@@ -65,14 +64,14 @@ class Evaluator:
         if member.system.uses("nearest"):
             self._width = max(self._width, member.agents**2)
 
-    def moments(self, times: Floats, as_heard: bool) -> "Moments":
-        return Moments(self, times, self.path.at(times), as_heard)
+    def snapshots(self, times: Floats, as_heard: bool) -> "Snapshots":
+        return Snapshots(self, times, self.path.at(times), as_heard)
 
     def true_values(self, term: Term, times: Floats) -> Floats:
         """What a measure reads, at any number of times."""
         length = max(1, _MOST_AT_ONCE // self._width)
         pieces = np.split(times, range(length, len(times), length))
-        return np.concatenate([self.moments(piece, False).each(term) for piece in pieces])
+        return np.concatenate([self.snapshots(piece, False).each(term) for piece in pieces])
 
     def constant(self, term: Term) -> Floats:
         return self.true_values(term, np.zeros(1))[0]
@@ -102,14 +101,14 @@ class Evaluator:
         for term in in_order(terms, lambda part: part.op in apart or part.op in OVER_TIME):
             if term in self.constants:
                 continue
-            rule, needs_moments = self._rule(term, term.op in apart)
+            rule, reads_states = self._rule(term, term.op in apart)
             arguments = () if term.op in apart else term.args
             if term.op in moving or any(part not in self.constants for part in arguments):
-                plan.append((term, rule, needs_moments, arguments))
+                plan.append((term, rule, reads_states, arguments))
                 continue
-            at_start = Moments(self, np.zeros(1), member.start, False)
+            at_start = Snapshots(self, np.zeros(1), member.start, False)
             values = [self.constants[part] for part in arguments]
-            self.constants[term] = rule(at_start, term, *values) if needs_moments else rule(*values)
+            self.constants[term] = rule(at_start, term, *values) if reads_states else rule(*values)
         return plan
 
     def _rule(self, term: Term, is_apart: bool) -> tuple[Rule, bool]:
@@ -128,10 +127,12 @@ class Evaluator:
         return on_edges, False
 
 
-class Moments:
+class Snapshots:
     """Some times with their states. The law reads them `as_heard`, and a measure as they are."""
 
-    def __init__(self, owner: Evaluator, times: Floats, states: Floats, as_heard: bool) -> None:
+    def __init__(
+        self, owner: LawInterpreter, times: Floats, states: Floats, as_heard: bool
+    ) -> None:
         self.owner, self.member, self.times, self.as_heard = owner, owner.member, times, as_heard
         self.states = states.reshape(len(times), *self.member.start.shape)
         self.white_noise: Floats | None = None  # by place and agent
@@ -140,9 +141,9 @@ class Moments:
     def values(self, terms: tuple[Term, ...]) -> list[Floats]:
         plan = self.owner.plan(terms, self.as_heard, len(self.times))
         known = dict(self.owner.constants)
-        for term, rule, needs_moments, arguments in plan:
+        for term, rule, reads_states, arguments in plan:
             values = [known[part] for part in arguments]
-            known[term] = rule(self, term, *values) if needs_moments else rule(*values)
+            known[term] = rule(self, term, *values) if reads_states else rule(*values)
         return [known[term] for term in terms]
 
     def each(self, term: Term) -> Floats:
@@ -150,14 +151,14 @@ class Moments:
         (value,) = self.values((term,))
         return value if len(value) == len(self.times) else value.repeat(len(self.times), axis=0)
 
-    def earlier(self, delay: float) -> "Moments":
+    def earlier(self, delay: float) -> "Snapshots":
         if not delay:
-            return Moments(self.owner, self.times, self.states, True)
-        return self.owner.moments(self.times - delay, True)
+            return Snapshots(self.owner, self.times, self.states, True)
+        return self.owner.snapshots(self.times - delay, True)
 
-    def as_sent(self) -> "Moments":
+    def as_sent(self) -> "Snapshots":
         """When what is heard now left, over a link with no period. Nothing leaves before time 0."""
-        return self.owner.moments(np.maximum(self.times - self.member.delay, -_TIE), True)
+        return self.owner.snapshots(np.maximum(self.times - self.member.delay, -_TIE), True)
 
     def for_agents(self, term: Term, value: Floats) -> Floats:
         return value if term.level == AGENT else value.repeat(self.member.agents, axis=1)
@@ -199,13 +200,13 @@ def _periods(times: Floats, period: float, least: int) -> list[int]:
     return np.maximum(np.floor(times / period), least).astype(int).tolist()
 
 
-def _at_multiple(owner: Evaluator, number: int, period: float) -> Moments:
+def _at_multiple(owner: LawInterpreter, number: int, period: float) -> Snapshots:
     """Number −1 is the start, before any message."""
-    time = number * period * (1 + NUDGE) if number >= 0 else -_TIE
-    return owner.moments(np.array([time]), True)
+    time = number * period * (1 + TIME_NUDGE) if number >= 0 else -_TIE
+    return owner.snapshots(np.array([time]), True)
 
 
-def _weights_after(owner: Evaluator, message: int) -> Floats:
+def _weights_after(owner: LawInterpreter, message: int) -> Floats:
     member = owner.member
     if message not in owner.message_weights:
         weights = _at_multiple(owner, message, member.period).weights_in_range()[0]
@@ -215,7 +216,7 @@ def _weights_after(owner: Evaluator, message: int) -> Floats:
     return owner.message_weights[message]
 
 
-def _heard(now: Moments, term: Term) -> Floats:
+def _heard(now: Snapshots, term: Term) -> Floats:
     owner, member, (subject,) = now.owner, now.member, term.args
     if not member.period:
         return now.as_sent().each(subject).take(member.senders, 1)
@@ -229,7 +230,7 @@ def _heard(now: Moments, term: Term) -> Floats:
     return np.array([known[message + 1] for message in messages])
 
 
-def _by_span(now: Moments, term: Term, value_for: Callable[[float], Floats]) -> Floats:
+def _by_span(now: Snapshots, term: Term, value_for: Callable[[float], Floats]) -> Floats:
     """For a delay or a period, which may be each agent's own."""
     spans = now.owner.constants.get(term.args[-1])
     if spans is None:
@@ -243,14 +244,14 @@ def _by_span(now: Moments, term: Term, value_for: Callable[[float], Floats]) -> 
     return value
 
 
-def _delayed(now: Moments, term: Term) -> Floats:
+def _delayed(now: Snapshots, term: Term) -> Floats:
     def value_for(delay: float) -> Floats:
         return now.for_level_of(term, term.args[0], now.earlier(delay).each(term.args[0]))
 
     return _by_span(now, term, value_for)
 
 
-def _held(now: Moments, term: Term) -> Floats:
+def _held(now: Snapshots, term: Term) -> Floats:
     owner, subject = now.owner, term.args[0]
 
     def sample(number: int, period: float) -> Floats:
@@ -271,7 +272,7 @@ def _held(now: Moments, term: Term) -> Floats:
     return _by_span(now, term, value_for)
 
 
-def _over_neighbours(now: Moments, term: Term, value: Floats) -> Floats:
+def _over_neighbours(now: Snapshots, term: Term, value: Floats) -> Floats:
     owner, weights, (subject,) = now.owner, now.weights(), term.args
     if subject.level == AGENT:
         value = value.take(now.member.listeners, 1)
@@ -295,26 +296,26 @@ def _over_neighbours(now: Moments, term: Term, value: Floats) -> Floats:
     return np.where(degrees, total / degrees, 0.0)
 
 
-def _over_agents(now: Moments, term: Term, value: Floats) -> Floats:
+def _over_agents(now: Snapshots, term: Term, value: Floats) -> Floats:
     operation = {"min": np.minimum, "max": np.maximum}.get(term.op, np.add)
     result = operation.reduce(now.for_agents(term.args[0], value), axis=1, keepdims=True)
     return result / now.member.agents if term.op == "mean" else result
 
 
-def _nearest(now: Moments, term: Term, *positions: Floats) -> Floats:
+def _nearest(now: Snapshots, term: Term, *positions: Floats) -> Floats:
     others = all_pairs(now.member.agents)
     places = map(now.for_agents, term.args, positions)
     distances = reduce(np.hypot, [place[:, None] - place[:, :, None] for place in places])
     return np.where(others, distances, np.inf).min(axis=2)
 
 
-def _white_noise(now: Moments, term: Term) -> Floats:
+def _white_noise(now: Snapshots, term: Term) -> Floats:
     if now.white_noise is None:
         return np.zeros((1, now.member.agents))
     return now.white_noise[None, term.value]
 
 
-def _column(now: Moments, name: str) -> Floats:
+def _column(now: Snapshots, name: str) -> Floats:
     return np.asarray(now.member.columns[name], float).reshape(1, -1)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from phasebalance.language.terms import OVER_TIME, Term, in_order
 from phasebalance.model.columns import Floats, Integers
-from phasebalance.simulation.reference.evaluation import NUDGE
 from phasebalance.simulation.reference.member import as_outcomes
 from phasebalance.simulation.reference.solver import Solver
+from phasebalance.tolerances import TIME_NUDGE
 
 Signal = Callable[[Floats], Floats]
 """From times to values, with a row for each time, and a column for the group or for each agent."""
@@ -27,9 +27,9 @@ class Window:
     def __init__(self, solver: Solver, start: float, end: float, samples: int = _SAMPLES) -> None:
         self.start, self.end = start, end
         knots = solver.path.knots
-        inner = knots[(knots > start * (1 + 4 * NUDGE)) & (knots < end * (1 - 4 * NUDGE))]
-        early = np.append(start, inner) * (1 + NUDGE)
-        late = np.maximum(np.append(inner, end) * (1 - NUDGE), early)
+        inner = knots[(knots > start * (1 + 4 * TIME_NUDGE)) & (knots < end * (1 - 4 * TIME_NUDGE))]
+        early = np.append(start, inner) * (1 + TIME_NUDGE)
+        late = np.maximum(np.append(inner, end) * (1 - TIME_NUDGE), early)
         parts = np.ceil(samples * (late - early) / (end - start or 1.0)).astype(int)
         parts = np.maximum(parts, 1 if solver.is_noisy else _SAMPLES_IN_A_STEP)
         step = np.repeat(np.arange(len(parts)), parts + 1)
@@ -82,7 +82,7 @@ class Window:
     def integral(self, signal: Signal) -> Floats:
         """By Boole's rule. Cells with a corner or a jump in them are halved."""
         low, high, total = self.times[:-1], self.times[1:], np.zeros(1)
-        is_wide = high - low > 4 * NUDGE * high
+        is_wide = high - low > 4 * TIME_NUDGE * high
         if not is_wide.any():
             return 0 * signal(self.times)[0]
         low, high, allowed = low[is_wide], high[is_wide], None
@@ -149,30 +149,30 @@ def window_for(solver: Solver, term: Term, start: float, end: float) -> Window:
     window = Window(solver, start, end)
     for part in in_order([term]):
         if part.op == "nearest" and not solver.is_noisy:
-            window.add_passes([partial(solver.evaluator.true_values, axis) for axis in part.args])
+            window.add_passes([partial(solver.interpreter.true_values, axis) for axis in part.args])
     return window
 
 
 def given_times(solver: Solver) -> list[float]:
     """The starts and the ends of all windows that were given."""
     measures = [term for term in solver.member.system.terms if term.op in OVER_TIME]
-    return [solver.evaluator.constant(end).item() for term in measures for end in term.args[1:]]
+    return [solver.interpreter.constant(end).item() for term in measures for end in term.args[1:]]
 
 
 def measured(solver: Solver, end: float, names: list[str] | None = None) -> dict[str, Floats]:
     """The system's measures, or those that are named, for a run that ends at a time."""
-    evaluator, known = solver.evaluator, solver.member.system.measures
+    interpreter, known = solver.interpreter, solver.member.system.measures
     measures = {name: known[name] for name in names or known}
     for term in (term for term in in_order(measures.values()) if term.op in OVER_TIME):
         subject, *given = term.args
-        signal = partial(evaluator.true_values, subject)
+        signal = partial(interpreter.true_values, subject)
         if term.op == "final":
-            evaluator.constants[term] = signal(np.array([end * (1 + NUDGE)]))
+            interpreter.constants[term] = signal(np.array([end * (1 + TIME_NUDGE)]))
             continue
-        ends = [evaluator.constant(time).item() for time in given] + [0.0, end][len(given) :]
+        ends = [interpreter.constant(time).item() for time in given] + [0.0, end][len(given) :]
         window = window_for(solver, subject, *ends)
-        evaluator.constants[term] = getattr(window, term.op)(signal)[None]
+        interpreter.constants[term] = getattr(window, term.op)(signal)[None]
     outcomes: dict[str, Floats] = {}
     for name, term in measures.items():
-        outcomes |= as_outcomes(name, term, evaluator.constant(term))
+        outcomes |= as_outcomes(name, term, interpreter.constant(term))
     return outcomes

@@ -1,19 +1,84 @@
-"""One member's inputs: its start, its links, and the chance that befalls it."""
+"""One member: its start, its links, the chance that befalls it, and its path so far."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.language.terms import OVER_NEIGHBOURS, Term
 from phasebalance.model import noise
 from phasebalance.model.columns import Columns, Flags, Floats, Status
 from phasebalance.model.settings import Settings, graph_of
-from phasebalance.simulation import step_rule
-from phasebalance.simulation.reference.path import TooCostlyError
-from phasebalance.simulation.written import chance
+from phasebalance.simulation.built_in import step_rule
+from phasebalance.simulation.written.runner import LOSS, WHITE_NOISE, base_steps
+
+DEGREE = 7  # that of DOP853's own polynomials
+_NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_MOST_NUMBERS = 2**26
 
 MOST_PAIRS = 2**24
+
+
+class TooCostlyError(Exception):
+    """The member would take more time or memory than a confirmation is worth."""
+
+
+class Path:
+    """A step is first proposed and then accepted, so that a short delay can read from within it."""
+
+    def __init__(self, start: Floats, degree: int) -> None:
+        self.start = self.state = self.proposed_state = start
+        self.time, self.steps, self._known = 0.0, 0, 0
+        self._knots = np.zeros(3)
+        self._powers = np.arange(degree + 1)
+        self._polynomials = np.zeros((2, degree + 1, len(start)))
+
+    @property
+    def knots(self) -> Floats:
+        """The times at which the accepted steps start and end."""
+        return self._knots[: self.steps + 1]
+
+    def at(self, times: Floats) -> Floats:
+        """The states, with time as the first axis. Before time 0 they are the initial ones."""
+        if not self._known:
+            return np.tile(self.start, (len(times), 1))
+        times = np.maximum(times, 0.0)
+        step = self._knots[1 : self._known].searchsorted(times, "right")
+        early, late = self._knots[step], self._knots[step + 1]
+        within = 2 * (times - early) / (late - early) - 1
+        states = (within[:, None, None] ** self._powers @ self._polynomials[step])[:, 0]
+        states[times == 0] = self.start
+        return states
+
+    def propose_line(self, end: float, state: Floats) -> None:
+        polynomial = self._next_polynomial(end, state)
+        polynomial[0], polynomial[1] = self.state / 2 + state / 2, state / 2 - self.state / 2
+        polynomial[2:] = 0
+
+    def propose_curve(self, end: float, state: Floats, curve: Callable[[Floats], Floats]) -> None:
+        polynomial = self._next_polynomial(end, state)
+        changes = curve(self.time + (end - self.time) * (_NODES + 1) / 2).T - self.state
+        polynomial[:] = _FIT @ changes
+        polynomial[0] += self.state
+
+    def _next_polynomial(self, end: float, state: Floats) -> Floats:
+        if self.steps == len(self._polynomials):
+            if 2 * self._polynomials.size > _MOST_NUMBERS:
+                raise TooCostlyError
+            self._polynomials = np.concatenate([self._polynomials] * 2)
+            self._knots = np.concatenate([self._knots] * 2)
+        self._known = self.steps + 1
+        self._knots[self._known], self.proposed_state = end, state
+        return self._polynomials[self.steps]
+
+    def accept(self) -> None:
+        self.steps += 1
+        self.time, self.state = float(self._knots[self.steps]), self.proposed_state
+
+    def withdraw(self) -> None:
+        self._known = self.steps
 
 
 def all_pairs(agents: int) -> Flags:
@@ -68,8 +133,8 @@ class Member:
         """The links on which a message is not lost."""
         if not self.loss:
             return np.ones(len(self.senders), bool)
-        if chance.LOSS in self.columns:
-            return np.asarray(self._given(chance.LOSS, message) >= self.loss)
+        if LOSS in self.columns:
+            return np.asarray(self._given(LOSS, message) >= self.loss)
         links = self.listeners * self.agents + self.senders
         return noise.uniforms(self.key, message, links) >= self.loss
 
@@ -87,7 +152,7 @@ class Member:
         members = {name: np.asarray(values)[None] for name, values in self.columns.items()}
         assert self.settings.duration
         if self.settings.is_written:
-            return chance.base_steps(members, self.settings)
+            return base_steps(members, self.settings)
         step, _ = step_rule.steps(members, self.settings)
         return round(self.settings.duration / step[0])
 
@@ -95,8 +160,8 @@ class Member:
         """ΔW/Δt over each part of one base step, with the axes (part, place, agent)."""
         count = self.system.places("white_noise") * self.agents
         whole = noise.normals(self.key, step, count)
-        if chance.WHITE_NOISE in self.columns:
-            whole = self._given(chance.WHITE_NOISE, step)
+        if WHITE_NOISE in self.columns:
+            whole = self._given(WHITE_NOISE, step)
         slopes = whole[None] / np.sqrt(length)
         for level in range(1, halvings + 1):
             parents = step * len(slopes) + np.arange(len(slopes))

@@ -16,16 +16,21 @@ from scipy.integrate import DOP853, Radau
 
 from phasebalance.language.terms import Term, in_order
 from phasebalance.model.columns import Floats
-from phasebalance.simulation.reference.evaluation import NUDGE, Evaluator, Moments
-from phasebalance.simulation.reference.member import Member
-from phasebalance.simulation.reference.path import DEGREE, Path, TooCostlyError
+from phasebalance.simulation.reference.evaluation import LawInterpreter, Snapshots
+from phasebalance.simulation.reference.member import DEGREE, Member, Path, TooCostlyError
+from phasebalance.tolerances import (
+    DOP853_TOLERANCE,
+    NOISY_STEPS,
+    RADAU_TOLERANCE,
+    SLIDING_STEPS,
+    TIME_NUDGE,
+)
 
-_TOLERANCES = {DOP853: 1e-12, Radau: 1e-10}
+_TOLERANCES = {DOP853: DOP853_TOLERANCE, Radau: RADAU_TOLERANCE}
 _MOST_STEPS = 40_000  # of those two, beside one for each instant
 _MOST_INSTANTS, _MOST_KINKS = 200_000, 5000
 _TRIAL = 200  # steps, after which a method's pace is judged
 _LARGEST_FOR_RADAU = 600  # states; its Jacobian is dense
-_SLIDING_STEPS, _NOISY_STEPS = 2**15, 2**13  # in the duration
 _MOST_PASSES = 12  # over a step that is longer than a delay
 
 
@@ -36,7 +41,7 @@ class Solver:
         self.member, self.duration, self.longest_step = member, duration, longest_step
         self.is_noisy, self.has_diverged = member.system.uses("white_noise"), False
         self.path = Path(member.start.ravel(), 1 if self.is_noisy else DEGREE)
-        self.evaluator = Evaluator(member, self.path)
+        self.interpreter = LawInterpreter(member, self.path)
         delays = self._spans("delayed") | {member.delay} - {0.0}
         periods = self._spans("held", "held_noise") | {member.period} - {0.0}
         self.lag = self._lag()
@@ -51,12 +56,12 @@ class Solver:
         self._steps_left = _MOST_STEPS + len(self._instants)
         if self.is_noisy:
             self._base_steps = member.base_steps()
-            self._halvings = max(2, int(np.log2(_NOISY_STEPS / self._base_steps)))
+            self._halvings = max(2, int(np.log2(NOISY_STEPS / self._base_steps)))
             self._noise = (-1, np.zeros(0))
 
     def _spans(self, *operators: str) -> set[float]:
         terms = [term for term in self.member.system.terms if term.op in operators]
-        spans = [self.evaluator.constant(term.args[-1]) for term in terms]
+        spans = [self.interpreter.constant(term.args[-1]) for term in terms]
         return {span for each in spans for span in each.tolist() if span > 0}
 
     def _lag(self) -> float:
@@ -68,9 +73,9 @@ class Solver:
             if term.op == "neighbour":
                 delay, period = member.delay, member.period
             elif term.op == "delayed":
-                delay = self.evaluator.constant(term.args[-1]).max()
+                delay = self.interpreter.constant(term.args[-1]).max()
             elif term.op in ("held", "held_noise"):
-                period = self.evaluator.constant(term.args[-1]).max()
+                period = self.interpreter.constant(term.args[-1]).max()
             within = [ages[part] for part in term.args if part in ages]
             if term.moves and (within or period or term.op == "state"):
                 ages[term] = max(within, default=0.0) + delay
@@ -102,8 +107,8 @@ class Solver:
 
     def _rates(self, time: float, state: Floats, white_noise: Floats | None = None) -> Floats:
         early, late = self._between
-        time = min(max(time, early * (1 + NUDGE)), late * (1 - NUDGE))
-        now = Moments(self.evaluator, np.array([time]), state, True)
+        time = min(max(time, early * (1 + TIME_NUDGE)), late * (1 - TIME_NUDGE))
+        now = Snapshots(self.interpreter, np.array([time]), state, True)
         now.white_noise = white_noise
         rates = np.empty(self.member.start.shape)
         for place, rate in enumerate(now.values(self._terms)):
@@ -139,7 +144,7 @@ class Solver:
     def _sliding_step(self) -> None:
         """Sliding makes small moves. A large one shows some other trouble."""
         path = self.path
-        end = min(path.time + self.duration / _SLIDING_STEPS, self._between[1])
+        end = min(path.time + self.duration / SLIDING_STEPS, self._between[1])
         early = self._propose_midpoint(end)
         moves = np.maximum(abs(path.proposed_state - path.state), abs(early) * (end - path.time))
         if (moves < 0.01 * (1 + np.abs(path.state))).all():
@@ -226,7 +231,7 @@ class Solver:
             return
         if self.path.start.size > _LARGEST_FOR_RADAU:
             self._paces[Radau] = 0.0
-        if max(self._paces.values()) < 1e-2 * self.duration / _SLIDING_STEPS:
+        if max(self._paces.values()) < 1e-2 * self.duration / SLIDING_STEPS:
             self._paces = dict.fromkeys(self._paces, np.inf)
             self._change_to(None)
             return
@@ -250,5 +255,5 @@ def _instants(delays: set[float], periods: set[float], duration: float) -> Float
         sums = combinations_with_replacement(sorted(delays), count)
         instants += [jumps + sum(some) for some in sums]
     times = np.unique(np.concatenate(instants))
-    is_apart = np.diff(times, prepend=0.0) > 0.1 * NUDGE * times
-    return np.append(times[is_apart & (times < duration * (1 - NUDGE))], duration)
+    is_apart = np.diff(times, prepend=0.0) > 0.1 * TIME_NUDGE * times
+    return np.append(times[is_apart & (times < duration * (1 - TIME_NUDGE))], duration)

@@ -9,22 +9,30 @@ from threading import Event
 import numpy as np
 
 from phasebalance.kernel.driver.block import ENDED, HEUN, NOT_FINITE, RK4, TAYLOR, Method
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.language.terms import AGENT
 from phasebalance.model.columns import Columns, Floats, Status, agent_count, select, size
 from phasebalance.model.graph import Graph
 from phasebalance.model.settings import Settings
-from phasebalance.simulation import step_rule
-from phasebalance.simulation.step_rule import PATH_ACCURACY
-from phasebalance.simulation.written import chance, noisy
-from phasebalance.simulation.written.runner import Runner, Timing
-from phasebalance.simulation.written.steps import Chosen, Refinement
-from phasebalance.tolerances import FINEST_ACCURACY
+from phasebalance.simulation.written.runner import (
+    LOSS,
+    WHITE_NOISE,
+    Runner,
+    Timing,
+    base_steps,
+    levels_of,
+    require_reachable_end,
+)
+from phasebalance.simulation.written.steps import Chosen, Refinement, chosen_under_noise
+from phasebalance.tolerances import (
+    DEFAULT_ACCURACY,
+    FINEST_ACCURACY,
+    FINEST_MEASURE,
+    FIRST_STEPS,
+    PATH_ACCURACY,
+)
 
-DEFAULT_ACCURACY = 1e-6
-_FIRST_STEPS = 32
 _TYPICAL_PARTS = 32
-_FINEST_MEASURE = 1e-8  # under Taylor, whose measures take a cubic for each part of a step
 
 
 class Integration:
@@ -52,12 +60,12 @@ class Integration:
     def _timing(self) -> Timing:
         settings, duration = self._settings, self._settings.duration
         assert duration is not None
-        longest = settings.step or duration / _FIRST_STEPS
+        longest = settings.step or duration / FIRST_STEPS
         if self._method.kind == HEUN:
-            longest = duration / chance.base_steps(self._members, settings)
+            longest = duration / base_steps(self._members, settings)
         elif self._method.kind == TAYLOR and not self._system.uses("exp", "tanh"):
             longest = duration  # those two can hide a pulse, of which a series gives no warning
-        step_rule.require_reachable_end(longest, settings)
+        require_reachable_end(longest, settings)
         ones, may_stop = np.ones(size(self._members)), self._system.until is not None
         return Timing(duration * ones, longest * ones, settings.step is not None, may_stop)
 
@@ -73,10 +81,10 @@ class Integration:
         if timing.is_fixed:
             noise_steps = round((timing.duration / timing.longest_step).max())
         shapes = {
-            chance.WHITE_NOISE: (noise_steps, agents * system.places("white_noise")),
-            chance.LOSS: (periods, len(runner.edge_list.senders)),
+            WHITE_NOISE: (noise_steps, agents * system.places("white_noise")),
+            LOSS: (periods, len(runner.edge_list.senders)),
         }
-        return {name: shapes.get(name, (periods, agents)) for name in chance.levels_of(system)}
+        return {name: shapes.get(name, (periods, agents)) for name in levels_of(system)}
 
     @cached_property
     @np.errstate(all="ignore")
@@ -88,11 +96,11 @@ class Integration:
             parts = np.full(runner.count, float(factor))
             return Chosen(runner.run(self._everyone, parts), parts)
         if kind == HEUN:
-            outputs, parts = noisy.chosen(runner)
+            outputs, parts = chosen_under_noise(runner)
         else:
             accuracy = self._settings.accuracy or DEFAULT_ACCURACY
             if kind == TAYLOR:
-                accuracy = max(self._method.accuracy, _FINEST_MEASURE)
+                accuracy = max(self._method.accuracy, FINEST_MEASURE)
             outputs, parts = Refinement(runner, accuracy).chosen()
         again = np.flatnonzero(runner.named(outputs)["clock outcome"] == ENDED)
         if factor > 1 and len(again) and (kind != TAYLOR or runner.program.watches):

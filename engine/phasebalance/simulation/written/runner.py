@@ -1,31 +1,156 @@
-"""One run of the driver, for members of one kind and with steps that are given."""
+"""One run of the driver, for members of one kind and with steps that are given.
+
+Random numbers may be given with the members, in place of those that follow from a key.
+Each column has the axes (member, draw, number):
+
+    chance_white_noise    standard normal: for each base step, each place's number for each agent
+    chance_held_noise_0   standard normal: for each period, one for each agent; 0 is the place
+    chance_loss           from 0 to 1: for each message, one for each edge; a low one loses it
+"""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from math import prod
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.compiler.program import program_for
-from phasebalance.compiler.tables import queued_rows, tables_for
+from phasebalance.compiler.links import Links
+from phasebalance.compiler.lowering import Edges
+from phasebalance.compiler.plan import CodeOptions, LoweredSystem
+from phasebalance.compiler.program import EdgeList, program_for, queued_rows, tables_for
 from phasebalance.errors import InputError
 from phasebalance.kernel.driver import block, history
+from phasebalance.kernel.driver.block import HEUN, RK4, Method
 from phasebalance.kernel.driver.loop import advance
 from phasebalance.kernel.vectors.lanes import WIDTH
 from phasebalance.kernel.vectors.records import memory_for
-from phasebalance.language.system import System
+from phasebalance.language.law import System
+from phasebalance.language.terms import AGENT, EDGE, GROUP, OVER_NEIGHBOURS
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, Integers, size
 from phasebalance.model.graph import Graph
 from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL, chance_names
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.written import chance
-from phasebalance.simulation.written.kinds import form_of, links_of
+
+WHITE_NOISE, LOSS = "chance_white_noise", "chance_loss"
+
+_MOST_PAIRS = 2**25
+_MOST_SWITCHES = 512  # rows of one term; with more, nearly every step would be cut
+NO_EDGES = EdgeList(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 _ROWS_IN_A_CALL = 2**22  # times rounds, after which Python looks for Ctrl-C
 _DEFAULT_LIMIT = 2**20 + 2**10  # on the number of steps
 _NO_TIMES = np.zeros(0)
+
+
+def levels_of(system: System) -> dict[str, int]:
+    """The columns that would replace a member's key, each with its stream's level."""
+    levels = {WHITE_NOISE: 0} if system.uses("white_noise") else {}
+    for place in range(system.places("held_noise")):
+        levels[f"chance_held_noise_{place}"] = HELD_NOISE_LEVEL + place
+    return levels | ({LOSS: LOSS_LEVEL} if "link_loss" in system.parameters else {})
+
+
+def given_draws(members: Columns, system: System) -> tuple[Floats, dict[int, int]]:
+    """All of each member's in a row, and the place at which each level's begin."""
+    names, levels = chance_names(members), levels_of(system)
+    if not names:
+        return np.zeros((size(members), 0)), {}
+    if set(names) != set(levels):
+        wanted = ", ".join(name.removeprefix("chance_") for name in levels) or "nothing"
+        raise InputError(f"chance: this law draws {wanted}; give just that, or leave chance out")
+    draws = [members[name].reshape(size(members), -1) for name in levels]
+    places = np.cumsum([0, *(rows.shape[1] for rows in draws)]).tolist()
+    return np.concatenate(draws, axis=1, dtype=float), dict(
+        zip(levels.values(), places, strict=False)
+    )
+
+
+def base_steps(members: Columns, settings: Settings) -> int:
+    """The steps on which white noise is drawn. Finer ones divide these by Brownian bridges."""
+    if WHITE_NOISE in members:
+        return int(members[WHITE_NOISE].shape[-2])
+    assert settings.duration is not None
+    return int(np.ceil(settings.duration / (settings.step or settings.duration) * (1 - 1e-12)))
+
+
+def kinds_of(members: Columns, settings: Settings) -> list[Integers]:
+    """Members of one kind have the same graph, and all or none of them have a delay, or noise."""
+    optional = ["link_delay"] if settings.is_written else ["link_delay", "noise"]
+    kind = 4 * members.get("graph_index", np.zeros(size(members))).astype(np.int64)
+    for place, name in enumerate(optional):
+        kind += (members[name] > 0) << place if name in members else 0
+    order = np.argsort(kind, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)
+
+
+def links_of(members: Columns, system: System, on_loss: str) -> Links:
+    """For members of one kind."""
+    given = system.parameters
+    return Links(
+        delay="link_delay" in given and bool(members["link_delay"][0] > 0),
+        period="link_period" in given,
+        loss="link_loss" in given,
+        radius="link_radius" in given,
+        skips_lost=on_loss == "skip",
+    )
+
+
+@lru_cache(maxsize=256)
+def _code_options(
+    system: System, links: Links, graph: Graph | None, agents: int, method: Method, is_fixed: bool
+) -> tuple[CodeOptions, EdgeList]:
+    """Each pair is visited once, if both of its ends hear and remember the same."""
+    count = agents * (agents - 1) if graph is None else len(graph.senders)
+    rows = {EDGE: max(count, agents), AGENT: agents, GROUP: 1}
+    switches = next(level for level in rows if rows[level] <= _MOST_SWITCHES)
+    options = CodeOptions(
+        Edges(agents, agents, is_listed=True, is_halved=False, is_weighted=True),
+        links,
+        method.order,
+        is_guarded=method.kind == RK4 and not is_fixed,
+        switches=None if method.kind == HEUN else switches,
+    )
+    is_complete = graph is None or graph.is_complete or not system.uses(*OVER_NEIGHBOURS)
+    is_symmetric = is_complete or (graph is not None and graph.is_symmetric)
+    is_halved = is_symmetric and _remembers_alike(system, options)
+    if is_complete and is_halved:
+        edges = Edges(agents, agents * (agents - 1) // 2, False, True, False)
+        return options._replace(edges=edges), NO_EDGES
+    listed = _all_pairs(agents) if graph is None else EdgeList(*_parts(graph))
+    if is_halved:
+        listed = EdgeList._make(np.compress(listed.senders > listed.listeners, a) for a in listed)
+    is_weighted = bool((listed.weights != 1).any())
+    edges = Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted)
+    return options._replace(edges=edges), listed
+
+
+def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
+    return graph.listeners.astype(np.int64), graph.senders.astype(np.int64), graph.weights
+
+
+@lru_cache(maxsize=64)
+def _remembers_alike(system: System, options: CodeOptions) -> bool:
+    return not system.uses(*OVER_NEIGHBOURS) or LoweredSystem(system, options).edges_are_symmetric()
+
+
+def _all_pairs(agents: int) -> EdgeList:
+    if agents**2 > _MOST_PAIRS:
+        raise InputError(
+            f"{agents:,} agents would each remember something of every other; "
+            "give a graph, or fewer agents"
+        )
+    listeners, senders = np.nonzero(~np.eye(agents, dtype=bool))
+    return EdgeList(listeners.copy(), senders.copy(), np.ones(len(senders)))
+
+
+def _room(edges: int, agents: int) -> int:
+    """Rounded up, so that graphs of about one size share their code."""
+    unit = agents * 2 ** max((edges // agents).bit_length() - 3, 0)
+    return max(-(-edges // unit), 1) * unit
 
 
 class Timing(NamedTuple):
@@ -58,15 +183,17 @@ class Runner:
         starts = [members[f"initial_{state}"] for state in system.rates]
         links = links_of(members, system, settings.on_loss)
         agents = starts[0].shape[1]
-        self._form, self.edge_list = form_of(system, links, graph, agents, method, timing.is_fixed)
-        self.program = program_for(system, self._form)
+        self._options, self.edge_list = _code_options(
+            system, links, graph, agents, method, timing.is_fixed
+        )
+        self.program = program_for(system, self._options)
         self._first_edges = np.searchsorted(self.edge_list.listeners, np.arange(agents + 1))
         given = [members[name].reshape(self.count, -1) for name in system.parameters]
         self.inputs = np.concatenate([*starts, *given], axis=1, dtype=float)
         self._keys = members.get("noise_key", np.zeros(self.count))
-        self._chance, self._chance_places = chance.given_draws(members, system)
+        self._chance, self._chance_places = given_draws(members, system)
         self._tables = tables_for(self.program, self.edge_list, self._chance_places)
-        _require_memory(8 * WIDTH * self.program.rows.used, "the law's terms", "fewer agents")
+        require_free_memory(8 * WIDTH * self.program.rows.used, "the law's terms", "fewer agents")
 
         ones = self.limit = np.ones(self.count)
         self.survey = self._surveyed()
@@ -137,7 +264,7 @@ class Runner:
     ) -> tuple[Floats, Floats]:
         program, tables = self.program, self._tables
         if len(times):
-            program = program_for(self.system, self._form._replace(has_paths=True))
+            program = program_for(self.system, self._options._replace(has_paths=True))
             tables = tables_for(program, self.edge_list, self._chance_places)
         may_stop = self.timing.may_stop and not (len(times) or program.must_stay)
         longest, limit, key = self.timing.longest_step[which], self.limit[which], self._keys[which]
@@ -151,7 +278,7 @@ class Runner:
             paths=np.full((len(which), len(times), program.layout.states), np.nan),
         )
         shapes = self._memory_shapes(lengths)
-        _require_memory(8 * sum(map(prod, shapes)), "the delays", "a shorter delay")
+        require_free_memory(8 * sum(map(prod, shapes)), "the delays", "a shorter delay")
         past, queue = memory_for(*shapes[0][:2]).reshape(shapes[0]), np.zeros(shapes[1])
         memory = block.Memory(memory_for(program.rows.used), past, queue, np.zeros(WIDTH, np.int64))
         graph = (self._first_edges, self.edge_list.senders, self.edge_list.weights)
@@ -171,7 +298,16 @@ class Runner:
         return members.outputs, members.paths
 
 
-def _require_memory(needed: float, what: str, remedy: str) -> None:
+def require_reachable_end(shortest_step: float, settings: Settings) -> None:
+    span = settings.duration or (settings.times[-1] if settings.times else 0.0)
+    if span > MOST_STEPS * shortest_step:
+        raise InputError(
+            f"{'duration' if settings.duration else 'times'} up to {span:g} would take "
+            f"{span / shortest_step:.3g} steps, and the limit is 1e8; shorten it or raise step"
+        )
+
+
+def require_free_memory(needed: float, what: str, remedy: str) -> None:
     if needed > 2**28 and needed > (free := free_memory()):
         raise InputError(
             f"{what} need {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free; "

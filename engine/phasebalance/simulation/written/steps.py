@@ -1,5 +1,6 @@
 """Chooses each member's steps, by running it with finer ones until two runs agree.
 
+Under white noise they are halved along one Brownian path, until the rates change little in one.
 A member's steps follow from its own runs alone, so its bits do not depend on the others.
 """
 
@@ -8,21 +9,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasebalance.compiler.program import MOST_HALVINGS
 from phasebalance.kernel.driver.block import ENDED, NOT_FINITE, SAME_INSTANT, TAYLOR
 from phasebalance.kernel.driver.methods import LARGE_STATE
 from phasebalance.model.columns import Flags, Floats, Integers, over_agents
 from phasebalance.simulation.written.runner import Runner
+from phasebalance.tolerances import (
+    CHANGE_AT_MANY_STEPS,
+    FIRST_NOISY_STEPS,
+    LEAST_LOCAL_ERROR,
+    LEAST_RATIO,
+    MANY_NOISY_STEPS,
+    MOST_RATIO,
+    MOST_WILD_STEPS,
+    STEPS_AT_JUMPS,
+    STEPS_TO_DIVERGE,
+    TOLERABLE_CHANGE,
+    TOLERABLE_ERROR,
+    WANTED_CHANGE,
+    WIDEST_TURN,
+)
 
 GAVE_UP = -1.0
 """The outcome of a member that no affordable step follows."""
 
-_LEAST_RATIO, _MOST_RATIO = 1.5, 4.0  # of one run's steps to the last one's
-_WIDEST_TURN = 2.0  # radians in a step; beyond it, two runs can agree by aliasing
-_TOLERABLE_ERROR = 1e-3  # where the limit on steps is reached
-_STEPS_AT_JUMPS = 2**14  # at an accuracy of 1e-6; a jump's error falls only as fast as the step
-_LEAST_LOCAL_ERROR = 1e-14  # below it, rounding is the larger error
-_STEPS_TO_DIVERGE = 4096
-_MOST_WILD_STEPS = 16
+
+_MOST_PARTS = 2.0 ** (MOST_HALVINGS - 6)  # which leaves room for finer runs
 
 
 class Chosen(NamedTuple):
@@ -34,8 +46,8 @@ def has_diverged(older: Mapping[str, Floats], newer: Mapping[str, Floats]) -> Fl
     """An unstable step also ends in overflow, but after few steps, and sooner as they shrink."""
     both_failed = (older["clock outcome"] == NOT_FINITE) & (newer["clock outcome"] == NOT_FINITE)
     same_time = np.isclose(older["clock now"], newer["clock now"], rtol=0.05, atol=0)
-    was_followed = newer["clock steps"] >= _STEPS_TO_DIVERGE
-    return both_failed & same_time & was_followed & (newer["clock wild_steps"] <= _MOST_WILD_STEPS)
+    was_followed = newer["clock steps"] >= STEPS_TO_DIVERGE
+    return both_failed & same_time & was_followed & (newer["clock wild_steps"] <= MOST_WILD_STEPS)
 
 
 class Refinement:
@@ -51,7 +63,7 @@ class Refinement:
 
     def _parts_for_turns(self, which: Integers, run: Mapping[str, Floats]) -> Floats:
         turn = np.nan_to_num(run["fastest turn"]) * self._runner.first_step[which]
-        return np.asarray(turn / _WIDEST_TURN * (not self._is_taylor))
+        return np.asarray(turn / WIDEST_TURN * (not self._is_taylor))
 
     def chosen(self) -> Chosen:
         runner, which = self._runner, np.arange(self._runner.count)
@@ -70,12 +82,12 @@ class Refinement:
         while len(which):
             finer = np.ceil(parts[which] * ratio[which])
             older, newer = outputs[which], runner.run(which, finer)
-            run, gain = runner.named(newer), finer / parts[which]
+            run, ratio_taken = runner.named(newer), finer / parts[which]
             gap, unit = self._gap(which, older, newer)
             # Only a gap that fell as the fourth order would have it is trusted to go on so.
-            is_of_order_four = gap <= 2 * hoped[which] * (1 - gain**-4)
-            found = gap / np.where(is_of_order_four, gain**4 - 1, gain - 1)
-            hoped[which] = np.where(np.isfinite(gap), gap / (gain**4 - 1), 0)
+            is_of_order_four = gap <= 2 * hoped[which] * (1 - ratio_taken**-4)
+            found = gap / np.where(is_of_order_four, ratio_taken**4 - 1, ratio_taken - 1)
+            hoped[which] = np.where(np.isfinite(gap), gap / (ratio_taken**4 - 1), 0)
             is_kept = np.isin(run["clock outcome"], (ENDED, NOT_FINITE))
             kept = which[is_kept]
             outputs[kept], parts[kept], error[kept] = newer[is_kept], finer[is_kept], found[is_kept]
@@ -85,12 +97,10 @@ class Refinement:
                 runner.first_step[which] / finer < SAME_INSTANT * runner.timing.duration[which]
             )
             ratio[which] = np.minimum(wanted, runner.limit[which] / run["clock steps"])
-            is_stopped = ~is_kept | (~is_done & (ratio[which] < _LEAST_RATIO))
+            is_stopped = ~is_kept | (~is_done & (ratio[which] < LEAST_RATIO))
             is_followed = (outcome[which] == ENDED) & (local_error[which] <= self._accuracy * unit)
             is_followed &= (unseen[which] == 0) & (not self._is_taylor)
-            outcome[which[is_stopped & ~is_followed & ~(error[which] <= _TOLERABLE_ERROR)]] = (
-                GAVE_UP
-            )
+            outcome[which[is_stopped & ~is_followed & ~(error[which] <= TOLERABLE_ERROR)]] = GAVE_UP
             which = which[~is_done & ~is_stopped]
         return Chosen(outputs, parts)
 
@@ -122,16 +132,44 @@ class Refinement:
         is_done = (error <= accuracy) & (local_error <= 10 * accuracy) & is_resolved
         # Under chaos, or at a border, the ends differ however small each step's error is.
         needed = local_error * accuracy / np.clip(error, accuracy, 1)
-        is_futile = parts >= 256 if self._is_taylor else needed <= _LEAST_LOCAL_ERROR
-        is_futile &= is_resolved & (run["clock steps"] >= _STEPS_TO_DIVERGE)
+        is_futile = parts >= 256 if self._is_taylor else needed <= LEAST_LOCAL_ERROR
+        is_futile &= is_resolved & (run["clock steps"] >= STEPS_TO_DIVERGE)
         if self._runner.program.is_rough:
-            is_long = run["clock steps"] >= _STEPS_AT_JUMPS * (1e-6 / accuracy) ** 0.25
+            is_long = run["clock steps"] >= STEPS_AT_JUMPS * (1e-6 / accuracy) ** 0.25
             is_futile = (is_futile & (local_error > 0)) | is_long & (
-                local_error <= _TOLERABLE_ERROR
+                local_error <= TOLERABLE_ERROR
             ) & (parts >= 4)
         excess = (
             np.where(np.isfinite(error), np.maximum(hoped, local_error / 10), np.inf) / accuracy
         )
-        ratio = np.clip(1.15 * np.nan_to_num(excess, nan=np.inf) ** 0.25, _LEAST_RATIO, _MOST_RATIO)
-        ratio = np.where(is_resolved, ratio, _MOST_RATIO)
+        ratio = np.clip(1.15 * np.nan_to_num(excess, nan=np.inf) ** 0.25, LEAST_RATIO, MOST_RATIO)
+        ratio = np.where(is_resolved, ratio, MOST_RATIO)
         return ratio, (is_done | is_futile) & (run["clock outcome"] == ENDED)
+
+
+def chosen_under_noise(runner: Runner) -> Chosen:
+    which, base_steps = np.arange(runner.count), runner.timing.duration / runner.timing.longest_step
+    parts = 2 ** np.maximum(np.ceil(np.log2(FIRST_NOISY_STEPS / base_steps) - 1e-9), 0)
+    outputs, older = runner.run(which, parts), None
+    while True:
+        newer = runner.named(outputs[which])
+        change = np.sqrt(newer["clock rate_change"] / np.maximum(newer["clock rate_size"], 1e-300))
+        change = np.where((newer["clock outcome"] == ENDED) & (change >= 0), change, np.inf)
+        steps = np.maximum(newer["clock steps"], 1)
+        wanted = np.minimum(change / WANTED_CHANGE, MANY_NOISY_STEPS / steps)
+        wanted = np.maximum(wanted, change / CHANGE_AT_MANY_STEPS)
+        is_done = wanted <= 1
+        if older is not None:
+            is_done |= has_diverged(runner.named(older), newer)
+        room = np.minimum(runner.limit[which] / steps, _MOST_PARTS / parts[which])
+        halvings = np.minimum(np.clip(np.ceil(np.log2(wanted)), 1, 3), np.floor(np.log2(room)))
+        is_stopped = ~is_done & (halvings < 1)
+        fails_at_once = (newer["clock outcome"] == NOT_FINITE) & (steps <= 2)
+        is_lost = is_stopped & (change > TOLERABLE_CHANGE) & ~fails_at_once
+        runner.named(outputs)["clock outcome"][which[is_lost]] = GAVE_UP
+        goes_on = ~is_done & ~is_stopped
+        which = which[goes_on]
+        if not len(which):
+            return Chosen(outputs, parts)
+        parts[which] *= 2 ** halvings[goes_on]
+        older, outputs[which] = outputs[which], runner.run(which, parts[which])

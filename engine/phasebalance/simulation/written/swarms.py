@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.model.columns import Columns, Floats, Integers, agent_count
 from phasebalance.model.graph import Graph, from_edges
 from phasebalance.model.noise import chance_names

@@ -18,7 +18,7 @@ from phasebalance.claims.batch import Batch, once_per_batch
 from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.model.columns import Complexes, Flags, Floats
-from phasebalance.simulation import step_rule
+from phasebalance.simulation.built_in import step_rule
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import (

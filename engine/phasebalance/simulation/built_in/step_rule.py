@@ -10,20 +10,19 @@ from phasebalance.model.built_in import largest_gain, strongest_pull
 from phasebalance.model.columns import Columns, Floats, agent_count, over_agents, size
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings, is_classic
-
-# Where two or three agents end does not depend on the step, so long as they take the right slots;
-# 0.83 is as far as six terms of the kernel's series go. Where the path itself is the answer, the
-# step is much finer.
-_STRIDE_FEW, _STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
-TAYLOR_STRIDE = 2.4  # the longest, under the general law; each third of it is read
-_STABLE_STRIDE = 2.78  # where RK4's stability region ends on the real axis
-_MOST_STIFFNESS = 16  # of the splay law, whose high harmonics act only while agents are bunched
-_CORNER_FACTOR = 3  # at the corners that a limit on the turn rate makes, RK4 has only order two
-_WINDING_SHARE = 0.4  # detuning winds an agent round, but does not make the law stiff
-
-# The Taylor method's defaults, for the same three cases as the strides.
-ACCURACY_FEW, _ACCURACY_MANY, PATH_ACCURACY = 3e-4, 2e-7, 1e-9
-REFINING_ACCURACIES = (1e-8, 1e-11, 1e-14)  # of the further runs of a member near a border
+from phasebalance.simulation.written.runner import require_reachable_end
+from phasebalance.tolerances import (
+    ACCURACY_FEW,
+    ACCURACY_MANY,
+    CORNER_FACTOR,
+    PATH_ACCURACY,
+    SPLAY_STIFFNESS,
+    STABLE_STRIDE,
+    STRIDE_FEW,
+    STRIDE_MANY,
+    STRIDE_PATH,
+    WINDING_SHARE,
+)
 
 
 def path_matters(members: Columns, settings: Settings) -> bool:
@@ -40,14 +39,14 @@ def taylor_accuracy(members: Columns, settings: Settings) -> float:
         return settings.accuracy
     if "initial_x" in members or settings.duration is not None:
         return PATH_ACCURACY
-    return ACCURACY_FEW if _ends_in_slots(members, settings) else _ACCURACY_MANY
+    return ACCURACY_FEW if _ends_in_slots(members, settings) else ACCURACY_MANY
 
 
 def _stiffness(agents: int, settings: Settings) -> float:
     """How much faster than max|K| the law can act, while agents are bunched."""
     weights = settings.weights(agents)
     stiffness = float(np.abs(weights) @ np.arange(1, len(weights) + 1))
-    return min(stiffness, _MOST_STIFFNESS) if settings.law == "splay" else stiffness
+    return min(stiffness, SPLAY_STIFFNESS) if settings.law == "splay" else stiffness
 
 
 def pull(members: Columns, settings: Settings) -> Floats:
@@ -57,14 +56,23 @@ def pull(members: Columns, settings: Settings) -> Floats:
     return strongest_pull(members, settings)
 
 
+def fastest_rate(members: Columns, settings: Settings) -> Floats:
+    """For each member, the rate at which the law can bring headings together."""
+    weights = np.abs(settings.weights(agent_count(members)))
+    strength = np.abs(members["gain"]).mean(axis=1)
+    if not is_classic(members, settings):
+        strength = 2 * strongest_pull(members, settings)
+    return np.asarray(strength * (weights @ np.arange(1, len(weights) + 1)))
+
+
 def time_scale(members: Columns, settings: Settings) -> Floats:
     """For each member, about the shortest time in which much can change."""
     rate = pull(members, settings) * _stiffness(agent_count(members), settings)
     if "max_turn_rate" in members:
-        rate = rate * _CORNER_FACTOR
+        rate = rate * CORNER_FACTOR
     if "detuning" in members:
         winding = over_agents(np.maximum, np.abs(members["detuning"]))
-        share = _WINDING_SHARE if path_matters(members, settings) else 1
+        share = WINDING_SHARE if path_matters(members, settings) else 1
         rate = np.maximum(rate, winding * share)
     if "noise" in members:
         rate = np.maximum(rate, 2 * members["noise"])
@@ -76,7 +84,7 @@ def time_scale(members: Columns, settings: Settings) -> Floats:
 def steps(members: Columns, settings: Settings) -> tuple[Floats, Floats]:
     """Each member's RK4 step, and how many of them it may take."""
     if settings.step is None:
-        stride = _STRIDE_FEW if _ends_in_slots(members, settings) else _STRIDE_MANY
+        stride = STRIDE_FEW if _ends_in_slots(members, settings) else STRIDE_MANY
         if path_matters(members, settings):
             stride = STRIDE_PATH
         step = stride * time_scale(members, settings)
@@ -105,23 +113,14 @@ def decay_error(members: Columns, settings: Settings) -> Floats:
     return stepping + np.sqrt(PATH_ACCURACY) if may_be_refined else stepping
 
 
-def require_reachable_end(shortest_step: float, settings: Settings) -> None:
-    span = settings.duration or (settings.times[-1] if settings.times else 0.0)
-    if span > MOST_STEPS * shortest_step:
-        raise InputError(
-            f"{'duration' if settings.duration else 'times'} up to {span:g} would take "
-            f"{span / shortest_step:.3g} steps, and the limit is 1e8; shorten it or raise step"
-        )
-
-
 def require_stable(agents: int, gain: float, spin: float, settings: Settings) -> None:
     """Refuse a step that RK4 cannot take. `spin` is the largest |ω| that acts on positions."""
     stiffness = _stiffness(agents, settings)
     factor = max(1.0, stiffness / 4) if settings.law == "splay" else stiffness
-    rate = max(gain * factor / _STABLE_STRIDE, spin)
+    rate = max(gain * factor / STABLE_STRIDE, spin)
     if settings.step is not None and settings.step * rate > 1:
         cause = f"omega = {spin:g}" if rate == spin else f"gains up to {gain:g}"
-        advice = _STRIDE_MANY / max(gain * stiffness, spin)
+        advice = STRIDE_MANY / max(gain * stiffness, spin)
         raise InputError(
             f"step = {settings.step:g} is too large to be stable with {cause}; "
             f"use step = {advice:.2g} or less, or leave step out"

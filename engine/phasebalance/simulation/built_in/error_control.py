@@ -16,33 +16,27 @@ from phasebalance.model.columns import (
     Floats,
     Integers,
     Status,
+    agent_count,
     over_agents,
     select,
     size,
 )
 from phasebalance.model.limits import MOST_STEPS
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.step_rule import REFINING_ACCURACIES
-from phasebalance.simulation.tuned.general_law import is_noisy
-from phasebalance.simulation.tuned.scheme import (
+from phasebalance.simulation.built_in.general_law import is_noisy
+from phasebalance.simulation.built_in.scheme import Run, Scheme, outcomes_of
+from phasebalance.tolerances import (
+    AGREEMENT,
+    FINER_STEPS,
+    HEADING_NUDGE,
+    NEAR_BORDER,
+    ON_BORDER,
     PLAIN_FROM,
-    Run,
-    Scheme,
-    has_short_series,
-    outcomes_of,
+    REFINING_ACCURACIES,
 )
 
-NEAR_BORDER = {"rk4": 0.1, "taylor": 0.04}
-"""Three agents are run again if ‖∇U‖/|p| falls below this. It is at least twice the largest value
-that was seen in a member that took the wrong slots."""
-
-AGREEMENT = 1e-4
-"""Two runs agree if their final headings are this close."""
-
-_ON_BORDER = 1e-4  # nearer than this, rounding may decide
-_FINER_STEPS = (2, 8, 32)
 _AFFORDABLE_BYTES = 2**28  # for a series that the user did not ask for; beyond it, RK4 refines
-_NUDGE = 1e-13  # radians: some hundred roundings
+_AFFORDABLE_HARMONICS = 16  # the same for generated code, which would take seconds to compile
 
 
 def controlled_outcomes(members: Columns, first: Scheme, times: Floats) -> Columns:
@@ -62,7 +56,7 @@ def controlled_outcomes(members: Columns, first: Scheme, times: Floats) -> Colum
                 changed = _differ(heading, finer_heading, scheme)
                 doubtful, heading = doubtful[changed], finer_heading[changed]
         _give_up(outcomes, doubtful)
-        balanced_on_border = (border < _ON_BORDER) & (outcomes["status"] == Status.SETTLED)
+        balanced_on_border = (border < ON_BORDER) & (outcomes["status"] == Status.SETTLED)
         if len(suspects := np.flatnonzero(balanced_on_border)):
             _give_up(outcomes, suspects[_rounding_decides(select(members, suspects), schemes[-1])])
     if len(times):
@@ -74,7 +68,7 @@ def _can_be_controlled(members: Columns, settings: Settings) -> bool:
     """A classic pair has no border. With noise, a path is one of many that are as good."""
     if not settings.controls_error or is_noisy(members):
         return False
-    return settings.is_general(members) or members["gain"].shape[1] > 2
+    return settings.is_general(members) or agent_count(members) > 2
 
 
 def _finer_schemes(members: Columns, first: Scheme) -> list[Scheme]:
@@ -89,9 +83,9 @@ def _finer_schemes(members: Columns, first: Scheme) -> list[Scheme]:
     finer = [replace(first, settings=patient, accuracy=accuracy) for accuracy in accuracies]
     too_large = first.accuracy is None and finer[-1].series_bytes(members) > _AFFORDABLE_BYTES
     if settings.is_general(members):
-        too_large |= not has_short_series(members, settings)
+        too_large |= len(settings.weights(agent_count(members))) > _AFFORDABLE_HARMONICS
     if too_large or not settings.taylor_serves(members):
-        finer = [replace(first, refine=first.refine * factor) for factor in _FINER_STEPS]
+        finer = [replace(first, refine=first.refine * factor) for factor in FINER_STEPS]
     # Detuned agents that never lock move chaotically, and then no step is fine enough.
     may_be_chaotic = "detuning" in members and settings.duration is not None
     return finer[:2] if may_be_chaotic else finer
@@ -104,7 +98,7 @@ def _doubtful(
     end anywhere on a surface of balanced states, so a run at twice the step must show the error.
     """
     doubtful = border < NEAR_BORDER[first.settings.method]
-    if members["gain"].shape[1] == 3 and not first.settings.is_general(members):
+    if agent_count(members) == 3 and not first.settings.is_general(members):
         if members["gain"].min() < 0:  # then groups can also circle, far from any saddle
             doubtful |= (members["gain"] < 0).any(axis=1)
     elif first.accuracy is None:
@@ -122,7 +116,7 @@ def _shows_step_error(members: Columns, fine: Run, scheme: Scheme) -> Flags:
         # The smallest error changes the order of two agents that end together
         error = _apart(fine.heading, coarse.heading)
         shows |= compare_order(members["initial_heading"], fine.heading).narrowest_gap < 2 * error
-    if is_general or len(scheme.settings.weights(members["gain"].shape[1])) > 1:
+    if is_general or len(scheme.settings.weights(agent_count(members))) > 1:
         # These laws end in slots or twists, and both runs may take the same wrong ones. But then
         # they pass the border at different distances, and so linger there for different times.
         delay = np.abs(fine.stopping_time() - coarse.stopping_time())
@@ -154,7 +148,7 @@ def _run_again(members: Columns, outcomes: Columns, which: Integers, scheme: Sch
 def _rounding_decides(members: Columns, finest: Scheme) -> Flags:
     """Whether nudges to either side, of about the size of rounding errors, end apart."""
     heading = members["initial_heading"]
-    nudge = _NUDGE * np.cos(2.4 * np.arange(1, heading.shape[1] + 1))
+    nudge = HEADING_NUDGE * np.cos(2.4 * np.arange(1, heading.shape[1] + 1))
     nudge = nudge + 4 * np.sign(nudge) * np.spacing(np.abs(heading))
     left = finest.run(members | {"initial_heading": heading + nudge})
     right = finest.run(members | {"initial_heading": heading - nudge})

@@ -6,16 +6,15 @@ import numpy as np
 
 from phasebalance.kernel.driver.block import ENDED, HEUN, OUT_OF_STEPS, RK4, Method
 from phasebalance.kernel.tuned.order import compare_order
-from phasebalance.language.system import System
+from phasebalance.language.law import System
 from phasebalance.model.built_in import strongest_pull
 from phasebalance.model.columns import Columns, Complexes, Floats, Status, agent_count, size
 from phasebalance.model.law_text import is_in_turning_frame, system_for
 from phasebalance.model.settings import Settings, graph_of
 from phasebalance.simulation.written.outcomes import named_outcomes, taylor_method
 from phasebalance.simulation.written.runner import Runner, Timing
+from phasebalance.tolerances import LEFT_OVER_TURN, SLOWEST_PARTING
 
-_SLOWEST_PARTING = 1e-6  # of the speed: agents that differ by less fly in formation
-_LEFT_OVER = 100  # times the tolerance and the pull: the most that a group at rest still turns
 _READINGS = 3  # of each Taylor step, for the settling time and the peak turn rate
 
 
@@ -123,7 +122,7 @@ def built_in_outcomes(
 
 def _lasting_turn_rate(members: Columns, settings: Settings, turn_rate: Floats) -> Floats:
     """What the tolerance leaves of the steering is an error. Followed for ever, it is a circle."""
-    left_over = _LEFT_OVER * settings.tolerance * strongest_pull(members, settings)
+    left_over = LEFT_OVER_TURN * settings.tolerance * strongest_pull(members, settings)
     turn_rate = np.where(np.abs(turn_rate) <= left_over, 0.0, turn_rate)
     return np.where(np.abs(turn_rate - members["omega"]) <= left_over, members["omega"], turn_rate)
 
@@ -141,6 +140,6 @@ def _closest_from_now_on(place: Complexes, velocity: Complexes, turn_rate: Float
             radius = speed / np.abs(turn_rate)
             on_circle = np.abs(np.abs(apart + 1j * parting / turn_rate) - radius)
         least = np.where(radius < 1e6 * distance, on_circle, on_line)
-        in_formation = speed <= _SLOWEST_PARTING * np.abs(velocity[:, [k]])
+        in_formation = speed <= SLOWEST_PARTING * np.abs(velocity[:, [k]])
         closest = np.minimum(closest, np.where(in_formation, distance, least).min(axis=1))
     return closest

@@ -31,7 +31,6 @@ from phasebalance.kernel.vectors.lanes import (
 
 # Levels, each a stream of its own. Those from 0 are for the increments, and for their halvings.
 SIGN_LEVEL, EXTREME_LEVEL, SPLIT_LEVEL, RECORD_LEVEL = range(60, 64)
-LOSS_LEVEL = 99
 
 
 @inline

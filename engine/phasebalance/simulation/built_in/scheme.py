@@ -9,31 +9,38 @@ from phasebalance.errors import InputError
 from phasebalance.kernel.tuned.integrator import RK4, Groups, Integrator, Stopping, Taylor
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.model.built_in import largest_gain
-from phasebalance.model.columns import Columns, Floats, Status, concatenate, over_agents, select
+from phasebalance.model.columns import (
+    Columns,
+    Floats,
+    Status,
+    agent_count,
+    concatenate,
+    over_agents,
+    select,
+)
 from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings
-from phasebalance.simulation import step_rule
-from phasebalance.simulation.step_rule import (
+from phasebalance.simulation.built_in import step_rule
+from phasebalance.simulation.built_in.general_law import GeneralRun, is_noisy
+from phasebalance.simulation.written.runner import require_reachable_end
+from phasebalance.tolerances import (
     ACCURACY_FEW,
+    FINEST_ACCURACY,
     PATH_ACCURACY,
+    PLAIN_FROM,
     STRIDE_PATH,
+    TAIL_REACH_FEW,
+    TAIL_REACH_FEW_TAYLOR,
+    TAIL_REACH_MANY,
+    TAIL_REACH_PATH,
     TAYLOR_STRIDE,
 )
-from phasebalance.simulation.tuned.general_law import GeneralRun, is_noisy
-from phasebalance.tolerances import FINEST_ACCURACY
 
-# The tail is closed once no agent has more than this left to turn. That errs by about its square
-# in positions, and in the headings of four or more agents. Two or three agents end at one point
-# whatever their way to it, so for them it errs in the settling time alone.
-_TAIL_REACH_FEW, _TAIL_REACH_MANY, _TAIL_REACH_PATH = 1e-2, 1e-3, 1e-4
-_TAIL_REACH_FEW_TAYLOR = 0.03  # it takes one more long step before it closes
-MOST_SERIES_BYTES = 2**31
-_MOST_HARMONICS_IN_SERIES = 64
-_RK4_FOR_TAYLOR = 4  # divides the default step, where RK4 stands in
+_MOST_SERIES_BYTES = 2**31
+_MOST_SERIES_HARMONICS = 256  # on generated code, whose length grows with them
+_RK4_FOR_TAYLOR = 8  # divides the default step, where RK4 stands in
+_TAYLOR_STEPS_IN_A_STRIDE = 2**10  # at the most, on the way to a recorded time
 Run = Integrator | GeneralRun
-
-PLAIN_FROM = 8
-"""A run that is refined this far checks other runs. So it takes every step by its own method."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +57,10 @@ class Scheme:
         scheme = cls(settings, step_rule.taylor_accuracy(members, settings), refine, cancel)
         if settings.is_general(members):
             by_rk4 = cls(settings, None, _RK4_FOR_TAYLOR * refine, cancel)
-            return scheme if has_short_series(members, settings) else by_rk4
-        if scheme.series_bytes(members) > MOST_SERIES_BYTES:
-            agents = members["gain"].shape[1]
+            harmonics = len(settings.weights(agent_count(members)))
+            return scheme if harmonics <= _MOST_SERIES_HARMONICS else by_rk4
+        if scheme.series_bytes(members) > _MOST_SERIES_BYTES:
+            agents = agent_count(members)
             raise InputError(
                 f"the taylor method needs over 2 GB for this law with {agents:,} "
                 'agents; use method = "rk4"'
@@ -60,7 +68,7 @@ class Scheme:
         return scheme
 
     def series_bytes(self, members: Columns) -> int:
-        agents = members["gain"].shape[1]
+        agents = agent_count(members)
         return Taylor.memory_needed(agents, len(self.settings.weights(agents)), self._step_error())
 
     def _step_error(self) -> float:
@@ -81,7 +89,7 @@ class Scheme:
         if self.accuracy is not None:
             accuracy = self._step_error()
             step = TAYLOR_STRIDE * step_rule.time_scale(members, self.settings)
-            step_rule.require_reachable_end(STRIDE_PATH / TAYLOR_STRIDE * step.min(), self.settings)
+            require_reachable_end(STRIDE_PATH / TAYLOR_STRIDE * step.min(), self.settings)
             limit = np.full(len(step), float(self._taylor_limit()))
         elif is_noisy(members):  # it is drawn on the unrefined step, so that finer runs share it
             halves = 2 ** round(np.log2(self.refine))
@@ -89,7 +97,8 @@ class Scheme:
         else:
             step, limit = self._steps(members)
         if until:
-            limit = np.maximum(limit, np.ceil(until / step) * (1 if accuracy is None else 2**10))
+            steps_in_one = 1 if accuracy is None else _TAYLOR_STEPS_IN_A_STRIDE
+            limit = np.maximum(limit, np.ceil(until / step) * steps_in_one)
         return GeneralRun(members, self.settings, step, limit, accuracy, halves, self.cancel)
 
     def _taylor_limit(self) -> float:
@@ -120,7 +129,7 @@ class Scheme:
 
     def _groups(self, members: Columns) -> Groups:
         positions = (members["initial_x"], members["initial_y"]) if "initial_x" in members else None
-        weights = self.settings.weights(members["gain"].shape[1])
+        weights = self.settings.weights(agent_count(members))
         heading, gain = members["initial_heading"], members["gain"]
         return Groups(heading, gain, positions, members["omega"], weights)
 
@@ -138,20 +147,20 @@ class Scheme:
 
     def _taylor(self, members: Columns, goal: Stopping) -> Taylor:
         unit = step_rule.time_scale(members, self.settings)
-        step_rule.require_reachable_end(STRIDE_PATH * unit.min(), self.settings)
+        require_reachable_end(STRIDE_PATH * unit.min(), self.settings)
         return Taylor(self._groups(members), goal, unit, self._step_error(), self.cancel)
 
     def _tail_reach(self, members: Columns) -> float:
-        settings, agents = self.settings, members["gain"].shape[1]
+        settings, agents = self.settings, agent_count(members)
         classical = settings.step is not None or self.refine >= PLAIN_FROM
         if classical or settings.duration is not None or len(settings.weights(agents)) > 1:
             return 0.0
         if self.accuracy is None:
-            usual = _TAIL_REACH_FEW if agents <= 3 else _TAIL_REACH_MANY
-            reach = _TAIL_REACH_PATH if step_rule.path_matters(members, settings) else usual
+            usual = TAIL_REACH_FEW if agents <= 3 else TAIL_REACH_MANY
+            reach = TAIL_REACH_PATH if step_rule.path_matters(members, settings) else usual
             return reach / self.refine**2
         if self.accuracy == ACCURACY_FEW and settings.controls_error:
-            return _TAIL_REACH_FEW_TAYLOR / self.refine**2
+            return TAIL_REACH_FEW_TAYLOR / self.refine**2
         return float(np.sqrt(self._step_error()))
 
     def paths(self, members: Columns, times: Floats) -> Columns:
@@ -214,11 +223,6 @@ class Scheme:
 
 def _mean(of_agents: Floats) -> Floats:
     return over_agents(np.add, of_agents) / of_agents.shape[1]
-
-
-def has_short_series(members: Columns, settings: Settings) -> bool:
-    """Whether the general law's are worth compiling. They grow with the harmonics."""
-    return np.count_nonzero(settings.weights(members["gain"].shape[1])) <= _MOST_HARMONICS_IN_SERIES
 
 
 def outcomes_of(members: Columns, integrator: Run) -> Columns:
