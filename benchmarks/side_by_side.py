@@ -79,7 +79,7 @@ def tail():
     """The long tail: 65,536 groups of four"""
     headings, gains = population(65_536, 4)
     # The first pass of pb.simulate, which also counts what the lanes did.
-    group = Scheme(Settings(), accuracy=None, refine=1).finished(ensemble(headings, gains, 0, None))
+    group = Scheme(Settings(), accuracy=None, refine=1).run(ensemble(headings, gains, 0, None))
     taken, offered = group.state["steps"], group.bursts * group.burst_steps * WIDTH
     yield ["median steps", "99th percentile", "lanes busy"]
     steps = [f"{np.percentile(taken, q):,.0f}" for q in (50, 99)]

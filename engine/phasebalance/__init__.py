@@ -47,7 +47,7 @@ __all__ = [
 _MODULES = ("design", "plot", "theory")
 _HOMES = {
     "Claim": "claims.claim",
-    "Law": "simulation.law",
+    "Law": "simulation.api",
     "check": "verdicts.check",
     "compare": "analysis.comparison",
     "open_result": "storage.result_file",

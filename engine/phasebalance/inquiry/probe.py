@@ -183,7 +183,7 @@ def _borders(batch: Batch, claim: Claim) -> list[Floats]:
         settings = replace(batch.settings, method="taylor", step=None, accuracy=None)
         settings = replace(settings, measure=(), measures=())
         bare = ideal_twins(batch.columns)
-        return [Scheme(settings, BORDER_ACCURACY, 1).finished(bare).border_distance()]
+        return [Scheme(settings, BORDER_ACCURACY, 1).run(bare).border_distance()]
     is_built_in = not batch.settings.is_written
     if is_built_in and isinstance(claim, Requirement) and "order_kept" in claim.variables:
         final = np.sort(wrap(batch.final_heading), axis=1)

@@ -79,8 +79,8 @@ def one_for_each_agent(record: type) -> Any:
     @intrinsic
     def view(_: Any, specialised: Any, memory: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            if specialised.form.agents:
-                return _stack_rows(builder, specialised.form.agents * len(field_names(record)))
+            if specialised.variant.agents:
+                return _stack_rows(builder, specialised.variant.agents * len(field_names(record)))
             return _first_row(context, builder, memory, values[1])
 
         return _RecordType(record)(specialised, memory), lower

@@ -1,6 +1,6 @@
 """One pass of the kernel over some members, by one method at one fineness."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
@@ -48,7 +48,7 @@ class Scheme:
     settings: Settings
     accuracy: float | None  # of the Taylor method; None for RK4
     refine: float  # divides the step
-    cancel: Event
+    cancel: Event = field(default_factory=Event)
 
     @classmethod
     def chosen(cls, members: Columns, settings: Settings, refine: int, cancel: Event) -> "Scheme":
