@@ -143,6 +143,12 @@ def test_a_written_laws_table_is_found_behind_a_sheet_of_notes():
     assert study.members(np.arange(2))["initial_v"].tolist() == [[1, 2], [3, 4]]
 
 
+def test_a_table_may_hold_nothing_but_the_columns_that_are_asked_for():
+    save_workbook(Speeds=[["speed_1", "speed_2"], [1, 2], [2, 1]])
+    study = load_workbook('table_columns = ["speeds"]\nheadings_deg = [0, 90]\ngains = 1')
+    assert study.members(np.arange(2))["speeds"].tolist() == [[1, 2], [2, 1]]
+
+
 def test_a_formula_gives_its_saved_value_and_a_date_is_only_a_label():
     day = datetime.datetime(2024, 5, 1)
     save_workbook(May=[HEADER, [day, 0, 90, 1, "=D2*3"]])

@@ -110,7 +110,10 @@ class BuiltInTitles:
         self._asked_for = asked_for
 
     def is_known(self, title: str) -> bool:
-        return bool(_PARAMETER.fullmatch(_plain_name(title)))
+        return self._is_parameter(_plain_name(title))
+
+    def _is_parameter(self, name: str) -> bool:
+        return bool(_PARAMETER.fullmatch(name)) or optional_parameter(name) in self._asked_for
 
     def names(self, header: Row) -> list[str]:
         names = [_plain_name(title) for title in header.cells]
@@ -123,7 +126,7 @@ class BuiltInTitles:
         return names
 
     def meaning(self, name: str) -> Meaning | None:
-        if not (_PARAMETER.fullmatch(name) or optional_parameter(name) in self._asked_for):
+        if not self._is_parameter(name):
             return None
         if not (agent := re.search(r"(?<=_)\d+", name)):
             return Meaning(name, None, False)
