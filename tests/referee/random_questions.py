@@ -46,7 +46,10 @@ class Oracle(Truth):
         members, tail = len(self.inputs["index"]), stats.norm.sf(ERRORS)
         low = np.nan_to_num(stats.beta.ppf(tail, surely[1], members - surely[1] + 1))
         high = np.nan_to_num(stats.beta.isf(tail, maybe[1] + 1, members - maybe[1]), nan=1)
-        bias = 2 * np.ptp(surely) / members
+        # Values that crowd the bound may all cross it at a yet finer step.
+        coarse, fine = self.of(bound.quantity)
+        _, fails = bound.outcomes(np.array([fine, 2 * fine - coarse]), 0)
+        bias = max(2 * np.ptp(surely), np.ptp(fails.sum(axis=1))) / members
         return max(low - bias, 0), min(high + bias, 1)
 
 
