@@ -32,7 +32,7 @@ MAY_KNOW_THE_BUILT_IN_LAW = (
     "storage/directions.py",
     "storage/old_formats.py",
     # The flags and the output of `simulate`, `replay` and `design`.
-    "cli/parser.py",
+    "cli/main.py",
     "cli/group_commands.py",
 )
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from phasebalance import plot
 from phasebalance.model.columns import Floats
 from phasebalance.palette import legend_above, line_style
-from phasebalance.plot.catalogue import RESULT_FIGURES, result_figure
+from phasebalance.plot import RESULT_FIGURES, result_figure
 from phasebalance.plot.group import overview
 from phasebalance.plot.style import axes, draw_figure, new_figure, save
 from phasebalance.simulation.api import simulate_with_paths

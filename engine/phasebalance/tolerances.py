@@ -1,6 +1,6 @@
 """The numerical policy: every threshold that decides an outcome or a verdict, with its reason.
 
-Limits of size are in `model/limits.py`. A constant that only the compiled kernel reads stays
+Limits of size are in `model/inputs.py`. A constant that only the compiled kernel reads stays
 beside it, and so do those that tune a search or a figure without changing what is true.
 """
 

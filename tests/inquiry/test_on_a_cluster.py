@@ -9,7 +9,7 @@ import phasebalance as pb
 import pytest
 from distributed import Client, LocalCluster
 from known_rates import PAIR
-from phasebalance.inquiry.cube import Cube
+from phasebalance.inquiry.probe import Cube
 from phasebalance.sweep import dispatcher
 from processes import wait_until
 

@@ -12,7 +12,7 @@ import phasebalance as pb
 import pytest
 from phasebalance.kernel.vectors import functions
 from phasebalance.kernel.vectors.lanes import WIDTH, broadcast, rows_of
-from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.inputs import MOST_STEPS
 
 
 @numba.njit

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from helpers import run
 from matplotlib.figure import Figure
-from phasebalance.analysis.over_grid import pooled_rates, quantiles
+from phasebalance.analysis.reduction import pooled_rates, quantiles
 from scipy import stats
 
 # The first gain is uniform, so it passes 1.5 times omega with a chance that is known.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from phasebalance.inquiry import cube, first_failure, optimiser, splitting, threshold
+from phasebalance.inquiry import first_failure, optimiser, probe, splitting, threshold
 from phasebalance.theorems.general_law import sampled_and_late
 from phasebalance.verdicts import rates
 from random_questions import Question
@@ -24,23 +24,23 @@ def chains_that_favour_failure(patch):
 
 
 def messages_lost_too_often(patch):
-    members = cube.Cube.members
+    members = probe.Cube.members
 
     def biased(self, points):
         found = members(self, points)
-        return found | {cube.LOSS: 0.85 * found[cube.LOSS]} if cube.LOSS in found else found
+        return found | {probe.LOSS: 0.85 * found[probe.LOSS]} if probe.LOSS in found else found
 
-    patch.setattr(cube.Cube, "members", biased)
+    patch.setattr(probe.Cube, "members", biased)
 
 
 def noise_too_strong(patch):
-    members = cube.Cube.members
+    members = probe.Cube.members
 
     def louder(self, points):
         found = members(self, points)
         return found | {name: 1.1 * found[name] for name in self.spelt_out}
 
-    patch.setattr(cube.Cube, "members", louder)
+    patch.setattr(probe.Cube, "members", louder)
 
 
 def level_taken_double(patch):
@@ -57,7 +57,7 @@ def search_of_the_middle_only(patch):
 
 
 def one_noise_for_all(patch):
-    patch.setattr(cube, "_KEYS", 1)
+    patch.setattr(probe, "_KEYS", 1)
 
 
 def mean_of_the_search_reported(patch):

@@ -4,7 +4,7 @@ import numpy as np
 import phasebalance as pb
 import pytest
 from helpers import ERRORS, run
-from phasebalance.model import limits
+from phasebalance.model.inputs import LARGEST_STUDY_FILE, LARGEST_TABLE, MOST_DIMENSIONS
 from phasebalance.readers import member_table
 from phasebalance.readers.member_table import BuiltInTitles
 from phasebalance.study.study import Study
@@ -58,7 +58,7 @@ def test_past_a_limit(cli, tmp_path, name):
 
 def test_the_most_axes_are_run_and_checked():
     dataset = run(with_axes(30) + with_times(2))
-    assert dataset.heading.ndim == limits.MOST_DIMENSIONS
+    assert dataset.heading.ndim == MOST_DIMENSIONS
     assert pb.check(dataset)["balancing"].applicable == 1
 
 
@@ -79,7 +79,7 @@ def test_text_and_comments_are_not_held_to_the_limits(quote):
 
 @pytest.mark.parametrize(
     ("text", "size"),
-    [("", limits.LARGEST_STUDY_FILE), ('[agents]\ntable = "big"', limits.LARGEST_TABLE)],
+    [("", LARGEST_STUDY_FILE), ('[agents]\ntable = "big"', LARGEST_TABLE)],
 )
 def test_a_file_that_is_too_large(cli, tmp_path, text, size):
     (tmp_path / "s.toml").write_text(text)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.language.direct_measures import is_measure
+from phasebalance.language.law import is_measure
 from phasebalance.language.syntax import Node, mistake
 from phasebalance.language.terms import FUNCTIONS, NOISES, OVER_NEIGHBOURS, OVER_TIME
 from phasebalance.model.columns import wrap

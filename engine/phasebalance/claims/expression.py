@@ -19,16 +19,22 @@ from phasebalance.claims.evaluation import (
     is_name,
 )
 from phasebalance.errors import InputError
-from phasebalance.language.direct_measures import is_measure, measures_in, name_of, on_one_line
-from phasebalance.language.law import as_text, errors_in
+from phasebalance.language.law import (
+    as_text,
+    errors_in,
+    is_measure,
+    measures_in,
+    name_of,
+    on_one_line,
+)
 from phasebalance.language.syntax import Node, mistake, parse_expression
 from phasebalance.model import built_in
 from phasebalance.model.columns import Floats, Status
 from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import CONSTANTS
+from phasebalance.simulation.accuracy import values_of
 from phasebalance.simulation.error_bounds import Sharpness
-from phasebalance.simulation.finer_runs import values_of
 from phasebalance.text import suggestion
 
 LONGEST = 1000  # characters

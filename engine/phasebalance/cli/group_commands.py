@@ -22,8 +22,7 @@ from phasebalance.model.columns import Status, select
 from phasebalance.model.dataset import is_summary, is_written, settings_of, summarised_names
 from phasebalance.model.graph import Graph, descriptions, doubts
 from phasebalance.model.inputs import relative_error
-from phasebalance.model.links import IMPERFECTIONS
-from phasebalance.model.settings import parameters
+from phasebalance.model.settings import IMPERFECTIONS, parameters
 from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.simulation.accuracy import estimate
 from phasebalance.simulation.api import simulate_with_paths

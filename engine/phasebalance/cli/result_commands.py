@@ -135,7 +135,7 @@ def check(options: Namespace) -> int:
 
 
 def report(options: Namespace) -> None:
-    from phasebalance.report.page import write_report
+    from phasebalance.report import write_report
 
     with open_unchunked(options.result) as dataset:
         out = _output(options, ".html", ".htm")
@@ -144,7 +144,7 @@ def report(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    from phasebalance.plot.catalogue import result_figure
+    from phasebalance.plot import result_figure
     from phasebalance.plot.style import FORMATS, save
 
     flags = {name: getattr(options, name) for name in ("claim", "require", "of", "along", "by")}

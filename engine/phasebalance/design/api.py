@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from phasebalance import theory
 from phasebalance.design import candidates, robustness
+from phasebalance.design.candidates import Problem
 from phasebalance.design.plan import DIGITS, Plan
-from phasebalance.design.problem import Problem
 from phasebalance.errors import InputError, NotFoundError, UnreachableError
 from phasebalance.model.columns import Columns, Floats, Integers, select
 from phasebalance.model.inputs import number

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from phasebalance.design.problem import Problem
+from phasebalance.design.candidates import Problem
 from phasebalance.design.robustness import Estimate, Robustness
 from phasebalance.model.columns import Floats, whole_turns, wrap
 from phasebalance.simulation.api import simulate

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from phasebalance import theory
 from phasebalance.claims.statistics import binomial_interval
-from phasebalance.design.problem import Problem
+from phasebalance.design.candidates import Problem
 from phasebalance.errors import InputError
 from phasebalance.model.built_in import ensemble
 from phasebalance.model.columns import Columns, Flags, Floats, Status, select, wrap

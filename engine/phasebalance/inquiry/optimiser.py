@@ -15,9 +15,8 @@ from scipy.stats import qmc
 
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.expression import Expression
-from phasebalance.inquiry.cube import Cube
 from phasebalance.inquiry.parameter import Parameter, with_values
-from phasebalance.inquiry.probe import TAIL, Counts, Probe, measures_of, task_sizes
+from phasebalance.inquiry.probe import TAIL, Counts, Cube, Probe, measures_of, task_sizes
 from phasebalance.inquiry.question import Workers, values_of
 from phasebalance.model.columns import Floats
 from phasebalance.study.study import Study

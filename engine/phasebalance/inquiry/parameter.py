@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from phasebalance.errors import InputError
 from phasebalance.model.inputs import number
-from phasebalance.model.links import LINK_KEYS
+from phasebalance.model.settings import LINK_KEYS
 from phasebalance.model.variables import Variable
 from phasebalance.study.study import Study
 from phasebalance.text import PLAIN_MINUS, suggestion

@@ -26,7 +26,7 @@ from phasebalance.progress import progress_bar
 from phasebalance.storage.output import FINGERPRINT
 from phasebalance.study.study import Study
 from phasebalance.sweep.dispatcher import Watchdog, noticing_disconnection, require_same_engine
-from phasebalance.sweep.failures import RunError, refusal
+from phasebalance.sweep.task import RunError, refusal
 from phasebalance.text import paragraph
 from phasebalance.verdicts.check import claims_of, requirement, resolved
 from phasebalance.verdicts.verdict import failure, how_to_repeat

@@ -16,7 +16,7 @@ from scipy import stats
 
 from phasebalance.claims.expression import Expression
 from phasebalance.errors import InputError
-from phasebalance.inquiry.cube import Cube
+from phasebalance.inquiry.probe import Cube
 from phasebalance.inquiry.question import Answer, StudySource, chosen_seed, start_workers, values_of
 from phasebalance.model.columns import Floats
 from phasebalance.model.inputs import whole

@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from phasebalance.inquiry.cube import Cube
-from phasebalance.inquiry.probe import Counts, Judged, Probe
+from phasebalance.inquiry.probe import Counts, Cube, Judged, Probe
 from phasebalance.model.columns import Flags, Floats, Integers
 from phasebalance.tolerances import LOWEST_CHANCE
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from phasebalance.errors import InputError
-from phasebalance.model import labelled, links
+from phasebalance.model import labelled
 from phasebalance.model.columns import (
     Columns,
     Complexes,
@@ -28,7 +28,7 @@ from phasebalance.model.columns import (
 from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import numbers, parameter_values
 from phasebalance.model.labelled import in_order_of, index_along
-from phasebalance.model.settings import Settings, graph_of, parameters
+from phasebalance.model.settings import Settings, graph_of, imperfections, parameters
 from phasebalance.model.variables import (
     CONTROL_PARAMETERS,
     OUTCOMES,
@@ -159,7 +159,7 @@ def require_runnable(members: Columns, settings: Settings) -> None:
         raise InputError("the closest approach needs the agents' places; give positions")
     if settings.duration is not None:
         return
-    if given := links.imperfections(members, is_written=False):
+    if given := imperfections(members, is_written=False):
         key = given[0].removeprefix("link_")
         raise InputError(f"with {key}, a group is watched to see that it stays; give a duration")
     if "noise" in members and members["noise"].any():

@@ -18,9 +18,8 @@ from numpy.typing import ArrayLike
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model import labelled
 from phasebalance.model.columns import Floats, Integers
-from phasebalance.model.inputs import numbers
+from phasebalance.model.inputs import numbers, require_feasible_graph
 from phasebalance.model.labelled import in_order
-from phasebalance.model.limits import require_feasible_graph
 from phasebalance.text import counted, some_of
 
 

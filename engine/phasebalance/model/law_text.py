@@ -6,8 +6,7 @@ from functools import lru_cache
 
 from phasebalance.language.law import System, WrittenLaw, system_of
 from phasebalance.language.syntax import BuiltInText
-from phasebalance.model.links import require_fitting
-from phasebalance.model.settings import Settings
+from phasebalance.model.settings import Settings, require_fitting_links
 from phasebalance.model.variables import PARAMETERS, turn_rate
 from phasebalance.tolerances import ROUNDING, SPREAD_AT_REST
 
@@ -153,7 +152,7 @@ def require_law_fits(
     settings: Settings, columns: Collection[str], read_elsewhere: Collection[str] = ()
 ) -> None:
     """Refuse any law, measures and links that do not fit members with these columns."""
-    require_fitting(columns, settings.method, settings.is_written)
+    require_fitting_links(columns, settings.method, settings.is_written)
     if settings.is_written:
         settings.written_system(columns, read_elsewhere)
     elif settings.measures:

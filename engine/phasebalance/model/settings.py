@@ -1,4 +1,4 @@
-"""What all members of a run share: the law, its graphs and measures, and how it is integrated."""
+"""What all members of a run share: the law, its graphs, links and measures, and the method."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 
 from phasebalance.errors import InputError
 from phasebalance.language.law import System, WrittenLaw, as_text, system_of
-from phasebalance.model import limits, links
+from phasebalance.model import labelled
 from phasebalance.model.columns import (
     BUILT_IN_STATUSES,
     Columns,
@@ -17,13 +17,21 @@ from phasebalance.model.columns import (
     Status,
 )
 from phasebalance.model.graph import Graph
-from phasebalance.model.inputs import number, numbers, positive, seconds
-from phasebalance.model.limits import MOST_STEPS
-from phasebalance.model.links import IMPERFECTIONS
+from phasebalance.model.inputs import (
+    MOST_STEPS,
+    number,
+    numbers,
+    parameter_values,
+    positive,
+    require_feasible_group,
+    seconds,
+)
 from phasebalance.model.noise import chance_names
 from phasebalance.model.variables import (
     COMMON_PARAMETERS,
+    CONTROL_PARAMETERS,
     EACH,
+    LINK_PARAMETERS,
     PARAMETERS,
     VEHICLE_PARAMETERS,
     Variable,
@@ -51,6 +59,10 @@ LAWS: dict[str, Callable[[int], Floats]] = {
 
 NORMALISATIONS = ("agents", "degree", "none")
 _MOST_HARMONICS = 5000
+
+LINK_KEYS = {link.key_in_section: name for name, link in LINK_PARAMETERS.items()}
+"""The column for each key of [network], which is also an argument of `simulate`."""
+IMPERFECTIONS = (*LINK_PARAMETERS, *CONTROL_PARAMETERS)
 
 
 @dataclass(frozen=True)
@@ -169,7 +181,7 @@ class Settings:
 
     def needs_generated_code(self, members: Columns) -> bool:
         """Whether no hand-written kernel serves these members."""
-        extras = self.measures or links.imperfections(members, False) or chance_names(members)
+        extras = self.measures or imperfections(members, False) or chance_names(members)
         return self.is_written or bool(extras)
 
     def taylor_serves(self, members: Columns) -> bool:
@@ -183,7 +195,7 @@ class Settings:
         Given `read_elsewhere`, it refuses any other parameter that nothing reads.
         """
         own = self.agent_parameters
-        common = (*self.group_parameters, *links.imperfections(columns, is_written=True))
+        common = (*self.group_parameters, *imperfections(columns, is_written=True))
         spare = [
             name for name in (*own, *common) if read_elsewhere is None or name in read_elsewhere
         ]
@@ -196,7 +208,7 @@ class Settings:
 
     def require_feasible_group(self, agents: int) -> None:
         harmonics = 1 if self.is_written else len(self.weights(agents))
-        limits.require_feasible_group(agents, harmonics, len(self.times or ()))
+        require_feasible_group(agents, harmonics, len(self.times or ()))
 
     def weights(self, agents: int) -> Floats:
         return LAWS[self.law](agents) if isinstance(self.law, str) else np.array(self.law)
@@ -278,3 +290,37 @@ def parameters(columns: Columns, settings: Settings) -> Columns:
     """The columns that define the members, without what became of them."""
     given = {name: columns[name] for name in settings.input_names if name in columns}
     return given | {name: columns[name] for name in chance_names(columns)}
+
+
+def require_fitting_links(columns: Collection[str], method: str, is_written: bool) -> None:
+    """Refuse links that lack what they need. A written law's `System` finds its own positions."""
+    if "link_loss" in columns and "link_period" not in columns:
+        raise InputError("only messages can be lost; give a period along with the loss")
+    if "link_radius" in columns and not is_written and "initial_x" not in columns:
+        raise InputError("a radius needs the agents' places; give positions, or leave it out")
+    given = imperfections(columns, is_written)
+    if given and method == "taylor":
+        raise InputError(
+            f"the taylor method needs a smooth law, and {given[0].removeprefix('link_')} makes "
+            'corners or jumps in it; use method = "rk4"'
+        )
+
+
+def imperfections(columns: Collection[str], is_written: bool) -> list[str]:
+    """The numbers of links and of sampled control that are among the columns.
+
+    A written law may call a parameter of its own `control_delay`.
+    """
+    names = LINK_PARAMETERS if is_written else IMPERFECTIONS
+    return [name for name in names if name in columns]
+
+
+def link_columns(**given: Any) -> Columns:
+    """The columns for the arguments of `simulate`, each with one number or one for each member."""
+    columns = {}
+    for key, values in given.items():
+        name = LINK_KEYS[key]
+        if not LINK_PARAMETERS[name].is_neutral(values):
+            labelled.require_no_agents(key, values)
+            columns[name] = parameter_values(key, LINK_PARAMETERS[name], values)
+    return columns

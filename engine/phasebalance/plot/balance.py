@@ -11,8 +11,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from phasebalance.analysis.over_grid import MOST_MEMBERS, bounds_on, empty_grid, values_on_grid
-from phasebalance.analysis.reduction import some_members, summarised
+from phasebalance.analysis.reduction import (
+    MOST_MEMBERS,
+    bounds_on,
+    empty_grid,
+    some_members,
+    summarised,
+    values_on_grid,
+)
 from phasebalance.claims.batch import Batch
 from phasebalance.claims.statistics import binomial_interval
 from phasebalance.errors import InputError
@@ -20,7 +26,7 @@ from phasebalance.machine import cores
 from phasebalance.model.built_in import ideal_twins
 from phasebalance.model.columns import Columns, Floats, Integers, Status, select, wrap
 from phasebalance.model.dataset import is_summary, settings_of
-from phasebalance.model.links import imperfections
+from phasebalance.model.settings import imperfections
 from phasebalance.model.variables import CONTROL_PARAMETERS
 from phasebalance.palette import BLUE, RED, SKY, legend_above
 from phasebalance.plot.curves import draw_median, draw_median_map

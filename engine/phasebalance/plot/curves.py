@@ -6,8 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from phasebalance.analysis.over_grid import failure_counts, pooled_rates, quantiles, values_on_grid
-from phasebalance.analysis.reduction import some_members
+from phasebalance.analysis.reduction import (
+    failure_counts,
+    pooled_rates,
+    quantiles,
+    some_members,
+    values_on_grid,
+)
 from phasebalance.claims.claim import Claim
 from phasebalance.errors import InputError
 from phasebalance.palette import BLUE, legend_above

@@ -17,7 +17,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 
-from phasebalance.analysis.over_grid import verdict_of
+from phasebalance.analysis.reduction import verdict_of
 from phasebalance.analysis.replay import Margins, margins_over_time, record_member, record_until
 from phasebalance.claims.claim import Claim
 from phasebalance.claims.requirement import Requirement

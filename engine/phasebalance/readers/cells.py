@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model.limits import MOST_TABLE_CELLS
+from phasebalance.model.inputs import MOST_TABLE_CELLS
 from phasebalance.text import PLAIN_MINUS, some_of
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d{1,3})?", re.ASCII)

@@ -10,9 +10,8 @@ import pandas as pd
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.graph import Graph, Origin, both_ways, from_edges, reordered
-from phasebalance.model.inputs import numbers
+from phasebalance.model.inputs import numbers, require_feasible_graph
 from phasebalance.model.labelled import in_order
-from phasebalance.model.limits import require_feasible_graph
 from phasebalance.readers.cells import doubt_of_commas, is_number, number, plain_title
 from phasebalance.readers.files import warn
 from phasebalance.text import counted, some_of

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.model.limits import LARGEST_TABLE
+from phasebalance.model.inputs import LARGEST_TABLE
 from phasebalance.readers.cells import Row, SheetChoice, as_csv, has_title, rows_of, sheet_rows
 from phasebalance.readers.member_table import Titles, has_header
 

@@ -23,7 +23,7 @@ import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.model.graph import Graph, reordered
-from phasebalance.model.limits import LARGEST_GRAPH_FILE, require_feasible_graph
+from phasebalance.model.inputs import LARGEST_GRAPH_FILE, require_feasible_graph
 from phasebalance.readers.cells import doubt_of_commas, is_number
 from phasebalance.readers.edges import GraphOptions, Reading, matrix_graph
 from phasebalance.readers.files import ZIP, as_text, read_bytes

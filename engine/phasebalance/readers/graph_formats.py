@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 
 from phasebalance.errors import InputError
 from phasebalance.model.graph import Graph, Origin
-from phasebalance.model.limits import require_feasible_graph
+from phasebalance.model.inputs import require_feasible_graph
 from phasebalance.readers.cells import Row, is_number, number, places_of
 from phasebalance.readers.edges import (
     Column,

@@ -11,8 +11,8 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Floats
 from phasebalance.model.graph import Graph
+from phasebalance.model.inputs import LARGEST_GRAPH_FILE, MOST_TABLE_CELLS
 from phasebalance.model.labelled import counted_from
-from phasebalance.model.limits import LARGEST_GRAPH_FILE, MOST_TABLE_CELLS
 from phasebalance.readers.cells import (
     Row,
     SheetChoice,

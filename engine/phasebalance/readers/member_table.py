@@ -19,7 +19,7 @@ from phasebalance.errors import InputError
 from phasebalance.language.law import WrittenLaw
 from phasebalance.model.built_in import APPLIED_IN_AN_EXPORT
 from phasebalance.model.columns import Floats
-from phasebalance.model.limits import MOST_TABLE_CELLS, MOST_TABLE_COLUMNS
+from phasebalance.model.inputs import MOST_TABLE_CELLS, MOST_TABLE_COLUMNS
 from phasebalance.model.variables import (
     LINK_PARAMETERS,
     PAPER_PARAMETERS,

@@ -12,15 +12,21 @@ from numpy.typing import ArrayLike
 from phasebalance.errors import InputError, StudyWarning
 from phasebalance.language.law import WrittenLaw, as_text, missing_start
 from phasebalance.machine import cores
-from phasebalance.model import labelled, limits, links
+from phasebalance.model import labelled
 from phasebalance.model.built_in import ensemble, not_neutral, require_runnable
 from phasebalance.model.columns import Columns, Floats, Status, agent_count, size
 from phasebalance.model.dataset import member_dataset
 from phasebalance.model.graph import Graph, as_graph, doubts, in_agent_order
-from phasebalance.model.inputs import checked_seed, numbers, whole, without_unit
+from phasebalance.model.inputs import checked_seed, numbers, require_few_times, whole, without_unit
 from phasebalance.model.law_text import require_law_fits
 from phasebalance.model.noise import noise_keys
-from phasebalance.model.settings import Settings, checked_law, checked_measures
+from phasebalance.model.settings import (
+    LINK_KEYS,
+    Settings,
+    checked_law,
+    checked_measures,
+    link_columns,
+)
 from phasebalance.model.variables import VEHICLE_PARAMETERS
 from phasebalance.simulation.integration import integrate
 from phasebalance.tolerances import VISIBLY_SETTLED
@@ -135,7 +141,7 @@ def simulate(
     >>> np.degrees(result["final_heading"].values).round(4)
     array([[-60., 120.]])
     """
-    limits.require_few_times(length_hint(times))
+    require_few_times(length_hint(times))
     settings = Settings(
         law=checked_law(law),
         tolerance=tolerance,
@@ -158,7 +164,7 @@ def simulate(
     each_agent |= not_neutral(vehicles, of_agents=True)
     each_agent = in_agent_order(next(iter(settings.graphs), None), each_agent)
     common = not_neutral(vehicles, of_agents=False)
-    common |= links.checked(delay=delay, period=period, loss=loss, radius=radius)
+    common |= link_columns(delay=delay, period=period, loss=loss, radius=radius)
     control = {"control_period": control_period, "control_delay": control_delay}
     common |= not_neutral(control, of_agents=False)
     given = ensemble(omega=omega, **each_agent, **common)
@@ -280,7 +286,7 @@ class Law(WrittenLaw):
             With a `member` dimension: `initial_s` and `final_s` for each state, the parameters,
             the measures, and `status`.
         """
-        limits.require_few_times(length_hint(times))
+        require_few_times(length_hint(times))
         network = None if graph is None else as_graph(graph, order)
         own = self._by_name("agents", agents, network)
         common = self._by_name("group", {} if group is None else group, None)
@@ -298,7 +304,7 @@ class Law(WrittenLaw):
             group_parameters=tuple(common),
             on_loss=on_loss,
         )
-        common |= links.checked(delay=delay, period=period, loss=loss, radius=radius)
+        common |= link_columns(delay=delay, period=period, loss=loss, radius=radius)
         members = {
             f"initial_{name}" if name in self.states else name: values
             for name, values in _broadcast(own, common, network).items()
@@ -328,7 +334,7 @@ class Law(WrittenLaw):
         return columns
 
     def _require_starts(self, own: Columns, common: Columns) -> None:
-        for key, name in links.LINK_KEYS.items():
+        for key, name in LINK_KEYS.items():
             if name in own or name in common:
                 raise InputError(f"{name} is a number of the links; give it as {key}=")
         for state in self.states:

@@ -14,10 +14,9 @@ from pydantic import (
 )
 
 from phasebalance.errors import InputError
-from phasebalance.language.direct_measures import measures_in
-from phasebalance.language.law import IN_EVERY_RESULT, RESERVED, WrittenLaw, errors_in
+from phasebalance.language.law import IN_EVERY_RESULT, RESERVED, WrittenLaw, errors_in, measures_in
 from phasebalance.model.dataset import SUMMARY_SUFFIXES, summarised_names, variables_of
-from phasebalance.model.limits import (
+from phasebalance.model.inputs import (
     DEEPEST_NESTING,
     LARGEST_STUDY_FILE,
     LONGEST_WORD,

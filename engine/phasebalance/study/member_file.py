@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from phasebalance.language.direct_measures import measures_in
+from phasebalance.language.law import measures_in
 from phasebalance.model.built_in import BEFORE_ERRORS
 from phasebalance.model.columns import Columns, Floats, agent_count, select
 from phasebalance.model.noise import CHANCE_PREFIX, chance_names

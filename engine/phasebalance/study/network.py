@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasebalance.errors import InputError
-from phasebalance.model import limits
 from phasebalance.model.graph import Graph, Origin, as_graph, both_ways, doubt_of_order, from_edges
+from phasebalance.model.inputs import MOST_GRAPHS, require_feasible_graph
 from phasebalance.readers.edges import GraphOptions
 from phasebalance.readers.graph_files import read_graph
 from phasebalance.study.schema import Family, Network
@@ -53,10 +53,8 @@ def wanted_graphs(network: Network) -> list[GraphCase]:
     for entry in _entries(network):
         copies = entry.copies if isinstance(entry, Family) else None
         wanted += [GraphCase(entry, copy) for copy in range(copies or 1)]
-        if len(wanted) > limits.MOST_GRAPHS:
-            raise InputError(
-                f"network.graph: the limit is {limits.MOST_GRAPHS:,} graphs; use fewer"
-            )
+        if len(wanted) > MOST_GRAPHS:
+            raise InputError(f"network.graph: the limit is {MOST_GRAPHS:,} graphs; use fewer")
     if len({each.name for each in wanted}) < len(wanted):
         raise InputError("network.graph: the cases repeat a graph; list each once, or use copies")
     return wanted
@@ -103,7 +101,7 @@ def build_graphs(
 ) -> tuple[Graph, ...]:
     expected = sum(_expected_edges(entry, files, agents) for entry, _ in wanted)
     if wanted:
-        limits.require_feasible_graph(agents, max(expected, agents * len(wanted)))
+        require_feasible_graph(agents, max(expected, agents * len(wanted)))
     graphs = []
     for each in wanted:
         if isinstance(each.entry, str):

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from phasebalance.model.columns import Floats
-from phasebalance.model.limits import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
+from phasebalance.model.inputs import LONGEST_AXIS, MOST_COUNTED_AGENTS, MOST_GRAPHS, MOST_NODES
 from phasebalance.model.noise import SEEDS
 from phasebalance.model.variables import PARAMETERS, VEHICLE_PARAMETERS
 from phasebalance.tolerances import DEFAULT_TOLERANCE, LARGEST_NUMBER

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from phasebalance.errors import InputError
 from phasebalance.model.columns import SCRAMBLES, Floats, Integers
 from phasebalance.model.graph import Graph
+from phasebalance.model.inputs import MOST_DIMENSIONS, MOST_MEMBERS
 from phasebalance.model.labelled import counted_from, places_among
-from phasebalance.model.limits import MOST_DIMENSIONS, MOST_MEMBERS
 from phasebalance.model.noise import Words, split_mix
 from phasebalance.readers.cells import (
     Row,

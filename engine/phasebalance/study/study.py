@@ -18,14 +18,14 @@ from typing import Any, cast
 import numpy as np
 
 from phasebalance.errors import InputError, StudyWarning
-from phasebalance.model import limits
 from phasebalance.model.built_in import require_runnable
 from phasebalance.model.columns import Columns, Floats, Integers
 from phasebalance.model.dataset import common_attributes, hash_of, variables_of
 from phasebalance.model.graph import Graph, graphs_as_text, graphs_from_text
+from phasebalance.model.inputs import MOST_MEMBERS, require_few_times
 from phasebalance.model.law_text import require_law_fits
-from phasebalance.model.links import LINK_KEYS
 from phasebalance.model.noise import chance_columns, noise_keys
+from phasebalance.model.settings import LINK_KEYS
 from phasebalance.model.variables import PARAMETERS, SETTINGS_HASH, VEHICLE_PARAMETERS
 from phasebalance.readers.files import read_table
 from phasebalance.readers.member_table import parse_table
@@ -226,11 +226,11 @@ class Study:
 
     @classmethod
     def _with_table(cls, text: str, folder: Path, samples: int | None) -> "Study":
-        limits.require_few_times(listed_times(text))
+        require_few_times(listed_times(text))
         file = parse(text)
         agents, times = file.agents, file.integration.times
         if isinstance(times, Varying):
-            limits.require_few_times(times.axis_length() or 0)
+            require_few_times(times.axis_length() or 0)
         table_text = None
         if agents.table is not None:
             path = folder / user_path(agents.table.replace("\\", "/"))
@@ -245,7 +245,7 @@ class Study:
         return cls(text, attributes.get("study_table"), samples, graphs, values)
 
     def _check_limits(self) -> None:
-        if self.count > limits.MOST_MEMBERS:
+        if self.count > MOST_MEMBERS:
             raise InputError(
                 f"the study has {Decimal(self.count):.3g} members, and the limit is 1e13; "
                 "lower samples or shorten an axis"

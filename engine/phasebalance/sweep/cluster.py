@@ -22,7 +22,7 @@ import psutil
 from phasebalance import machine
 from phasebalance.errors import InputError
 from phasebalance.machine import can_fork, keep_freed_memory
-from phasebalance.sweep import failures
+from phasebalance.sweep import task
 
 _RESTARTS = 8  # beyond one for each worker
 _CONNECT_SECONDS = 10
@@ -158,7 +158,7 @@ class _Workers:
             if exit_code is not None:
                 self._restarts -= 1
                 if self._restarts < 0:
-                    raise failures.stopped(
+                    raise task.stopped(
                         f"the workers keep dying, the last with exit code {exit_code}; "
                         "memory may be short: use fewer workers, or record fewer times"
                     )

@@ -14,7 +14,7 @@ from phasebalance.errors import InputError
 from phasebalance.storage.chunks import Chunk
 from phasebalance.storage.output import FINGERPRINT
 from phasebalance.study.study import Study
-from phasebalance.sweep import failures, task
+from phasebalance.sweep import task
 from phasebalance.sweep.cluster import Cluster
 from phasebalance.sweep.plan import Backlog
 
@@ -55,7 +55,7 @@ def noticing_disconnection(client: Any) -> Iterator[None]:
 
     try:
         yield
-    except failures.RunError:
+    except task.RunError:
         raise
     except Exception as error:
         if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
@@ -100,11 +100,11 @@ class Watchdog:
         if error is None:
             return fetching.result()
         if isinstance(error, KilledWorker):
-            raise failures.killed(chunk, error.last_worker.address)
-        if isinstance(error, failures.RunError):  # already worded by the worker
-            raise failures.RunError(str(error)) from error
+            raise task.killed(chunk, error.last_worker.address)
+        if isinstance(error, task.RunError):  # already worded by the worker
+            raise task.RunError(str(error)) from error
         if future.status == "error":
-            raise failures.failure(chunk, error) from error
+            raise task.failure(chunk, error) from error
         raise error
 
     def attend(self, chunk: str) -> None:
@@ -146,7 +146,7 @@ class Watchdog:
         if self._is_time_to_tell():
             self._tell(awaited, f"waiting up to {self.patience:g} s for {awaited}")
         if self._idle >= self.patience:
-            raise failures.stopped(f"waited {self.patience:g} s for {awaited}; {remedy}")
+            raise task.stopped(f"waited {self.patience:g} s for {awaited}; {remedy}")
 
     def _tell(self, topic: str, text: str) -> None:
         if topic not in self._told:
@@ -167,7 +167,7 @@ class Watchdog:
         try:
             return self._client.sync(handler, callback_timeout=max(self.patience, _TELL_SECONDS))
         except TimeoutError:
-            raise failures.stopped("the scheduler does not answer; check that it runs") from None
+            raise task.stopped("the scheduler does not answer; check that it runs") from None
 
 
 def require_same_engine(client: Any) -> None:
@@ -175,7 +175,7 @@ def require_same_engine(client: Any) -> None:
     for address, theirs in _answers(client, task.fingerprint).items():
         if theirs != FINGERPRINT:
             theirs = f"missing ({theirs!r})" if isinstance(theirs, Exception) else theirs
-            raise failures.refusal(_name(client, address), theirs, FINGERPRINT)
+            raise task.refusal(_name(client, address), theirs, FINGERPRINT)
 
 
 def _require_fit_workers(client: Any, job: task.Job) -> None:
@@ -183,7 +183,7 @@ def _require_fit_workers(client: Any, job: task.Job) -> None:
     if job.needs_our_disk:
         for address, can_write in _answers(client, task.can_write_beside, job.marker).items():
             if not can_write:
-                raise failures.unseen_folder(_name(client, address), job.marker)
+                raise task.unseen_folder(_name(client, address), job.marker)
 
 
 def _answers(client: Any, question: Any, *arguments: Any) -> dict[str, Any]:
@@ -243,12 +243,12 @@ class _Submitted:
 
     def take(self) -> tuple[Chunk, task.Computed] | None:
         """A chunk that has ended, if one does within a moment."""
-        self.watchdog.attend(failures.chunk_name(next(iter(self.chunks.values()))))
+        self.watchdog.attend(task.chunk_name(next(iter(self.chunks.values()))))
         try:
             future = self._ended.get(timeout=POLL_SECONDS)
         except Empty:
             return None
-        computed = self.watchdog.fetch(future, failures.chunk_name(self.chunks[future]))
+        computed = self.watchdog.fetch(future, task.chunk_name(self.chunks[future]))
         return self.chunks.pop(future), computed
 
     def release(self) -> None:

@@ -22,7 +22,7 @@ from phasebalance.machine import default_workers, free_memory
 from phasebalance.model.columns import Columns
 from phasebalance.model.dataset import summarised_names, variables_of
 from phasebalance.model.graph import descriptions
-from phasebalance.model.limits import MOST_DIMENSIONS
+from phasebalance.model.inputs import MOST_DIMENSIONS
 from phasebalance.progress import time_shown
 from phasebalance.simulation import accuracy
 from phasebalance.simulation.accuracy import sample_size

@@ -32,7 +32,7 @@ from phasebalance.storage.result_file import (
 )
 from phasebalance.study.schema import Stop
 from phasebalance.study.study import Study
-from phasebalance.sweep import failures, task
+from phasebalance.sweep import task
 from phasebalance.sweep.cluster import Cluster, can_start_workers, local_cluster
 from phasebalance.sweep.dispatcher import dispatch
 from phasebalance.sweep.plan import Backlog, RunPlan, require_room, whole_batches, whole_branches
@@ -215,7 +215,7 @@ class _Run:
         rounds = 0
         while gaps:
             if rounds == _ROUNDS:
-                raise failures.stopped(f"what is saved in {output.folder} is lost; check its disk")
+                raise task.stopped(f"what is saved in {output.folder} is lost; check its disk")
             rounds += 1
             job = task.Job(FINGERPRINT, plan.accuracy, output.new_marker(), plan.batch)
             backlog = Backlog(gaps, study.digest(), cut, plan.chunk, self._longest(plan))

@@ -21,7 +21,7 @@ from phasebalance.model.columns import (
     select,
     size,
 )
-from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.inputs import MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.built_in.general_law import is_noisy
 from phasebalance.simulation.built_in.scheme import Run, Scheme, outcomes_of

@@ -18,7 +18,7 @@ from phasebalance.model.columns import (
     over_agents,
     select,
 )
-from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
+from phasebalance.model.inputs import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.built_in.general_law import GeneralRun, is_noisy

@@ -8,7 +8,7 @@ import numpy as np
 from phasebalance.errors import InputError
 from phasebalance.model.built_in import largest_gain, strongest_pull
 from phasebalance.model.columns import Columns, Floats, agent_count, over_agents, size
-from phasebalance.model.limits import DEFAULT_STEPS, MOST_STEPS
+from phasebalance.model.inputs import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings, is_classic
 from phasebalance.simulation.written.runner import require_reachable_end
 from phasebalance.tolerances import (

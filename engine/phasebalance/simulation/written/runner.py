@@ -31,7 +31,7 @@ from phasebalance.language.terms import AGENT, EDGE, GROUP, OVER_NEIGHBOURS
 from phasebalance.machine import free_memory
 from phasebalance.model.columns import Columns, Floats, Integers, size
 from phasebalance.model.graph import Graph
-from phasebalance.model.limits import MOST_STEPS
+from phasebalance.model.inputs import MOST_STEPS
 from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL, chance_names
 from phasebalance.model.settings import Settings
 

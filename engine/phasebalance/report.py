@@ -1,39 +1,60 @@
-"""One HTML page that needs no other file: the study's law and requirements, then the theorems."""
+"""One HTML page that needs no other file: the study's law and requirements, then the theorems.
+
+It has only the figures that say something: no flat line, and no map of one colour.
+"""
 
 import base64
 import io
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import xarray as xr
 from markupsafe import Markup
+from matplotlib.figure import Figure
+from scipy.stats import chi2_contingency
 
-from phasebalance import __version__
-from phasebalance.analysis.over_grid import bounds_in, quantiles, values_on_grid
-from phasebalance.analysis.reduction import some_members
+from phasebalance import __version__, plot
+from phasebalance.analysis.reduction import (
+    bounds_in,
+    counts_of,
+    pooled_rates,
+    quantiles,
+    some_members,
+    summarised,
+    values_on_grid,
+)
 from phasebalance.analysis.replay import record_member
 from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
-from phasebalance.language.direct_measures import is_direct
+from phasebalance.language.law import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
-from phasebalance.model.built_in import equations_for_display
+from phasebalance.model.built_in import DIRECTION, equations_for_display
 from phasebalance.model.columns import Columns, Status, select
-from phasebalance.model.dataset import settings_of, variables_of
+from phasebalance.model.dataset import (
+    grid_of,
+    is_summary,
+    member_dataset,
+    settings_of,
+    variables_of,
+)
 from phasebalance.model.graph import Graph, descriptions, doubts
-from phasebalance.model.links import LINK_KEYS
-from phasebalance.model.settings import Settings, parameters
+from phasebalance.model.settings import LINK_KEYS, Settings, parameters
+from phasebalance.model.variables import CONTROL_PARAMETERS
+from phasebalance.plot import RESULT_FIGURES, curves, grid
 from phasebalance.plot.group import draw_counterexample, overview
-from phasebalance.report.figures import Captioned, built_in_figures, rate_figures, value_figures
+from phasebalance.plot.style import draw_figure
 from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.atomic import replacing, require_writable
 from phasebalance.storage.members import status_counts
 from phasebalance.study.study import Study
+from phasebalance.theorems.catalogue import FIGURES
 from phasebalance.verdicts.check import check, claims_of_result
 from phasebalance.verdicts.verdict import (
     HOLDS,
@@ -41,6 +62,7 @@ from phasebalance.verdicts.verdict import (
     NOT_APPLICABLE,
     REFUTED,
     Verdict,
+    Verdicts,
     headline,
 )
 
@@ -63,6 +85,17 @@ _ENDINGS = {
     Status.UNSETTLED: "unsettled: out of time or steps",
     Status.DIVERGED: "diverged: a state stopped being finite",
 }
+
+_MOST_OF_A_KIND = 3
+_LARGEST_GRID = 2_000_000
+_FLAT = 1e-6  # of a value's size: a spread below it may be numerical error
+_CHANCE = 0.001
+_BAND = 0.9
+
+
+class Captioned(NamedTuple):
+    caption: str
+    figure: Figure
 
 
 def _given_values(dataset: xr.Dataset) -> list[tuple[str, str]]:
@@ -140,7 +173,7 @@ def _claim_on_page(
         "verdict": verdict,
         "claim": claim,
         "words": _verdict_in_words(verdict),
-        "rates": _images(rate_figures(dataset, verdict)) if claim else [],
+        "rates": _images(_rate_figures(dataset, verdict)) if claim else [],
         "example": _images(_counterexample(verdict, settings_of(dataset), text)),
     }
 
@@ -179,7 +212,7 @@ def _measured(dataset: xr.Dataset, members: Columns, own: list[Requirement]) -> 
             numbers = whole["low"], band["low"], band["median"], band["high"], whole["high"]
             name = f"{text} (degrees)" if values.units == "degree" else text
             rows.append((name, [_number(number.item()) for number in numbers]))
-            figures += _images(value_figures(values))
+            figures += _images(_value_figures(values))
     return {"rows": rows, "figures": figures, "members": len(members["status"])}
 
 
@@ -237,7 +270,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["equations"] = lambda text: Markup(typeset_equations(text))
     environment.filters["math"] = lambda text: Markup(typeset_expression(text))
-    page = files(__package__).joinpath("page.html.jinja")
+    page = files(__package__).joinpath("report.html.jinja")
     return environment.from_string(page.read_text(encoding="utf-8"))
 
 
@@ -270,7 +303,7 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
         measured=_measured(dataset, members, list(own.values())),
         one_member=_images(_one_member(members, settings)) if shows_a_member else [],
         theorems=[_claim_on_page(dataset, verdict, None) for verdict in theorems],
-        figures=[] if asks_its_own else _images(built_in_figures(dataset, members, verdicts)),
+        figures=[] if asks_its_own else _images(_built_in_figures(dataset, members, verdicts)),
         others=[v for v in built_in if v.verdict == NOT_APPLICABLE and not asks_its_own],
         accuracy=accuracy,
         errors=_errors(accuracy, settings),
@@ -280,3 +313,130 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
+
+
+# Which figures say something
+
+
+def _if_possible(caption: str, draw: Callable[..., Any], data: Any) -> Iterator[Captioned]:
+    with suppress(InputError):  # which says that the result lacks what this figure needs
+        yield Captioned(caption, draw_figure(draw, data))
+
+
+def _over(dims: list[str]) -> str:
+    return " and ".join(map(grid.in_words, dims))
+
+
+def _needs_a_map(data: Any, dims: list[str]) -> bool:
+    return len(dims) > 1 and data.sizes[dims[1]] > grid.MOST_CURVES
+
+
+def _rate_differs(counts: xr.Dataset, dim: str) -> bool:
+    rates = pooled_rates(counts, [dim])
+    return bool(rates["rate_low"].fillna(0).max() > rates["rate_high"].fillna(1).min())
+
+
+def _rate_figures(dataset: xr.Dataset, verdict: Verdict) -> Iterator[Captioned]:
+    """Figures along the axes on which a claim's failure rate differs by more than chance."""
+    if verdict.per_point is None or not verdict.violations:
+        return
+    counts = counts_of(dataset, verdict)
+    dims = [dim for dim in grid.swept_dimensions(counts) if _rate_differs(counts, dim)][:2]
+    if dims:
+        draw = curves.draw_rate_map if _needs_a_map(counts, dims) else curves.draw_rates
+        caption = f"The failure rate of “{verdict.id}” against {_over(dims)}."
+        yield Captioned(caption, draw_figure(partial(draw, dims=dims), counts))
+
+
+def _is_spread(values: Any) -> bool:
+    finite = np.asarray(values)[np.isfinite(values)]
+    return len(finite) > 1 and np.ptp(finite) > _FLAT * max(np.abs(finite).max(), 0.01)
+
+
+def _value_differs(values: xr.DataArray, dim: str) -> bool:
+    """Whether its median or its band moves along an axis, by more than chance would move it."""
+    found = quantiles(values, [dim], _BAND)
+    is_finite = np.isfinite(found["median"].values)
+    if not is_finite.all():
+        return bool(is_finite.any())
+    ends = found[["low", "median", "high"]].to_array().values
+    ends = np.minimum(ends, ends[np.isfinite(ends)].max())
+    least = np.mean(ends[2] - ends[0]) * np.array([0.3, 0.1, 0.3])  # a band's edges waver more
+    moves = any(_is_spread(row) and np.ptp(row) > by for row, by in zip(ends, least, strict=True))
+    return moves and (values.attrs["sampler"] == "none" or _is_beyond_chance(values, dim))
+
+
+def _is_beyond_chance(values: xr.DataArray, dim: str) -> bool:
+    """Pearson's test, of how each value of the axis shares its members among five quantiles."""
+    rows = values.transpose(dim, ...).values.reshape(values.sizes[dim], -1)
+    edges = np.nanquantile(rows, [0.2, 0.4, 0.6, 0.8], method="lower")
+    bins = [np.searchsorted(edges, row[~np.isnan(row)]) for row in rows]
+    table = np.array([np.bincount(each, minlength=5) for each in bins])
+    return bool(chi2_contingency(table[:, table.any(axis=0)]).pvalue < _CHANCE)
+
+
+def _value_figures(values: xr.DataArray) -> Iterator[Captioned]:
+    """A measure along the axes that move it, or else its histogram, unless it is constant."""
+    dims = [dim for dim in grid.swept_dimensions(values) if _value_differs(values, dim)][:2]
+    if dims:
+        draw: Any = partial(curves.draw_median, band=_BAND)
+        draw = curves.draw_median_map if _needs_a_map(values, dims) else draw
+        caption = f"{values.name} against {_over(dims)}."
+        yield Captioned(caption, draw_figure(partial(draw, dims=dims), values))
+    elif _is_spread(values.values):
+        caption = f"How {values.name} is spread over the members."
+        yield Captioned(caption, draw_figure(curves.draw_histogram, values))
+
+
+def _built_in_figures(
+    dataset: xr.Dataset, members: Columns, verdicts: Verdicts
+) -> Iterator[Captioned]:
+    """The figures of a study of a built-in law that asks nothing of its own."""
+    settings = settings_of(dataset)
+    sample = member_dataset(members, settings)
+    sample.attrs |= {
+        name: value for name, value in dataset.attrs.items() if name.startswith("half_step")
+    }
+    shown = f"Drawn from {sample.sizes['member']:,} members."
+    for name, figure in FIGURES.items():
+        if figure.if_refuted is None or verdicts[figure.if_refuted.id].verdict == REFUTED:
+            yield from _if_possible(f"{figure.caption} {shown}", RESULT_FIGURES[name], sample)
+    refuted = [verdict for verdict in verdicts.values() if verdict.verdict == REFUTED]
+    for verdict in refuted[:_MOST_OF_A_KIND]:
+        yield from _rate_figures(dataset, verdict)
+    if members.keys() & set(CONTROL_PARAMETERS) and np.ptp(members["status"]):
+        yield from _if_possible("Where the group still settles.", plot.control_margin, dataset)
+    if settings.is_general(members):
+        yield from _general_figures(dataset, members)
+    directions = members[DIRECTION][members["status"] == Status.SETTLED]
+    if _is_spread(directions) and len(directions) > len(members["status"]) / 2:
+        yield from _direction_figures(dataset)
+
+
+def _general_figures(dataset: xr.Dataset, members: Columns) -> Iterator[Captioned]:
+    yield from _if_possible("The twists that the ring ends in.", plot.twists, dataset)
+    if settings_of(dataset).law in ("balance", "splay"):
+        caption = "Against the same groups of ideal vehicles."
+        yield from _if_possible(caption, plot.shifts, dataset)
+    elif np.ptp(members.get("mean_order_parameter", members["order_parameter"])) > 0.01:
+        yield from _if_possible("The order that groups reach.", plot.transition, dataset)
+
+
+def _direction_figures(dataset: xr.Dataset) -> Iterator[Captioned]:
+    summary = summarised(dataset)
+    is_plain_grid = not is_summary(dataset) and "sample" not in dataset.dims
+    swept = dataset if is_plain_grid and dataset["status"].size < _LARGEST_GRID else summary
+    dims = grid.swept_dimensions(swept["status"] if swept is dataset else grid_of(swept))
+    for dim in dims[:_MOST_OF_A_KIND]:
+        figure = draw_figure(plot.sweep, swept, along=dim)
+        if _moves(figure):
+            yield Captioned(f"The reference direction against {grid.in_words(dim)}.", figure)
+    yield Captioned("The directions of all settled members.", draw_figure(plot.directions, summary))
+
+
+def _moves(sweep: Figure) -> bool:
+    """Whether its line moves by a twentieth of the figure's height."""
+    (ax,) = sweep.axes
+    means = np.asarray(ax.lines[0].get_ydata(), float)
+    finite = means[np.isfinite(means)]
+    return len(finite) > 1 and np.ptp(finite) > np.ptp(ax.get_ylim()) / 20
