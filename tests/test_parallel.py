@@ -1,17 +1,19 @@
 """Work on all cores gives what one would, in the same order."""
 
+import os
 import subprocess
 import sys
 
 import pytest
 from helpers import WIDE, run
+from phasebalance import machine
 
 # In a process of its own, as pytest's may have threads, and then it would not fork.
 MAPS = """
 import os, phasebalance as pb
-from phasebalance import parallel
+from phasebalance import machine
 from phasebalance.storage import members
-parallel.default_workers = lambda: 3
+machine.default_workers = lambda: 3
 parent = os.getpid()
 
 def square(item):
@@ -19,11 +21,11 @@ def square(item):
         os._exit(1)
     return item * item, os.getpid()
 
-squares, processes = zip(*parallel.map_on_all_cores(square, range(40)))
+squares, processes = zip(*machine.map_on_all_cores(square, range(40)))
 assert list(squares) == [item * item for item in range(40)]
 assert len(set(processes)) == 4
 try:
-    list(parallel.map_on_all_cores(lambda item: 1 / (item - 20), range(40)))
+    list(machine.map_on_all_cores(lambda item: 1 / (item - 20), range(40)))
 except ZeroDivisionError:
     print("raised")
 
@@ -43,3 +45,14 @@ def test_forks_give_the_same_results_and_errors_even_if_one_dies(tmp_path):
     words = [sys.executable, "-c", MAPS]
     done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.split() == ["raised", "True", "3"], done.stderr
+
+
+@pytest.mark.parametrize("may_fork", [True, False])
+def test_jobs_keep_their_names_and_their_errors(monkeypatch, may_fork):
+    monkeypatch.setattr(machine, "default_workers", lambda: 2)
+    monkeypatch.setattr(machine, "can_fork", lambda: may_fork and hasattr(os, "fork"))
+    done = machine.do_on_all_cores({"where": os.getpid, "sum": lambda: 1 + 1, "nothing": list})
+    assert (done["sum"], done["nothing"]) == (2, [])
+    assert (done["where"] != os.getpid()) == machine.can_fork()
+    with pytest.raises(ZeroDivisionError):
+        machine.do_on_all_cores({"fine": list, "broken": lambda: 1 / 0})

@@ -12,7 +12,7 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from math import ceil
@@ -112,6 +112,15 @@ def map_on_all_cores(function: Callable[[Item], Result], items: Sequence[Item]) 
         yield from _on_forks(function, items[1:], workers)
     else:
         yield from _on_threads(function, items, workers)
+
+
+def do_on_all_cores(jobs: Mapping[Item, Callable[[], Result]]) -> dict[Item, Result]:
+    """The results of a few long jobs that threads cannot share, such as drawing figures."""
+    workers = default_workers()
+    if workers == 1 or not can_fork():
+        return {name: job() for name, job in jobs.items()}
+    results = _on_forks(lambda job: job(), list(jobs.values()), workers)
+    return dict(zip(jobs, results, strict=True))
 
 
 def _on_threads(

@@ -35,6 +35,7 @@ from phasebalance.claims.requirement import Requirement
 from phasebalance.errors import InputError
 from phasebalance.language.law import is_direct
 from phasebalance.language.typeset import typeset_equations, typeset_expression
+from phasebalance.machine import do_on_all_cores
 from phasebalance.model.built_in import DIRECTION, equations_for_display
 from phasebalance.model.columns import Columns, Status, select
 from phasebalance.model.dataset import (
@@ -164,15 +165,10 @@ def _counterexample(verdict: Verdict, settings: Settings, text: str | None) -> I
         yield Captioned(caption, draw_counterexample(verdict, settings, text))
 
 
-def _claim_on_page(
-    dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None
-) -> dict[str, Any]:
-    """All that the page says of one claim. A theorem's rates are among the built-in figures."""
+def _figures_of(dataset: xr.Dataset, verdict: Verdict, claim: Requirement | None) -> dict[str, Any]:
+    """The images of one claim. A theorem's rates are among the built-in figures."""
     text = claim.require.text if claim else None
     return {
-        "verdict": verdict,
-        "claim": claim,
-        "words": _verdict_in_words(verdict),
         "rates": _images(_rate_figures(dataset, verdict)) if claim else [],
         "example": _images(_counterexample(verdict, settings_of(dataset), text)),
     }
@@ -284,8 +280,21 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
     built_in = [verdict for verdict in verdicts.values() if verdict.id not in own]
     order = (REFUTED, INCONCLUSIVE, HOLDS)
     theorems = [verdict for word in order for verdict in built_in if verdict.verdict == word]
-    requirements = [_claim_on_page(dataset, verdicts[name], claim) for name, claim in own.items()]
     asks_its_own = bool(own or settings.measures or settings.is_written)
+    jobs: dict[Any, Callable[[], Any]] = {}
+    jobs["measured"] = partial(_measured, dataset, members, list(own.values()))
+    if not asks_its_own:
+        jobs["figures"] = lambda: _images(_built_in_figures(dataset, members, verdicts))
+    for verdict in (*(verdicts[name] for name in own), *theorems):
+        jobs["claim", verdict.id] = partial(_figures_of, dataset, verdict, own.get(verdict.id))
+    drawn = do_on_all_cores(jobs)
+
+    def on_page(verdict: Verdict) -> dict[str, Any]:
+        words = _verdict_in_words(verdict)
+        about = {"verdict": verdict, "claim": own.get(verdict.id), "words": words}
+        return about | drawn["claim", verdict.id]
+
+    requirements = [on_page(verdicts[name]) for name in own]
     shows_a_member = asks_its_own and not any(claim["example"] for claim in requirements)
     graphs = _named_graphs(dataset, settings)
     accuracy = Accuracy.from_attributes(dataset.attrs)
@@ -300,10 +309,10 @@ def write_report(dataset: xr.Dataset, path: Path) -> None:
         given=_given_values(dataset),
         graphs=descriptions(graphs),
         requirements=requirements,
-        measured=_measured(dataset, members, list(own.values())),
+        measured=drawn["measured"],
         one_member=_images(_one_member(members, settings)) if shows_a_member else [],
-        theorems=[_claim_on_page(dataset, verdict, None) for verdict in theorems],
-        figures=[] if asks_its_own else _images(_built_in_figures(dataset, members, verdicts)),
+        theorems=list(map(on_page, theorems)),
+        figures=drawn.get("figures", []),
         others=[v for v in built_in if v.verdict == NOT_APPLICABLE and not asks_its_own],
         accuracy=accuracy,
         errors=_errors(accuracy, settings),
