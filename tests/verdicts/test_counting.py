@@ -71,9 +71,9 @@ def test_a_summary_has_the_bits_of_the_plain_count(name, monkeypatch):
 def test_members_put_aside_are_counted_only_at_the_end(monkeypatch):
     monkeypatch.setattr(counting, "_RARE", 1)
     study = Study("samples = 512\n" + STUDIES["a requirement"])
-    counter = task._counter_for(study, counting.accuracy_of(study, study.settings))
+    tallier = task._tallier_for(study, counting.accuracy_of(study, study.settings))
     members = task.outcomes(study, np.arange(512))
-    before = counter.count(members)
-    after = counter.complete(before)
+    before = tallier.count(members)
+    after = tallier.complete(before)
     assert before["quick"].applicable.sum() < after["quick"].applicable.sum()
     assert after["splay"].applicable.sum() == 512

@@ -83,10 +83,10 @@ class Tally:
     revision: Integers = field(default_factory=lambda: np.array(REVISION))  # the oldest in it
 
     @classmethod
-    @lru_cache(maxsize=64)  # most claims apply to nobody, batch after batch
-    def of_nobody(cls, excluded: tuple[int, ...], cells: Cells) -> "Tally":
+    @lru_cache(maxsize=1)  # most claims apply to nobody, batch after batch
+    def of_nobody(cls, cells: Cells) -> "Tally":
         return cls(
-            excluded=np.array(excluded, np.int64),
+            excluded=np.zeros(0, np.int64),
             applicable=np.zeros(cells, np.int64),
             violations=np.zeros(cells, np.int64),
             undecided=np.zeros(cells, np.int64),
@@ -105,7 +105,7 @@ class Tally:
         excluded = _sum_by_place(self.excluded, other.excluded)
         revision = np.minimum(self.revision, other.revision)
         if not (other.applicable.any() or other.counts.size):  # as for most claims
-            return Tally(**vars(self) | {"excluded": excluded, "revision": revision})
+            return replace(self, excluded=excluded, revision=revision)
         worst_index, worst_margin = _lowest(
             np.concatenate([self.worst_index, other.worst_index]),
             np.concatenate([self.worst_margin, other.worst_margin]),
@@ -316,7 +316,7 @@ def merge(first: Tallies, second: Tallies) -> Tallies:
     return {name: first[name] + second[name] for name in first if name in second}
 
 
-class Counter:
+class Tallier:
     """Tallies batch after batch of a run's members.
 
     Finer runs take about as long for one member as for a hundred. So where few are in doubt they
@@ -345,7 +345,9 @@ class Counter:
         first = claim.observe(batch)
         in_doubt = np.count_nonzero(first.in_doubt)
         if not (in_doubt or first.applicable.any()):
-            return Tally.of_nobody(tuple(first.excluded), self._cells)
+            return replace(
+                Tally.of_nobody(self._cells), excluded=np.array(first.excluded, np.int64)
+            )
         # A claim about the sample adds up floats, whose sum depends on their order.
         if 0 < in_doubt <= _RARE * batch.count and not claim.is_about_the_sample:
             doubtful = select(batch.columns, np.flatnonzero(first.in_doubt))
@@ -372,8 +374,8 @@ def tally(
     claims: Iterable[Claim], members: Columns, settings: Settings, accuracy: Accuracy, cells: Cells
 ) -> Tallies:
     """Tally some members, all at once."""
-    counter = Counter(claims, settings, accuracy, cells)
-    return counter.complete(counter.count(members))
+    tallier = Tallier(claims, settings, accuracy, cells)
+    return tallier.complete(tallier.count(members))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasebalance.claims.tally import Cells, Census, Counter
+from phasebalance.claims.tally import Cells, Census, Tallier
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Integers, select, size
 from phasebalance.model.dataset import constant_columns, variables_of
@@ -70,18 +70,18 @@ def stored(study: Study, members: Columns) -> Columns:
     return own | constant_columns(constants, size(members))
 
 
-def _counter_for(study: Study, accuracy: Accuracy) -> Counter:
+def _tallier_for(study: Study, accuracy: Accuracy) -> Tallier:
     cells = Cells.for_grid(study.points, study.sampler)
-    return Counter(claims_of(study).values(), study.settings, accuracy, cells)
+    return Tallier(claims_of(study).values(), study.settings, accuracy, cells)
 
 
 def members_at(
-    study: Study, grid: Grid, places: range, counter: Counter | None = None
+    study: Study, grid: Grid, places: range, tallier: Tallier | None = None
 ) -> tuple[Columns, Census]:
-    """Members as they are stored. A `counter` tallies them while they are in the cache."""
+    """Members as they are stored. A `tallier` tallies them while they are in the cache."""
     index = grid.indices(places.start, places.stop)
     members = outcomes(study, np.sort(index) if grid.orders else index)
-    census = Census.of(members, counter.count(members) if counter else {})
+    census = Census.of(members, tallier.count(members) if tallier else {})
     if grid.orders:
         members = select(members, np.searchsorted(members["index"], index))
     return stored(study, members), census
@@ -89,12 +89,12 @@ def members_at(
 
 def summary_of(study: Study, accuracy: Accuracy, members: range, batch: int) -> Summary:
     points = Cells.for_grid(study.points, study.sampler).points
-    tree, counter = MergeTree(), _counter_for(study, accuracy)
+    tree, tallier = MergeTree(), _tallier_for(study, accuracy)
     for start in range(members.start, members.stop, batch):
         some = outcomes(study, np.arange(start, min(start + batch, members.stop)))
-        tree.add(start, Summary.of(some, study.settings, points, counter.count(some)))
+        tree.add(start, Summary.of(some, study.settings, points, tallier.count(some)))
     total = tree.total()
-    return replace(total, tallies=counter.complete(total.tallies))
+    return replace(total, tallies=tallier.complete(total.tallies))
 
 
 def save(study: Study, job: Job, chunk: Chunk, arrays: Columns) -> None:
@@ -109,18 +109,18 @@ def _keep_members(
     study: Study, job: Job, draft: Draft, chunk: Chunk
 ) -> tuple[Columns | None, Census]:
     """Write a chunk's members into the draft, or else send them back."""
-    counter = _counter_for(study, job.accuracy) if job.tallied else None
+    tallier = _tallier_for(study, job.accuracy) if job.tallied else None
     if job.workers_write:
         unsaved, total = None, Census()
         for batch in draft.grid.chunks(chunk.start, chunk.stop):
-            members, census = members_at(study, draft.grid, batch, counter)
+            members, census = members_at(study, draft.grid, batch, tallier)
             if not job.marker.exists():
                 raise InputError("its run has ended, or the run's folder has been removed")
             draft.write(batch, members)
             total += census
     else:
-        unsaved, total = members_at(study, draft.grid, chunk.members, counter)
-    return unsaved, replace(total, tallies=counter.complete(total.tallies)) if counter else total
+        unsaved, total = members_at(study, draft.grid, chunk.members, tallier)
+    return unsaved, replace(total, tallies=tallier.complete(total.tallies)) if tallier else total
 
 
 def _keep_summary(study: Study, job: Job, chunk: Chunk) -> Columns | None:
