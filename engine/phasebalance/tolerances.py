@@ -23,6 +23,9 @@ evenly spaced times may pass the duration."""
 HALF_TURN_ALLOWANCE = 1e-10
 """In turns. It puts 180°, −180° and 540° on the same side, however they were rounded."""
 
+TIE = sys.float_info.min
+"""The margin of a tie. It is as small as can be, and its sign says whether the tie holds."""
+
 # What a user may ask for
 
 DEFAULT_TOLERANCE = 1e-9
@@ -199,6 +202,16 @@ STEPS_TO_A_LIMIT = 4096
 MOST_STEPS_WHEN_FINE = 2**23
 """Rounding can stall a very fine step short of the tolerance."""
 
+NOTABLE_ERROR = 1e-3
+"""In radians, or as a share of a path. A run warns if half the step moves its members so far."""
+
+NOTABLE_TIME_ERROR = 0.1
+"""Relative. The same for settling times, which a step's length blurs in any case."""
+
+NARROWEST_SURE_GAP = 1e-11
+"""In radians, beyond their errors. Between final headings that are closer, rounding picks the
+order."""
+
 # The confirming integrator
 
 DOP853_TOLERANCE, RADAU_TOLERANCE = 1e-12, 1e-10
@@ -262,6 +275,18 @@ NUDGE = 1e-9
 
 MOST_UNDECIDED = 0.01
 """The share of the applicable members that may be undecided, if a claim is to hold."""
+
+WITHIN_REACH_OF_ROUNDING = 1e-9
+"""A margin that is further below 0 is not tried for whether rounding its parameters explains it."""
+
+LEAST_SCALE_OF_A_STATE = 1e-3
+"""Added to a state's size, so that two runs that both end near 0 do not seem far apart."""
+
+SAME_DIRECTION_WHEN_CONFIRMED = 1e-8
+"""In radians, beyond the run's error. The confirming integrator's own is well below it."""
+
+SAME_WIDTH = 1e-9
+"""In radians. A claimed set that is no wider than the exact one by this much is not too wide."""
 
 # Telling a join of results in formats 1 and 2, by running some members again
 
@@ -329,6 +354,12 @@ AT_REST = 1e-9
 
 ACCUMULATED_ROUNDING = 1e-10
 """Relative. What a million steps can add up to, in a heading."""
+
+FORMULA_ROUNDING = 1e-12
+"""Relative. What a theorem's formula may lose, from many values that were each rounded."""
+
+LINEAR_RANGE = (1e-8, 1e-5)
+"""The |p| at which its decay is read: clear of rounding, and so small that the law is linear."""
 
 # Questions and designs
 

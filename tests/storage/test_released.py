@@ -96,7 +96,7 @@ def test_a_small_summary_is_counted_again_by_todays_rules(name):
 
 @pytest.mark.parametrize("name", ["summary", "unfinished_summary"])
 def test_an_outdated_tally_that_is_not_counted_again_gives_no_verdict(name, monkeypatch):
-    monkeypatch.setattr("phasebalance.storage.old_formats._MOST_MEMBERS", 0)
+    monkeypatch.setattr("phasebalance.storage.old_formats._MOST_RECOUNTED", 0)
     with pb.open_result(f"{name}.nc") as result:
         verdicts = pb.check(result)
     sharp = verdicts["perturbation-bound-sharp"]

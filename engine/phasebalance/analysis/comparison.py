@@ -22,7 +22,7 @@ from phasebalance.storage.members import Reader, status_counts
 from phasebalance.storage.old_formats import is_outdated
 from phasebalance.storage.standard_form import aligned, restored
 from phasebalance.study.study import Study
-from phasebalance.tolerances import DEFAULT_AGREEMENT, FEWEST_TO_COMPARE
+from phasebalance.tolerances import DEFAULT_AGREEMENT, FEWEST_TO_COMPARE, SINGLE_ROUNDING
 
 _SHOWN = 10
 
@@ -149,7 +149,7 @@ def _same_labels(first: xr.Dataset | xr.DataArray, second: xr.Dataset | xr.DataA
         if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
             continue
         if ours.shape != theirs.shape or not np.allclose(
-            ours, theirs, rtol=1e-6, atol=0, equal_nan=True
+            ours, theirs, rtol=SINGLE_ROUNDING, atol=0, equal_nan=True
         ):
             return False
     return True

@@ -20,7 +20,7 @@ from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.storage.members import Reader, member_dims
 from phasebalance.study.study import Study
 from phasebalance.text import counted, suggestion, wrapped_table
-from phasebalance.tolerances import CONFIDENCE, FALSE_ALARM, FEWEST_TO_COMPARE
+from phasebalance.tolerances import CONFIDENCE, DEFAULT_AGREEMENT, FALSE_ALARM, FEWEST_TO_COMPARE
 from phasebalance.verdicts.rates import step_bias
 
 _OUTCOMES = ("settling_time", "peak_turn_rate", "closest_approach", "mean_order_parameter")
@@ -124,7 +124,7 @@ def _mean_and_parts(values: Floats, members: Floats) -> tuple[float, Floats]:
 
 
 def paired_differences(
-    first: xr.Dataset, second: xr.Dataset, tolerance: float = 1e-6
+    first: xr.Dataset, second: xr.Dataset, tolerance: float = DEFAULT_AGREEMENT
 ) -> dict[str, Difference]:
     """The difference in each claim and measure, if the two results share their draws."""
     results = first, second

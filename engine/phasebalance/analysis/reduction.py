@@ -35,7 +35,7 @@ from phasebalance.verdicts.verdict import NOT_APPLICABLE, Verdict
 
 _MOST_VALUES = 2**22  # of one variable, among the members that are picked
 
-MOST_MEMBERS = 1_000_000  # whose values are held at once
+MOST_IN_MEMORY = 1_000_000  # whose values are held at once
 _COUNTS = ["applicable", "violations", "undecided"]
 
 
@@ -187,7 +187,7 @@ def values_on_grid(dataset: xr.Dataset, of: str, members: Columns | None = None)
 
     Angles are in degrees. A member that never settles has an infinite settling time.
     """
-    members = members or some_members(dataset, MOST_MEMBERS)
+    members = members or some_members(dataset, MOST_IN_MEMORY)
     settings = settings_of(dataset)
     batch = Batch(members, settings, Accuracy())
     expression = Expression("of", of, settings)

@@ -27,7 +27,7 @@ from phasebalance.storage.summary import measures_in
 from phasebalance.tolerances import FALSE_ALARM
 from phasebalance.verdicts.provenance import whole_summary
 
-_MOST_TIMES = 64  # of the recorded ones, that are compared
+_MOST_TIMES_COMPARED = 64  # of the recorded ones, that are compared
 
 
 class Test(NamedTuple):
@@ -207,7 +207,7 @@ def _of_a_built_in_law(members: Columns, settings: Settings) -> dict[str, tuple[
         measures["order_parameter"] = (members["order_parameter"], 1e-3)
     if "heading" in members:
         times = settings.times or ()
-        for moment in range(0, len(times), 1 + len(times) // _MOST_TIMES):
+        for moment in range(0, len(times), 1 + len(times) // _MOST_TIMES_COMPARED):
             order = order_parameter(members["heading"][:, moment])
             measures[f"x velocity of the centroid at time {times[moment]:.12g}"] = (
                 order.real,

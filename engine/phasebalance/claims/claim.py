@@ -12,7 +12,7 @@ from phasebalance.claims.decision import Assessment, Observation, decide
 from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Floats, Integers, Interval, Status, wrap
-from phasebalance.tolerances import ROUNDING
+from phasebalance.tolerances import ROUNDING, WITHIN_REACH_OF_ROUNDING
 
 ForEachMember = Callable[[Batch], Any]
 
@@ -137,7 +137,7 @@ class Claim:
 
     def _effect_of_rounding(self, batch: Batch, names: set[str], margin: Floats) -> Floats:
         """How far rounding of the parameters can raise a margin that is just below 0."""
-        rise, is_close = np.zeros(batch.count), (margin < 0) & (margin > -1e-9)
+        rise, is_close = np.zeros(batch.count), (margin < 0) & (margin > -WITHIN_REACH_OF_ROUNDING)
         for name in sorted(names & batch.known_at_the_start) if is_close.any() else ():
             values = batch.read(name)
             for shifted in _shifted(values, ROUNDING * np.abs(values) * (values.dtype.kind == "f")):

@@ -18,7 +18,7 @@ from phasebalance.simulation import integration, reference
 from phasebalance.simulation.accuracy import Accuracy, has_white_noise, labels
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.study import Study
-from phasebalance.tolerances import NUDGE
+from phasebalance.tolerances import NUDGE, SAME_DIRECTION_WHEN_CONFIRMED
 
 _TYPED_DIGITS = 7  # a number with no more than these was given, and not drawn
 _VALUES_SEEN = 2**16  # to find the study's ranges
@@ -95,9 +95,8 @@ class Referee:
         """Whether the independent integrator ends where the result says that the member did."""
         name, stored = built_in.DIRECTION, self._batch(member, member)
         apart = np.abs(self.solved(member).read(name) - member[name])
-        return bool(
-            (apart <= 2 * stored.error(name, at_limit=True) + 1e-8 + 100 * stored.coarseness).all()
-        )
+        allowed = 2 * stored.error(name, at_limit=True) + SAME_DIRECTION_WHEN_CONFIRMED
+        return bool((apart <= allowed + 100 * stored.coarseness).all())
 
     def describe(self, member: Columns, found_at: int | None) -> dict[str, Any]:
         """A counterexample's values, the `command` that shows it, and any `study` for that."""

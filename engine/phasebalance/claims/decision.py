@@ -18,7 +18,13 @@ from phasebalance.claims.batch import Batch
 from phasebalance.errors import InputError
 from phasebalance.model.columns import Columns, Flags, Floats, Integers, Status, select, size
 from phasebalance.model.settings import Settings, parameters
-from phasebalance.tolerances import FAR_APART, FAR_APART_WITH_NOISE, MOST_WORK_IN_DOUBT, REFINEMENTS
+from phasebalance.tolerances import (
+    FAR_APART,
+    FAR_APART_WITH_NOISE,
+    LEAST_SCALE_OF_A_STATE,
+    MOST_WORK_IN_DOUBT,
+    REFINEMENTS,
+)
 
 if TYPE_CHECKING:
     from phasebalance.claims.claim import Claim
@@ -203,6 +209,6 @@ def _distance(one: Columns, other: Columns, settings: Settings) -> Floats:
     distance = np.zeros(size(one))
     for state in states:
         first, second = one[f"final_{state}"], other[f"final_{state}"]
-        scale = 1.0 if state in angles else 1e-3 + np.abs(first).max(axis=1)
+        scale = 1.0 if state in angles else LEAST_SCALE_OF_A_STATE + np.abs(first).max(axis=1)
         distance = np.maximum(distance, np.abs(first - second).max(axis=1) / scale)
     return distance

@@ -18,9 +18,7 @@ from phasebalance.language.terms import FUNCTIONS, NOISES, OVER_NEIGHBOURS, OVER
 from phasebalance.model.columns import wrap
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.text import suggestion
-from phasebalance.tolerances import ROUNDING
-
-_HAIR = np.finfo(float).tiny  # the margin of a tie, whose sign says whether it holds
+from phasebalance.tolerances import ROUNDING, TIE
 
 
 class Number(NamedTuple):
@@ -133,7 +131,7 @@ def _excess(left: Any, right: Any) -> Any:
     """left − right, or a hair if they differ by rounding alone."""
     excess = left - right
     tied = np.abs(excess) <= ROUNDING * np.minimum(np.abs(left), np.abs(right))
-    return np.where((tied & np.isfinite(excess)) | (left == right), _HAIR, excess)
+    return np.where((tied & np.isfinite(excess)) | (left == right), TIE, excess)
 
 
 def at_least(left: Number, right: Number, ties: Any) -> Condition:
@@ -144,7 +142,7 @@ def at_least(left: Number, right: Number, ties: Any) -> Condition:
     condition = Condition(margin, _excess(left.low, right.high), _excess(left.high, right.low))
     width = condition.high - condition.low
     is_tie = ties & condition.is_open & np.isfinite(width)
-    margin, low, high = (np.where(is_tie, _HAIR, part) for part in condition[:3])
+    margin, low, high = (np.where(is_tie, TIE, part) for part in condition[:3])
     return Condition(margin, low, high, np.where(is_tie, width / 2, 0.0))
 
 
@@ -165,7 +163,7 @@ def both(first: Condition, second: Condition) -> Condition:
 
 def either(first: Condition, second: Condition) -> Condition:
     joined = both(first.negated(), second.negated()).negated()
-    return joined._replace(precision=np.where(joined.margin > _HAIR, 0.0, joined.precision))
+    return joined._replace(precision=np.where(joined.margin > TIE, 0.0, joined.precision))
 
 
 def for_all_agents(condition: Condition) -> Condition:

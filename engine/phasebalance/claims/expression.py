@@ -36,13 +36,13 @@ from phasebalance.model.variables import CONSTANTS
 from phasebalance.simulation.accuracy import values_of
 from phasebalance.simulation.error_bounds import Sharpness
 from phasebalance.text import suggestion
+from phasebalance.tolerances import TIE
 
 LONGEST = 1000  # characters
 
 _STATUS_CODES = {status.name.lower(): int(status) for status in Status}
 _BOOKKEEPING = ("index", "precision", "noise_key", *(f"constant_{name}" for name in CONSTANTS))
 _COUNT = "N"
-_HAIR = np.finfo(float).tiny
 
 
 class MissingVariableError(InputError, AttributeError):
@@ -188,7 +188,7 @@ class _Reading:
     def _condition(self, margin: Number, holds: Number, node: Node) -> Condition:
         """The kernel says which way a tie goes, since only it knows whether the sign was strict."""
         sign = np.where(holds.value > 0.5, 1.0, -1.0)
-        value = sign * np.fmax(np.abs(margin.value), _HAIR)
+        value = sign * np.fmax(np.abs(margin.value), TIE)
         is_open = (margin.low <= 0) & (margin.high >= 0)
         needed = np.where(sign > 0, Sharpness.SHARP, Sharpness.EXACT)
         is_tie = is_open & (self.sharpness(node) >= needed)
@@ -196,7 +196,7 @@ class _Reading:
         low, high = (np.where(is_sure, value, bound) for bound in (margin.low, margin.high))
         precision = np.where(is_tie, (margin.high - margin.low) / 2, 0.0)
         return Condition(
-            value, low, np.where(is_open & ~is_tie, np.fmax(high, _HAIR), high), precision
+            value, low, np.where(is_open & ~is_tie, np.fmax(high, TIE), high), precision
         )
 
     def _number(self, variable: str, agent: int | None) -> Number:

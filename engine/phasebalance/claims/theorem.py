@@ -12,7 +12,13 @@ from phasebalance.claims.decision import Observation
 from phasebalance.compiler.fusion import fused
 from phasebalance.model.columns import Flags, Floats, Integers, Interval
 from phasebalance.text import percent
-from phasebalance.tolerances import BEYOND_SUSPICION, COARSEST_TIE, SHARP_TIE, WIDEST_GAP
+from phasebalance.tolerances import (
+    BEYOND_SUSPICION,
+    COARSEST_TIE,
+    SAME_WIDTH,
+    SHARP_TIE,
+    WIDEST_GAP,
+)
 
 BINS = 360
 
@@ -164,7 +170,7 @@ def coverage_claim(claimed: IntervalOf, exact: IntervalOf, **others: Any) -> Cov
         claimed=claimed,
         exact=exact,
         margin=spare_width,
-        tolerance=lambda _: 1e-9,
+        tolerance=lambda _: SAME_WIDTH,
         error=lambda _: 0.0,
         **others,
     )

@@ -29,7 +29,7 @@ from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL
 
 MEMORY = ("lagged", "sampled", "drawn", "switched")
 IS_FRESH = Term("less", ZERO, Term("row", value="is_fresh", moves=True))
-_MOST_TERMS = 100_000
+_MOST_LINK_TERMS = 100_000
 _NOT_POINTWISE = {*OVER_AGENTS, *MEMORY, "of_agent", "nearest", "total", "least", "greatest"}
 
 
@@ -121,7 +121,7 @@ def delayed(term: Term, delay: Term, earliest: Term | None = None) -> Term:
         return with_arguments(part, args)
 
     past = rewritten([term], rule, is_leaf)[0]
-    if len(in_order([past])) > _MOST_TERMS:
+    if len(in_order([past])) > _MOST_LINK_TERMS:
         raise InputError("the law has too many delays within delays; use fewer")
     return past
 

@@ -15,7 +15,7 @@ from phasebalance.model.columns import Columns, Floats, Integers, Status, select
 from phasebalance.model.inputs import number, numbers, positive, relative_error, seconds
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.integration import integrate
-from phasebalance.tolerances import DESIGN_ACCURACY
+from phasebalance.tolerances import AT_REST, DESIGN_ACCURACY, ON_AXIS
 
 _LEAST_LIMIT = 1e-30  # gains are scaled by a limit or its inverse, and must stay in range
 
@@ -33,7 +33,7 @@ _ROUNDS = 3
 _STARTS = 2048
 _BEST_STARTS = 24  # of the starts, to descend from
 _STEP_FRACTIONS = np.array([1, 0.4, 0.1, 0.02])
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 _WIDEST_RATIO = 1e4
 
 
@@ -80,12 +80,12 @@ class Problem:
 
     def _require_steerable(self) -> None:
         order = theory.order_parameter(self.headings)
-        if abs(order) < 1e-9:
+        if abs(order) < AT_REST:
             raise UnreachableError(
                 "the group is already balanced, so no agent turns and no gains can steer it"
             )
-        if np.abs(np.sin(self.headings - np.angle(order))).max() < 1e-9:
-            how = "equal" if abs(order) > 1 - 1e-9 else "equal or opposite"
+        if np.abs(np.sin(self.headings - np.angle(order))).max() < ON_AXIS:
+            how = "equal" if abs(order) > 1 - AT_REST else "equal or opposite"
             raise UnreachableError(
                 f"all headings are {how}, so no agent ever turns and no gains can steer the group"
             )
@@ -279,10 +279,14 @@ def _size(residual: Floats) -> Floats:
 
 def _newton_step(problem: Problem, gains: Floats, refine: int) -> tuple[Floats, Floats]:
     """Each start's residual, and the shortest step in log |K| that would zero it, at most 1."""
-    nudges = np.exp(np.vstack([np.zeros(problem.agents), _NUDGE * np.eye(problem.agents)]))
+    nudges = np.exp(
+        np.vstack([np.zeros(problem.agents), _DIFFERENCE_STEP * np.eye(problem.agents)])
+    )
     residuals = _residual(problem, gains[:, None] * nudges, refine)
     here, *nudged = residuals.swapaxes(0, 1)
-    slopes = np.nan_to_num(np.stack([(there - here) / _NUDGE for there in nudged], axis=-1))
+    slopes = np.nan_to_num(
+        np.stack([(there - here) / _DIFFERENCE_STEP for there in nudged], axis=-1)
+    )
     step = -(np.linalg.pinv(slopes) @ np.nan_to_num(here)[..., None]).squeeze(-1)
     return here, step / np.maximum(1, np.abs(step).max(axis=1, keepdims=True))
 

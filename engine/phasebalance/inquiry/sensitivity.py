@@ -29,10 +29,10 @@ Inputs = dict[str, list[int]]  # each one's places in a point of the cube
 
 CHANCE = "chance"  # the input that stands for all noise and lost messages
 
-_SCRAMBLES = 16
+_REPLICATES = 16
 _FEWEST_ROWS, _MOST_ROWS = 64, 2**20  # of a scramble
 _MOST_INPUTS = 1000
-_MOST_DIMENSIONS = 10_000  # SciPy's Sobol points have twice as many
+_MOST_UNIFORMS = 10_000  # SciPy's Sobol points have twice as many
 _MOST_LEFT_OUT = 0.5
 _REPEATED = 16  # members of a scramble, at half the step, to tell a variance from numerical error
 _UNSEEN = 3  # what is expected this often is missing from one sample in twenty
@@ -131,22 +131,22 @@ def sensitivity(
     loaded = load_study(study)
     expression = Expression("of", str(of), loaded.settings)
     seed = chosen_seed(loaded, seed)
-    rows = 2 ** int(np.ceil(np.log2(max(whole("samples", samples) / _SCRAMBLES, _FEWEST_ROWS))))
+    rows = 2 ** int(np.ceil(np.log2(max(whole("samples", samples) / _REPLICATES, _FEWEST_ROWS))))
     if rows > _MOST_ROWS:
-        raise InputError(f"samples can be {_MOST_ROWS * _SCRAMBLES:,} at most; got {samples:,}")
+        raise InputError(f"samples can be {_MOST_ROWS * _REPLICATES:,} at most; got {samples:,}")
     cube = Cube.of(loaded, expression.measures, with_errors=False)
     inputs = _inputs(cube, groups)
     cost = rows * (len(inputs) + 2)
-    seeds = [[seed, number] for number in range(_SCRAMBLES)]
-    with start_workers(client, workers, progress, cost * _SCRAMBLES) as pool:
+    seeds = [[seed, number] for number in range(_REPLICATES)]
+    with start_workers(client, workers, progress, cost * _REPLICATES) as pool:
         scrambles = pool.map(partial(_scramble, cube, expression, inputs, rows), seeds, cost)
     return _pooled(scrambles, list(inputs), expression, rows, pool.members)
 
 
 def _inputs(cube: Cube, groups: Groups) -> Inputs:
-    if not 1 <= cube.uniforms <= _MOST_DIMENSIONS:
+    if not 1 <= cube.uniforms <= _MOST_UNIFORMS:
         raise InputError(
-            f"the study varies {cube.uniforms:,} numbers; give from 1 to {_MOST_DIMENSIONS:,} "
+            f"the study varies {cube.uniforms:,} numbers; give from 1 to {_MOST_UNIFORMS:,} "
             "distributions or axes"
         )
     names = cube.names()

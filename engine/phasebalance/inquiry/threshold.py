@@ -38,7 +38,7 @@ _EXPECTED_MEMBERS = 250_000
 _EXPECTED_VALUES = 8  # that take a whole sample, in the search for a rate
 
 _FINEST = 2.0**-17  # of the range
-_WIDEST_GAP = 0.7  # of the interval, across which the value is interpolated
+_WIDEST_INTERPOLATION = 0.7  # of the interval, across which the value is interpolated
 _SLACK = 1 / 7  # of the interval, by which an end may lie further out than it must
 _LEAST_SHARE = 0.15  # of a gap, that a guess cuts off
 _FAILURES = 400  # that a sample has at the level, which tells the rate to a tenth
@@ -266,7 +266,7 @@ class _CrossingSearch:
         """Where to look next: at the value, and then just outside each end of its interval."""
         gaps = [self._first(test) for test in (self._may_reach, self._reaches, self._is_above)]
         (before, _), (left, right), (_, after) = gaps
-        if right - left > max(_WIDEST_GAP * (after - before), _FINEST):
+        if right - left > max(_WIDEST_INTERPOLATION * (after - before), _FINEST):
             return self._guess(left, right, "surely") or (left + right) / 2
         slack = max(_SLACK * (after - before), _FINEST)
         for (outer, inner), bound in ((gaps[0], "high"), (gaps[2][::-1], "low")):

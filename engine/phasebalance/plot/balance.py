@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from phasebalance.analysis.reduction import (
-    MOST_MEMBERS,
+    MOST_IN_MEMORY,
     bounds_on,
     empty_grid,
     some_members,
@@ -368,7 +368,7 @@ def near_misses(
     """
     if distance is None:
         distance = min(bounds_on(dataset, "closest_approach"), default=1.0)
-    members = some_members(dataset, MOST_MEMBERS)
+    members = some_members(dataset, MOST_IN_MEMORY)
     if "closest_approach" not in members:
         raise InputError('this figure needs positions, and measure = ["closest_approach"]')
     ax, row = _rows(dataset, members, ax)

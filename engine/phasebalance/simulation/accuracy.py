@@ -23,11 +23,14 @@ from phasebalance.tolerances import (
     EXPECTED_ACCURACY,
     FINEST_ACCURACY,
     MOST_STEPS_WHEN_FINE,
+    NARROWEST_SURE_GAP,
     NOTABLE_ERROR,
     NOTABLE_ERROR_WITH_NOISE,
+    NOTABLE_TIME_ERROR,
     STEPS_TO_A_LIMIT,
     STEPS_TO_MEASURE_ERROR,
     STRIDE_FEW,
+    TYPED_ROUNDING,
 )
 
 _RICHARDSON = 16 / 15  # halving a fourth-order step removes 15/16 of the error
@@ -65,7 +68,7 @@ def values_of(members: Columns, name: str, settings: Settings) -> Floats:
     values = np.asarray(members[name], float)
     if name != "settling_time":
         return values
-    least = (settings.duration or 0.0) * (1 + 1e-12) if has_deadline(settings) else 0.0
+    least = (settings.duration or 0.0) * (1 + TYPED_ROUNDING) if has_deadline(settings) else 0.0
     values = np.where(members["status"] == Status.UNSETTLED, least, values)
     return np.where(members["status"] == Status.STUCK, np.inf, values)
 
@@ -187,7 +190,7 @@ def reading_error(members: Columns, name: str, settings: Settings, refine: int) 
 def order_in_doubt(members: Columns, heading_error: Floats) -> Flags:
     """Whether two agents end too close together to tell which is ahead."""
     gap = compare_order(members["initial_heading"], members["final_heading"]).narrowest_gap
-    return np.asarray(gap <= 2 * heading_error.max(axis=1) + 1e-11)
+    return np.asarray(gap <= 2 * heading_error.max(axis=1) + NARROWEST_SURE_GAP)
 
 
 class Changes(NamedTuple):
@@ -250,10 +253,22 @@ class Accuracy:
             text
             for matters, text in (
                 (self.slot_change_rate > 0, f"{self.slot_change_rate:.2%} of them end elsewhere"),
-                (self.heading_error > 1e-3, f"headings move by {self.heading_error:.1g} rad"),
-                (self.path_error > 1e-3, f"recorded headings move by {self.path_error:.1g} rad"),
-                (self.scaled_position_error > 1e-3, f"positions move by {self.position_error:.1g}"),
-                (self.relative_time_error > 0.1, f"times move by {self.relative_time_error:.0%}"),
+                (
+                    self.heading_error > NOTABLE_ERROR,
+                    f"headings move by {self.heading_error:.1g} rad",
+                ),
+                (
+                    self.path_error > NOTABLE_ERROR,
+                    f"recorded headings move by {self.path_error:.1g} rad",
+                ),
+                (
+                    self.scaled_position_error > NOTABLE_ERROR,
+                    f"positions move by {self.position_error:.1g}",
+                ),
+                (
+                    self.relative_time_error > NOTABLE_TIME_ERROR,
+                    f"times move by {self.relative_time_error:.0%}",
+                ),
             )
             if matters
         ]

@@ -233,7 +233,7 @@ def members_by_index(folder: Path, study: Study) -> Finished:
 # (0, 1, 2), allowed `decay-rate` too little error, and numbered agents by their headings as given.
 
 _MOST_WORK = 10**9  # steps of single agents, to count again: some seconds
-_MOST_MEMBERS = 10**6
+_MOST_RECOUNTED = 10**6
 
 _ON_SLOTS = {
     "reachable-set-covered",
@@ -324,7 +324,7 @@ def _is_whole(summary: xr.Dataset, study: Study) -> bool:
 
 def _is_small(study: Study, accuracy: Accuracy) -> bool:
     work = study.count * study.agents * accuracy.mean_steps
-    return study.count <= _MOST_MEMBERS and work <= _MOST_WORK
+    return study.count <= _MOST_RECOUNTED and work <= _MOST_WORK
 
 
 # Joins. Before format 3 a member does not say what its run's settings were, and a join keeps only

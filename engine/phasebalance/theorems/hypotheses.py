@@ -21,7 +21,7 @@ from phasebalance.theorems.quantities import (
     strongest_steering,
     turn_rates,
 )
-from phasebalance.tolerances import AT_REST, SAME_HEADING
+from phasebalance.tolerances import AT_REST, FORMULA_ROUNDING, SAME_HEADING
 
 
 @once_per_start
@@ -68,7 +68,9 @@ def _generic(batch: Batch) -> Any:
 
 
 def _within_error(batch: Batch) -> Any:
-    allowed = np.abs(batch.nominal_gain) * (batch.gain_error[:, None] + 1e-12 + batch.coarseness)
+    allowed = np.abs(batch.nominal_gain) * (
+        batch.gain_error[:, None] + FORMULA_ROUNDING + batch.coarseness
+    )
     return (np.abs(batch.gain - batch.nominal_gain) <= allowed).all(axis=1)
 
 

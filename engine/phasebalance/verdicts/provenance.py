@@ -31,7 +31,7 @@ from phasebalance.storage.standard_form import (
     with_joined_constants,
 )
 from phasebalance.study.study import GOLDEN, Study
-from phasebalance.tolerances import MOST_ENDING_OTHERWISE, SAME_END
+from phasebalance.tolerances import MOST_ENDING_OTHERWISE, SAME_END, SINGLE_ROUNDING
 
 _TRIED_WHEN_WHOLE = 32  # members: a result of the study's own shape is all one run's
 
@@ -142,7 +142,9 @@ def _is_whole(reader: Reader, study: Study) -> bool:
     for index in (0, study.count - 1):
         stored, drawn = reader.member(index), study.members(np.array([index]))
         for name, values in parameters(drawn, reader.settings).items():
-            if name not in stored or not np.allclose(stored[name], values, rtol=1e-6, atol=0):
+            if name not in stored or not np.allclose(
+                stored[name], values, rtol=SINGLE_ROUNDING, atol=0
+            ):
                 return False
     return True
 
@@ -222,7 +224,9 @@ def require_own_constants(dataset: xr.Dataset) -> None:
     dataset = with_joined_constants(dataset)
     for name in CONSTANTS:
         both = name in dataset.attrs and name in dataset
-        if both and not np.allclose(dataset[name], dataset.attrs[name], rtol=1e-6, atol=0):
+        if both and not np.allclose(
+            dataset[name], dataset.attrs[name], rtol=SINGLE_ROUNDING, atol=0
+        ):
             raise InputError(
                 f"{name} is not that of the study in the attributes, as after a join; "
                 "use each run as it was written"

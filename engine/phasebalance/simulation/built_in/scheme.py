@@ -34,6 +34,7 @@ from phasebalance.tolerances import (
     TAIL_REACH_MANY,
     TAIL_REACH_PATH,
     TAYLOR_STRIDE,
+    TYPED_ROUNDING,
 )
 
 _MOST_SERIES_BYTES = 2**31
@@ -189,7 +190,7 @@ class Scheme:
         on_grid = self._rk4(self._groups(members), goal, step)
         found = []
         for some in np.array_split(times, min(1 + len(times) * len(step) // 2**12, len(times))):
-            whole_steps, states = np.floor(some[:, None] / step * (1 + 1e-12)), []
+            whole_steps, states = np.floor(some[:, None] / step * (1 + TYPED_ROUNDING)), []
             for count in whole_steps:
                 on_grid.run(count)
                 states.append([on_grid.heading.copy(), on_grid.x.copy(), on_grid.y.copy()])

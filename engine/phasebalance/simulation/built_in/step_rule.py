@@ -21,6 +21,7 @@ from phasebalance.tolerances import (
     STRIDE_FEW,
     STRIDE_MANY,
     STRIDE_PATH,
+    TYPED_ROUNDING,
     WINDING_SHARE,
 )
 
@@ -97,7 +98,7 @@ def steps(members: Columns, settings: Settings) -> tuple[Floats, Floats]:
     require_reachable_end(step.min(), settings)
     if settings.duration is None:
         return step, np.full(len(step), float(settings.max_steps or DEFAULT_STEPS))
-    count = np.ceil(settings.duration / step * (1 - 1e-12))
+    count = np.ceil(settings.duration / step * (1 - TYPED_ROUNDING))
     return settings.duration / count, np.minimum(count, settings.max_steps or MOST_STEPS)
 
 

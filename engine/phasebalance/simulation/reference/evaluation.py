@@ -22,9 +22,8 @@ from phasebalance.language.terms import (
 )
 from phasebalance.model.columns import Floats, wrap
 from phasebalance.simulation.reference.member import Member, Path, TooCostlyError, all_pairs
-from phasebalance.tolerances import TIME_NUDGE
+from phasebalance.tolerances import TIE, TIME_NUDGE
 
-_TIE = np.finfo(float).tiny
 _OVERHEAD = 200  # NumPy could work through so many numbers in the time of one call
 _MOST_WORK = 1e10  # numbers
 _MOST_AT_ONCE = 2**16  # numbers in one value
@@ -42,9 +41,9 @@ _ARITHMETIC: dict[str, Any] = {
     **{"and": np.minimum, "or": np.maximum, "not": np.negative},
     "clip": lambda value, low, high: np.minimum(np.maximum(value, low), high),
     "where": lambda condition, yes, no: np.where(condition > 0, yes, no),
-    "less": lambda left, right: np.where(left == right, -_TIE, right - left),
-    "at_most": lambda left, right: np.where(left == right, _TIE, right - left),
-    "equal": lambda left, right: np.where(left == right, _TIE, -np.abs(right - left)),
+    "less": lambda left, right: np.where(left == right, -TIE, right - left),
+    "at_most": lambda left, right: np.where(left == right, TIE, right - left),
+    "equal": lambda left, right: np.where(left == right, TIE, -np.abs(right - left)),
 }
 
 
@@ -158,7 +157,7 @@ class Snapshots:
 
     def as_sent(self) -> "Snapshots":
         """When what is heard now left, over a link with no period. Nothing leaves before time 0."""
-        return self.owner.snapshots(np.maximum(self.times - self.member.delay, -_TIE), True)
+        return self.owner.snapshots(np.maximum(self.times - self.member.delay, -TIE), True)
 
     def for_agents(self, term: Term, value: Floats) -> Floats:
         return value if term.level == AGENT else value.repeat(self.member.agents, axis=1)
@@ -202,7 +201,7 @@ def _periods(times: Floats, period: float, least: int) -> list[int]:
 
 def _at_multiple(owner: LawInterpreter, number: int, period: float) -> Snapshots:
     """Number −1 is the start, before any message."""
-    time = number * period * (1 + TIME_NUDGE) if number >= 0 else -_TIE
+    time = number * period * (1 + TIME_NUDGE) if number >= 0 else -TIE
     return owner.snapshots(np.array([time]), True)
 
 

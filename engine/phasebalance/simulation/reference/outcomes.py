@@ -42,7 +42,7 @@ from phasebalance.tolerances import (
 
 _STEPS_BETWEEN_LOOKS = 64
 
-_MOST_HARMONICS = 100  # each is summed pair by pair
+_MOST_HARMONICS_CONFIRMED = 100  # each is summed pair by pair
 _OF_ALL_TIME = ("order_parameter", "peak_turn_rate", "closest_approach", "common_turn_rate")
 
 Signal = Callable[[Floats], Floats]
@@ -129,7 +129,7 @@ def _solve_written(member: Member) -> dict[str, Any]:
 def _of_built_in_law(columns: Columns, settings: Settings) -> dict[str, Any]:
     """Without the axis of the member."""
     agents, is_noisy = len(columns["initial_heading"]), bool(columns.get("noise", 0))
-    if len(settings.weights(agents)) > _MOST_HARMONICS:
+    if len(settings.weights(agents)) > _MOST_HARMONICS_CONFIRMED:
         return {"final_heading": np.full(agents, np.nan), "status": Status.UNSETTLED}
     member = Member(columns, settings, system_for(settings, columns, agents, is_noisy))
     try:

@@ -27,7 +27,7 @@ from phasebalance.tolerances import (
 )
 
 _TOLERANCES = {DOP853: DOP853_TOLERANCE, Radau: RADAU_TOLERANCE}
-_MOST_STEPS = 40_000  # of those two, beside one for each instant
+_MOST_SOLVER_STEPS = 40_000  # of those two, beside one for each instant
 _MOST_INSTANTS, _MOST_KINKS = 200_000, 5000
 _TRIAL = 200  # steps, after which a method's pace is judged
 _LARGEST_FOR_RADAU = 600  # states; its Jacobian is dense
@@ -53,7 +53,7 @@ class Solver:
         self._stepper: Any = None
         self._step: float | None = None
         self._trial, self._paces = (0, 0.0), {DOP853: 0.0, Radau: np.inf}
-        self._steps_left = _MOST_STEPS + len(self._instants)
+        self._steps_left = _MOST_SOLVER_STEPS + len(self._instants)
         if self.is_noisy:
             self._base_steps = member.base_steps()
             self._halvings = max(2, int(np.log2(NOISY_STEPS / self._base_steps)))
@@ -227,7 +227,7 @@ class Solver:
         pace = (self.path.time - time) / (self.path.steps - steps)
         self._trial, self._paces[self._method] = (self.path.steps, self.path.time), pace
         instants = len(self._instants) - self._instants.searchsorted(self.path.time)
-        if pace * (instants + _MOST_STEPS / 8) > end - self.path.time:
+        if pace * (instants + _MOST_SOLVER_STEPS / 8) > end - self.path.time:
             return
         if self.path.start.size > _LARGEST_FOR_RADAU:
             self._paces[Radau] = 0.0

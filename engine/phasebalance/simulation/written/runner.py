@@ -34,6 +34,7 @@ from phasebalance.model.graph import Graph
 from phasebalance.model.inputs import MOST_STEPS
 from phasebalance.model.noise import HELD_NOISE_LEVEL, LOSS_LEVEL, chance_names
 from phasebalance.model.settings import Settings
+from phasebalance.tolerances import TYPED_ROUNDING
 
 WHITE_NOISE, LOSS = "chance_white_noise", "chance_loss"
 
@@ -74,7 +75,9 @@ def base_steps(members: Columns, settings: Settings) -> int:
     if WHITE_NOISE in members:
         return int(members[WHITE_NOISE].shape[-2])
     assert settings.duration is not None
-    return int(np.ceil(settings.duration / (settings.step or settings.duration) * (1 - 1e-12)))
+    return int(
+        np.ceil(settings.duration / (settings.step or settings.duration) * (1 - TYPED_ROUNDING))
+    )
 
 
 def kinds_of(members: Columns, settings: Settings) -> list[Integers]:
@@ -331,7 +334,7 @@ def _require_fitting(survey: Mapping[str, Floats], duration: Floats) -> None:
         )
     if not (survey["first window"].min() >= 0 and survey["shortest window"].min() >= 0):
         raise InputError("a measure's window must begin at 0 or later, and end after it begins")
-    if (survey["last window"] > duration * (1 + 1e-12)).any():
+    if (survey["last window"] > duration * (1 + TYPED_ROUNDING)).any():
         raise InputError(
             f"a measure's window goes on to {survey['last window'].max():g}, past duration = "
             f"{duration.min():g}; shorten the window or lengthen duration"

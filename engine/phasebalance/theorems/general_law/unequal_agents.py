@@ -29,6 +29,7 @@ from phasebalance.theorems.quantities import (
     strongest_steering,
     turn_rates,
 )
+from phasebalance.tolerances import FORMULA_ROUNDING
 
 
 def _miss_of_speed(batch: Batch) -> Floats:
@@ -82,7 +83,9 @@ def _frequency_error(batch: Batch) -> Floats:
     # The rates read the group's shape only. Their spread is what stopping has left of them.
     spread = np.ptp(turn_rates(batch, batch.final_heading), axis=1)
     steering += np.minimum(2 * spread, strongest_steering(batch) * heading_error(batch))
-    return np.asarray(steering + (1e-12 + batch.coarseness) * np.abs(detuning(batch)).max(axis=1))
+    return np.asarray(
+        steering + (FORMULA_ROUNDING + batch.coarseness) * np.abs(detuning(batch)).max(axis=1)
+    )
 
 
 LOCKED_FREQUENCY = Theorem(

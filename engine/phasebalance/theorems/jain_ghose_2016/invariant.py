@@ -27,6 +27,7 @@ from phasebalance.theorems.quantities import (
     inertia,
     path_rounding,
 )
+from phasebalance.tolerances import FORMULA_ROUNDING
 
 
 @fused
@@ -54,7 +55,7 @@ def _error(batch: Batch) -> Floats:
     if "detuning" not in batch.columns:
         return path_rounding(batch)
     winding = np.abs(batch.detuning).max(axis=1) * (batch.settings.duration or 0.0)
-    return np.asarray(path_rounding(batch) + (1e-12 + batch.coarseness) * winding)
+    return np.asarray(path_rounding(batch) + (FORMULA_ROUNDING + batch.coarseness) * winding)
 
 
 def _end_is_known(batch: Batch) -> Any:

@@ -26,7 +26,7 @@ from phasebalance.theorems.quantities import (
     top_gain,
 )
 from phasebalance.theorems.source import by_labels
-from phasebalance.tolerances import ACCUMULATED_ROUNDING
+from phasebalance.tolerances import ACCUMULATED_ROUNDING, LINEAR_RANGE
 
 
 @by_labels
@@ -122,7 +122,8 @@ def _last_linear_stretch(batch: Batch) -> _Stretch:
     times = np.array(batch.settings.times)
     order = order_parameter(batch.heading) * np.exp(-1j * np.outer(batch.omega, times))
     at_starts, at_ends = order[:, :-1], order[:, 1:]
-    linear = (np.abs(at_starts) < 1e-5) & (np.abs(at_ends) > 1e-8)
+    least, greatest = LINEAR_RANGE
+    linear = (np.abs(at_starts) < greatest) & (np.abs(at_ends) > least)
     start = linear.shape[1] - 1 - np.flip(linear, axis=1).argmax(axis=1)
     end = start + 1
     member = np.arange(batch.count)

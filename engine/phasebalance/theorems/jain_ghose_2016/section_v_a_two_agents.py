@@ -22,6 +22,7 @@ from phasebalance.theorems.quantities import (
     start_error,
 )
 from phasebalance.theorems.source import by_labels
+from phasebalance.tolerances import FORMULA_ROUNDING
 
 PARTING = (needs.POSITIVE_SUM, needs.GENERIC, needs.UNBALANCED)
 """What these sections assume of the two: that they turn away from each other."""
@@ -60,7 +61,9 @@ def position_error(batch: Batch) -> Floats:
     )
     angles = rounding_error(batch) + storage_error(batch)
     size = np.hypot(batch.initial_x, batch.initial_y).max(axis=1)
-    rounding = angles / np.abs(batch.gain.mean(axis=1)) + (1e-12 + batch.coarseness) * size
+    rounding = (
+        angles / np.abs(batch.gain.mean(axis=1)) + (FORMULA_ROUNDING + batch.coarseness) * size
+    )
     return np.asarray(measured + rounding)
 
 

@@ -31,6 +31,7 @@ from phasebalance.theorems.quantities import (
     rounding_error,
 )
 from phasebalance.theorems.source import by_labels
+from phasebalance.tolerances import FORMULA_ROUNDING
 
 
 @by_labels
@@ -172,7 +173,7 @@ def can_balance_with_zero_gains(headings: ArrayLike, gains: ArrayLike) -> Flags:
     >>> print(pb.theory.can_balance_with_zero_gains(np.radians([0, 30, 60]), [0, 0, 1]))
     False
     """
-    return np.asarray(zero_gain_slack(headings, gains) >= -1e-12)
+    return np.asarray(zero_gain_slack(headings, gains) >= -FORMULA_ROUNDING)
 
 
 def _at_most_half_idle(batch: Batch) -> Flags:

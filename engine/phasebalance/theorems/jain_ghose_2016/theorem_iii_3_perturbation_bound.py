@@ -44,7 +44,7 @@ from phasebalance.theorems.quantities import (
     start_error,
 )
 from phasebalance.theorems.source import TheoremFigure, by_labels
-from phasebalance.tolerances import FALSE_ALARM
+from phasebalance.tolerances import FALSE_ALARM, SAME_HEADING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +84,7 @@ def perturbation_bound(headings: ArrayLike, sigma: ArrayLike) -> Interval:
     >>> print(np.degrees(pb.theory.perturbation_bound(np.radians([0, 30, 60]), 0.1)).round(2))
     [-110.    -73.64]
     """
-    valid = shifted_headings(headings).max(axis=-1) <= 1e-12
+    valid = shifted_headings(headings).max(axis=-1) <= SAME_HEADING
     low, high = signed_perturbation_bound(headings, sigma)
     return np.where(valid, low, np.nan), np.where(valid, high, np.nan)
 
@@ -128,7 +128,7 @@ def sharp_perturbation_bound(headings: ArrayLike, gains: ArrayLike, sigma: Array
 
 def _none_shifted_above_zero(batch: Batch) -> Flags:
     _, greatest = reachable_set_of(batch)
-    return greatest <= 1e-12 + start_error(batch)
+    return greatest <= SAME_HEADING + start_error(batch)
 
 
 def _sharp_bound_of(batch: Batch) -> Interval:
