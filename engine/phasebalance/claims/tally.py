@@ -345,16 +345,23 @@ class Tallier:
         first = claim.observe(batch)
         in_doubt = np.count_nonzero(first.in_doubt)
         if not (in_doubt or first.applicable.any()):
-            return replace(
-                Tally.of_nobody(self._cells), excluded=np.array(first.excluded, np.int64)
-            )
-        # A claim about the sample adds up floats, whose sum depends on their order.
-        if 0 < in_doubt <= _RARE * batch.count and not claim.is_about_the_sample:
+            excluded = np.array(first.excluded, np.int64)
+            return replace(Tally.of_nobody(self._cells), excluded=excluded)
+        if 0 < in_doubt <= _RARE * batch.count and self._may_wait(claim):
             doubtful = select(batch.columns, np.flatnonzero(first.in_doubt))
             self._put_aside.setdefault(claim.id, []).append(doubtful)
             applicable = first.applicable & ~first.in_doubt
             first = first._replace(applicable=applicable, in_doubt=np.zeros(batch.count, bool))
         return _tally(claim, batch, decide_from(first, claim, batch), self._cells)
+
+    def _may_wait(self, claim: Claim) -> bool:
+        """Whether it makes no difference with which others a member is decided.
+
+        A claim about the sample adds up floats, in a fixed order. And where a run has a set
+        length, one member with too many steps ends the finer runs of all.
+        """
+        has_set_length = self._settings.duration or self._settings.times
+        return not (claim.is_about_the_sample or has_set_length)
 
     def complete(self, counted: Tallies) -> Tallies:
         """The sum of all that `count` has returned, with the members put aside added to it."""
