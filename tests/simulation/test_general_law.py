@@ -121,6 +121,31 @@ def test_a_complete_graph_is_the_classic_law():
     np.testing.assert_allclose(general.peak_turn_rate, classic.peak_turn_rate, rtol=0.02)
 
 
+@pytest.mark.parametrize("agents", [40, pytest.param(220, marks=pytest.mark.slow)])
+def test_a_law_of_many_harmonics_is_the_same_on_both_kernels(agents):
+    """Speeds of 1 send the splay law to generated code."""
+    groups, asked = population(2, agents), {"law": "splay", "duration": 0.05, "step": 0.005}
+    classic = pb.simulate(*groups, **asked)
+    general = pb.simulate(*groups, speeds=1 + 1e-15, **asked)
+    assert "speeds" in general
+    np.testing.assert_allclose(general.final_heading, classic.final_heading, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("accuracy", [None, 1e-4])
+def test_the_taylor_method_follows_a_decay_far_below_its_accuracy(accuracy):
+    """Near synchrony, a ring of four has modes that decay at the rates 2 and 4."""
+    headings = 1e-3 * np.array([1, 0, -1, 0]) + 1e-3 * np.array([1, -1, 1, -1])
+    ring = {"law": "sync", "graph": nx.cycle_graph(4), "normalise": "none"}
+    group = pb.simulate(headings, 1, method="taylor", accuracy=accuracy, tolerance=1e-12, **ring)
+    assert group.settling_time == pytest.approx(np.log(1e-3 / 2**0.5 / 1e-12) / 2, rel=0.01)
+
+
+def test_a_fast_common_turn_costs_no_digits():
+    still, turning = (pb.simulate([0, 1, 2], 1, law="sync", omega=omega) for omega in (0, 1e8))
+    np.testing.assert_array_equal(turning.final_heading, still.final_heading)
+    assert turning.status == 0
+
+
 def test_sync_on_a_path_ends_at_the_weighted_mean():
     headings, gains = population(30, 6)
     headings = headings / 2.1  # within a half circle

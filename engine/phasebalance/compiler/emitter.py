@@ -1,7 +1,8 @@
 """Writes a schedule as one LLVM function, and compiles it for this processor.
 
 Loops over agents and edges stay loops. The function takes the block's rows and a graph: each
-agent's first edge, and each edge's sender and weight.
+agent's first edge, and each edge's sender and weight. Where the graph has a `bandwidth`, the order
+in which to visit the agents follows the first edges.
 """
 
 import math
@@ -45,16 +46,18 @@ _COMBINED_BY = {
 }
 _EMPTY = {"add": 0.0, "minimum": math.inf, "maximum": -math.inf}
 _FAR_END = "far end"
-_CHAINS = 4
+_CHAINS = 4  # of harmonics
+_AGENTS_IN_A_FRONT = 2
+
+Slots = list[list[Term]]  # the terms of a pass
 
 _ATTRIBUTES = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * WIDTH}" }}'
-_LONG_TEXT = 1_500_000  # characters; beyond this, optimising would take several seconds
+_MOST_OPTIMISED = 120_000  # lines, which take about ten seconds
 
 
 def function(name: str, schedule: Schedule, rows: Rows) -> str:
     emitter = _Emitter(schedule, rows)
-    for terms in schedule.passes:
-        emitter.write_pass(terms)
+    emitter.write_passes()
     arguments = f"{DOUBLES}* %rows, i64* %first_edges, i64* %senders, double* %weights"
     body = "\n".join(emitter.code.lines)
     return f"define void @{name}({arguments}) #0 {{\n{body}\nret void\n}}"
@@ -65,7 +68,7 @@ class _Emitter:
         self.code, self._schedule, self._rows = FunctionBody(), schedule, rows
         self._values: ChainMap[object, Any] = ChainMap()
         self._pointers: dict[Level | str, str] = {GROUP: "%rows"}
-        self._agent = self._edge = ""
+        self._visit = self._agent = self._edge = ""
 
     def _address(self, first_row: int, whose: Level | str) -> str:
         pointer = self._pointers[whose]
@@ -203,17 +206,59 @@ class _Emitter:
     def _empty(self, reductions: list[Term]) -> dict[Term, Vector]:
         return {term: self.code.constant(_EMPTY[_COMBINED_BY[term.op]]) for term in reductions}
 
-    def write_pass(self, terms: list[Term]) -> None:
-        slots: list[list[Term]] = [[] for _ in range(AFTER_AGENTS + 1)]
+    def _slots(self, terms: list[Term]) -> Slots:
+        slots: Slots = [[] for _ in range(AFTER_AGENTS + 1)]
         for term in terms:
             slots[self._schedule.stages[term][1]].append(term)
-        self._compute(slots[OF_GROUP])
+        return slots
+
+    def write_passes(self) -> None:
+        passes = list(map(self._slots, self._schedule.passes))
+        if self._rows.edges.bandwidth and self._schedule.has_local_passes():
+            self._write_wavefront(passes)
+            return
+        for slots in passes:
+            self._compute(slots[OF_GROUP])
+            of_group = self._empty(slots[AFTER_AGENTS])
+            self._write_agents(slots, "0", str(self._rows.edges.agents), of_group)
+            self._values.update(of_group.items())
+
+    def _write_wavefront(self, passes: list[Slots]) -> None:
+        """Each pass follows a few agents behind the last, and so finds their terms in the cache."""
+        emit, agents, lag = self.code.emit, self._rows.edges.agents, self._rows.edges.bandwidth
+        self._compute(passes[0][OF_GROUP])
+        of_group = self._empty([term for slots in passes for term in slots[AFTER_AGENTS]])
+        fronts = -(-(agents + lag * len(passes)) // _AGENTS_IN_A_FRONT)
+
+        def within(place: str) -> str:
+            positive = emit(f"call i64 @llvm.smax.i64(i64 {place}, i64 0)")
+            return emit(f"call i64 @llvm.smin.i64(i64 {positive}, i64 {agents})")
+
+        with self._loop("0", str(fronts), of_group) as front:
+            first = emit(f"mul i64 {front}, {_AGENTS_IN_A_FRONT}")
+            for number, slots in enumerate(passes):
+                start = emit(f"sub i64 {first}, {number * lag}")
+                end = emit(f"add i64 {start}, {_AGENTS_IN_A_FRONT}")
+                own = {term: of_group[term] for term in slots[AFTER_AGENTS]}
+                self._write_agents(slots, within(start), within(end), own)
+                of_group.update(own)
+        self._values.update(of_group.items())
+        for slots in passes[1:]:
+            self._compute(slots[OF_GROUP])
+
+    def _write_agents(
+        self, slots: Slots, start: str, end: str, of_group: dict[Term, Vector]
+    ) -> None:
+        """A pass over some agents, by their places in the order of visits."""
         if not any(slots[BEFORE_EDGES:]):
             return
         over_edges = [term for term in slots[AFTER_EDGES] if term.op in OVER_EDGES]
-        of_group = self._empty(slots[AFTER_AGENTS])
         far_ends = self._accumulators([term for term in over_edges if len(term.args) == 2])
-        with self._loop("0", str(self._rows.edges.agents), of_group) as self._agent:
+        with self._loop(start, end, of_group) as self._visit:
+            self._agent = self._visit
+            if self._rows.edges.bandwidth:
+                place = self.code.emit(f"add i64 {self._visit}, {self._rows.edges.agents + 1}")
+                self._agent = self._element("i64", "%first_edges", place)
             self._point(AGENT, self._agent)
             self._compute(slots[BEFORE_EDGES])
             for level in (EDGE, PAIR):
@@ -224,7 +269,6 @@ class _Emitter:
             self._compute(slots[AFTER_EDGES])
             for term, so_far in of_group.items():
                 of_group[term] = OPERATORS[_COMBINED_BY[term.op]](so_far, self._value(term.args[0]))
-        self._values.update(of_group.items())
 
     def _accumulators(self, reductions: list[Term]) -> dict[Term, int]:
         """Those for sums are 0 already. Those for extremes are set here."""
@@ -263,8 +307,8 @@ class _Emitter:
             self._define(term, result)
 
     def _listed_edges(self) -> tuple[str, str, str]:
-        following = self.code.emit(f"add i64 {self._agent}, 1")
-        start, end = (self._element("i64", "%first_edges", k) for k in (self._agent, following))
+        following = self.code.emit(f"add i64 {self._visit}, 1")
+        start, end = (self._element("i64", "%first_edges", k) for k in (self._visit, following))
         return start, end, "0"
 
     def _later_agents(self) -> tuple[str, str, str]:
@@ -298,7 +342,7 @@ class MachineCode:
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
                 cpu=llvm.get_host_cpu_name(),
                 features=llvm.get_host_cpu_features().flatten(),
-                opt=1 if len(text) < _LONG_TEXT else 0,
+                opt=1 if text.count("\n") < _MOST_OPTIMISED else 0,
                 jit=True,
             )
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)

@@ -16,7 +16,7 @@ DOUBLES, WORDS, FLAGS = (f"<{WIDTH} x {kind}>" for kind in ("double", "i64", "i1
 DECLARATIONS = "\n".join(
     f"declare {DOUBLES} @llvm.{name}.v{WIDTH}f64({', '.join([DOUBLES] * count)})"
     for name, count in (("sqrt", 1), ("fabs", 1), ("fmuladd", 3), ("rint", 1))
-)
+) + "".join(f"\ndeclare i64 @llvm.{name}.i64(i64, i64)" for name in ("smax", "smin"))
 
 _ROUNDER = 1.5 * 2.0**52  # added to a number, it leaves the nearest whole one in the low bits
 _PI_PARTS = (math.pi, 1.2246467991473532e-16)
@@ -44,7 +44,7 @@ class FunctionBody:
 
     def constant(self, value: float) -> "Vector":
         bits = struct.unpack("<Q", struct.pack("<d", value))[0]
-        return Vector(self, "<" + ", ".join([f"double 0x{bits:016X}"] * WIDTH) + ">")
+        return Vector(self, f"splat (double 0x{bits:016X})")
 
     def splat(self, scalar: str) -> "Vector":
         first = self.emit(f"insertelement {DOUBLES} undef, double {scalar}, i32 0")
@@ -107,7 +107,7 @@ class Vector:
         words = [
             self.code.emit(f"bitcast {DOUBLES} {value.name} to {WORDS}")
             if isinstance(value, Vector)
-            else "<" + ", ".join([f"i64 {value}"] * WIDTH) + ">"
+            else f"splat (i64 {value})"
             for value in (self, other)
         ]
         result = self.code.emit(f"{instruction} {WORDS} {words[0]}, {words[1]}")

@@ -52,6 +52,7 @@ class Edges(NamedTuple):
     is_listed: bool  # or else all hear all, and the loops need no list
     is_halved: bool  # each pair is visited once, for both of its ends
     is_weighted: bool
+    bandwidth: int = 0  # if not 0, the agents are visited in an order that keeps neighbours so near
 
 
 def over_edges(op: str, term: Term, edges: Edges) -> Term:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from phasebalance.compiler import emitter
 from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, make, row
@@ -35,8 +36,13 @@ _COUNTERS = ("is_due", "departed", "delivered", "piece")
 _WATCH_RUNS = Layout._fields[Layout._fields.index("value") : Layout._fields.index("noises")]
 
 
-@lru_cache(maxsize=128)
 def program_for(system: System, options: CodeOptions) -> "Program":
+    with global_compiler_lock:  # or each thread would compile it
+        return _cached_program(system, options)
+
+
+@lru_cache(maxsize=128)
+def _cached_program(system: System, options: CodeOptions) -> "Program":
     return Program(system, options)
 
 
@@ -215,6 +221,14 @@ class EdgeList(NamedTuple):
     listeners: Integers
     senders: Integers
     weights: Floats
+    order: Integers | None = None  # in which the listeners come, if not by their numbers
+
+    def first_edges(self, agents: int) -> Integers:
+        """Each listener's, then the number of edges, and then any order."""
+        counts = np.bincount(self.listeners, minlength=agents)
+        if self.order is None:
+            return np.append(0, np.cumsum(counts))
+        return np.concatenate([[0], np.cumsum(counts[self.order]), self.order])
 
 
 def tables_for(program: Program, edges: EdgeList, chance_places: Mapping[int, int]) -> Tables:

@@ -127,6 +127,16 @@ class Schedule:
             return term not in self._heard
         return term.op in ("neg", *ACROSS)
 
+    def has_local_passes(self) -> bool:
+        """Whether no pass waits for all agents of an earlier one."""
+        terms = [term for own in self.passes for term in own]
+        is_local = all(term.op not in ("least", "greatest") for term in terms)
+        of_group = (term for term in terms if term.level == GROUP)
+        later = [term for term in of_group if self.stages[term] > (0, OF_GROUP)]
+        read = {arg for term in self.stages if term.op != "store" for arg in term.args}
+        stored_for_agents = {t.args[0] for t in terms if t.op == "store" and t.level > GROUP}
+        return is_local and (read | stored_for_agents).isdisjoint(later)
+
     def is_stored_as_output(self, term: Term) -> bool:
         return self.kept[term] == self._stored.get(term)
 

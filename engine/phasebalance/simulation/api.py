@@ -330,7 +330,9 @@ class Law(WrittenLaw):
             name, unit = without_unit(as_text(f"each name in {argument}", keys[shown]), self)
             if name in columns:
                 raise InputError(f"{argument} gives {name} twice; keep one of them")
-            columns[name] = numbers(shown, values) * (np.pi / 180 if unit == "_deg" else 1.0)
+            columns[name] = numbers(shown, values)
+            if unit == "_deg":
+                columns[name] = columns[name] * (np.pi / 180)
         return columns
 
     def _require_starts(self, own: Columns, common: Columns) -> None:

@@ -299,13 +299,14 @@ class Integration:
         return self._runner.paths(self._chosen.parts, times)
 
     def outcomes(self, times: Floats) -> Columns:
-        outputs = self._chosen.outputs.copy()
+        outputs = self._chosen.outputs
         named = self._runner.named(outputs)
         outcome = named["clock outcome"].copy()
         for state in self._system.rates:  # a series misses a rate that is NaN and constant
-            is_lost = ~np.isfinite(named[f"final {state}"]).all(axis=1)
-            outcome[is_lost & (outcome == ENDED)] = NOT_FINITE
-        outputs[outcome != ENDED] = np.nan
+            if not (is_finite := np.isfinite(named[f"final {state}"])).all():
+                outcome[~is_finite.all(axis=1) & (outcome == ENDED)] = NOT_FINITE
+        if (outcome != ENDED).any():
+            named = self._runner.named(np.where((outcome == ENDED)[:, None], outputs, np.nan))
         self.end_time = named["clock now"]
         found = named_outcomes(named, outcome, self._system)
         for state, path in self.paths(times).items() if len(times) else ():

@@ -22,7 +22,7 @@ from phasebalance.compiler.plan import CodeOptions, LoweredSystem
 from phasebalance.compiler.program import EdgeList, program_for, queued_rows, tables_for
 from phasebalance.errors import InputError
 from phasebalance.kernel.driver import block, history
-from phasebalance.kernel.driver.block import HEUN, RK4, Method
+from phasebalance.kernel.driver.block import HEUN, RK4, TAYLOR, Method
 from phasebalance.kernel.driver.loop import advance
 from phasebalance.kernel.vectors.lanes import WIDTH
 from phasebalance.kernel.vectors.records import memory_for
@@ -39,6 +39,7 @@ from phasebalance.tolerances import TYPED_ROUNDING
 WHITE_NOISE, LOSS = "chance_white_noise", "chance_loss"
 
 _MOST_PAIRS = 2**25
+_LEAST_BANDS = 8  # in a graph, for its passes to follow one another closely
 _MOST_SWITCHES = 512  # rows of one term; with more, nearly every step would be cut
 NO_EDGES = EdgeList(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
@@ -124,11 +125,29 @@ def _code_options(
         edges = Edges(agents, agents * (agents - 1) // 2, False, True, False)
         return options._replace(edges=edges), NO_EDGES
     listed = _all_pairs(agents) if graph is None else EdgeList(*_parts(graph))
+    may_reorder = method.kind == TAYLOR and not system.uses("nearest")  # which goes by numbers
+    order, bandwidth = _narrow_order(listed, agents) if may_reorder else (None, 0)
+    rank = np.arange(agents) if order is None else np.argsort(order)
+    visited = np.argsort(rank[listed.listeners], kind="stable")
     if is_halved:
-        listed = EdgeList._make(np.compress(listed.senders > listed.listeners, a) for a in listed)
+        visited = visited[rank[listed.senders[visited]] > rank[listed.listeners[visited]]]
+    listed = EdgeList(*(column[visited] for column in listed[:3]), order)
     is_weighted = bool((listed.weights != 1).any())
-    edges = Edges(agents, _room(len(listed.senders), agents), True, is_halved, is_weighted)
+    edges = Edges(
+        agents, _room(len(listed.senders), agents), True, is_halved, is_weighted, bandwidth
+    )
     return options._replace(edges=edges), listed
+
+
+def _narrow_order(edges: EdgeList, agents: int) -> tuple[Integers | None, int]:
+    """Cuthill and McKee's order, and how far apart it puts neighbours; or none, if that is far."""
+    from scipy.sparse import csgraph, csr_array
+
+    matrix = csr_array((edges.weights != 0, (edges.listeners, edges.senders)), (agents, agents))
+    order = csgraph.reverse_cuthill_mckee(matrix).astype(np.int64)
+    rank = np.argsort(order)
+    bandwidth = int(np.abs(rank[edges.listeners] - rank[edges.senders]).max(initial=0))
+    return (order, bandwidth) if 0 < _LEAST_BANDS * bandwidth <= agents else (None, 0)
 
 
 def _parts(graph: Graph) -> tuple[Integers, Integers, np.ndarray]:
@@ -190,7 +209,7 @@ class Runner:
             system, links, graph, agents, method, timing.is_fixed
         )
         self.program = program_for(system, self._options)
-        self._first_edges = np.searchsorted(self.edge_list.listeners, np.arange(agents + 1))
+        self._first_edges = self.edge_list.first_edges(agents)
         given = [members[name].reshape(self.count, -1) for name in system.parameters]
         self.inputs = np.concatenate([*starts, *given], axis=1, dtype=float)
         self._keys = members.get("noise_key", np.zeros(self.count))
