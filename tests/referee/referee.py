@@ -106,7 +106,8 @@ class Trial:
         def watched(claim, batch, seen, *others):
             """A member in doubt may be put aside, and counted again later."""
             outcomes = zip(seen.violated, ~seen.decided, strict=True)
-            each.update(zip(batch.index.tolist(), outcomes, strict=True))
+            if claim.id in ("mine", "requirement"):
+                each.update(zip(batch.index.tolist(), outcomes, strict=True))
             return count(claim, batch, seen, *others)
 
         with mock.patch.object(tally, "_tally", watched):
