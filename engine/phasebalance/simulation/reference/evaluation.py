@@ -5,7 +5,7 @@ where the value is constant. A condition is its margin, which is positive exactl
 What is delayed, held or heard is evaluated again at its own time, on the path so far.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -74,6 +74,15 @@ class LawInterpreter:
 
     def constant(self, term: Term) -> Floats:
         return self.true_values(term, np.zeros(1))[0]
+
+    def forget_measures(self, measures: Iterable[Term]) -> None:
+        """Drop all that was worked out from values over time, as they change with the run's end."""
+        stale: set[Term] = set()
+        for term in in_order(measures):
+            if term.op in OVER_TIME or stale.intersection(term.args):
+                stale.add(term)
+                self.constants.pop(term, None)
+                self._plans.pop(((term,), False), None)
 
     def plan(self, terms: tuple[Term, ...], as_heard: bool, times: int) -> Plan:
         """The operations that give some terms, in order. They are counted as work."""

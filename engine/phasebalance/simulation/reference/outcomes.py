@@ -390,4 +390,5 @@ def measured(solver: Solver, end: float, names: list[str] | None = None) -> dict
     outcomes: dict[str, Floats] = {}
     for name, term in measures.items():
         outcomes |= as_outcomes(name, term, interpreter.constant(term))
+    interpreter.forget_measures(measures.values())
     return outcomes
