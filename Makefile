@@ -53,6 +53,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/against_heyoka.py
 	$(BIN)/python benchmarks/side_by_side.py
 	$(BIN)/python benchmarks/written_laws.py
+	$(BIN)/python benchmarks/built_in_laws.py $(RELEASE)
 	$(BIN)/python benchmarks/share_of_peak.py
 	$(BIN)/python benchmarks/links.py
 	$(BIN)/python benchmarks/large_groups.py

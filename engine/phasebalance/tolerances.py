@@ -74,8 +74,7 @@ STRIDE_FEW, STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
 finer."""
 
 TAYLOR_STRIDE = 2.4
-"""The longest, on generated code. Each third of it is read, and so as often as the longest stride
-of RK4."""
+"""The longest, on generated code. Beyond it, the settling time could not be read between steps."""
 
 STABLE_STRIDE = 2.78
 """Where RK4's region of stability ends on the real axis."""

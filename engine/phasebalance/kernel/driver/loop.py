@@ -73,6 +73,8 @@ from phasebalance.kernel.vectors.lanes import (
     where,
 )
 
+_ROUNDS_BETWEEN_LOADS = 8
+
 # A sliding mode, or the links of a large swarm, would cut steps without end. So cuts are rationed.
 _MOST_CUTS = 16  # at once
 _MOST_KINKS = 4  # of those, that a delay brings back as the end of a step
@@ -93,12 +95,14 @@ def _unload(block: Block, members: Members, memory: Memory) -> None:
 
 
 @inline
-def _may_load(block: Block) -> bool:
-    """Under Taylor a new member waits for the next expansion, so that it needs none of its own."""
-    clock = block.clock
-    running = clock.outcome > EMPTY
-    is_expanding = not bits(running) or bits(running & (clock.steps_left < 1.0)) != 0
-    return block.method.kind != TAYLOR or is_expanding
+def _may_load(block: Block, round_number: int) -> bool:
+    """Loading costs all lanes a step, so members wait for each other; or for the next expansion."""
+    running = block.clock.outcome > EMPTY
+    if not bits(running):
+        return True
+    if block.method.kind == TAYLOR:
+        return bool(bits(running & (block.clock.steps_left < 1.0)))
+    return round_number % _ROUNDS_BETWEEN_LOADS == 0
 
 
 @inline
@@ -337,10 +341,11 @@ def advance(
     """
     clock = as_clock(memory.rows)
     block = Block(code, layout, method, clock, rows_of(memory.rows))
-    for _round in range(rounds):
+    for number in range(rounds):
         if bits(clock.outcome > RUNNING):
             _unload(block, members, memory)
-        if taken < len(members.inputs) and bits(clock.outcome < RUNNING) and _may_load(block):
+        has_room = taken < len(members.inputs) and bits(clock.outcome < RUNNING) != 0
+        if has_room and _may_load(block, number):
             taken = _load(block, members, memory, taken)
         if not bits(clock.outcome > EMPTY):
             return -1

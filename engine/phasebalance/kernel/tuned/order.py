@@ -34,6 +34,11 @@ def _sort_by_counting(starts: Floats, ends: Floats, ranked_ends: Floats) -> bool
 
 
 @inline
+def _is_after(start: float, end: float, other_start: float, other_end: float) -> bool:
+    return start > other_start or (start == other_start and end > other_end)
+
+
+@inline
 def _sort(starts: Floats, ends: Floats) -> None:
     """Shell's sort, by start and then by end, in place."""
     gap = 1
@@ -43,7 +48,7 @@ def _sort(starts: Floats, ends: Floats) -> None:
         for i in range(gap, len(starts)):
             start, end = starts[i], ends[i]
             j = i
-            while j >= gap and (starts[j - gap], ends[j - gap]) > (start, end):
+            while j >= gap and _is_after(starts[j - gap], ends[j - gap], start, end):
                 starts[j], ends[j] = starts[j - gap], ends[j - gap]
                 j -= gap
             starts[j], ends[j] = start, end

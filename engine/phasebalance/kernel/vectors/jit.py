@@ -12,10 +12,10 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import llvmlite
 import numba
@@ -42,6 +42,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No reference counting (_nrt): the kernel allocates nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
 _PIECE_OPTIONS = _OPTIONS | {"nopython": True, "forceinline": True, "no_cpython_wrapper": True}
+_SKIPPED = ("InlineClosureLikes", "MakeFunctionToJitFunction", "LiteralUnroll", "AnnotateTypes")
 
 
 def cache_folder() -> Path:
@@ -69,23 +70,18 @@ class CachedCode(NullCache):
         key = repr((function.__module__, function.__qualname__, signature, processor))
         self._path = cache_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def read(self) -> Any:
         """None if the file is missing or damaged."""
         try:
             data = self._path.read_bytes()
         except OSError:
             return None
         checksum, code = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
-        if checksum != self._checksum(code):
-            return None
-        context.refresh()
-        return CompileResult._rebuild(context, *pickle.loads(code))
+        return pickle.loads(code) if checksum == self._checksum(code) else None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def write(self, content: Any) -> None:
         """The file appears whole or not at all, so that readers need no lock."""
-        if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
-            return
-        code = dumps(compiled._reduce())
+        code = dumps(content)
         draft = self._path.with_suffix(f".{uuid.uuid4().hex}")
         with suppress(OSError):  # the folder is read-only, or full
             try:
@@ -93,6 +89,16 @@ class CachedCode(NullCache):
                 draft.replace(self._path)
             finally:
                 draft.unlink(missing_ok=True)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (content := self.read()) is None:
+            return None
+        context.refresh()
+        return CompileResult._rebuild(context, *content)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:  # addresses that hold in this process only
+            self.write(compiled._reduce())
 
     def _checksum(self, code: bytes) -> bytes:
         return hashlib.sha256(self._path.name.encode() + code).digest()
@@ -139,6 +145,61 @@ class _PieceLibrary(JITCodeLibrary):
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
+    def as_bitcode(self, exported: str) -> bytes:
+        """numba's helpers become private: in another process their names may mean other code."""
+        module = self._final_module.clone()
+        for function in module.functions:
+            if not function.is_declaration and function.name != exported:
+                function.linkage = "internal"
+        return bytes(module.as_bitcode())
+
+    def load_bitcode(self, code: bytes) -> None:
+        self._final_module, self._finalized = llvm.parse_bitcode(code), True
+
+
+class _PieceCompiler(compiler.CompilerBase):
+    """numba's passes, without those for what the kernel never does, such as closures."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _SKIPPED]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class _Piece(NamedTuple):
+    signature: Any
+    description: Any
+    library: Any
+
+
+def _cache_of(function: Callable[..., Any], signature: tuple[Any, ...]) -> CachedCode | None:
+    try:
+        return CachedCode(function, signature)
+    except (OSError, RuntimeError):  # no home directory
+        return None
+
+
+@cache
+def _piece(function: Callable[..., Any], arguments: tuple[Any, ...]) -> _Piece:
+    """Pieces are kept too. They serve all variants, so that a further one compiles in a second."""
+    typing, target = cpu_target.typing_context, cpu_target.target_context
+    library = _PieceLibrary(target.codegen(), function.__qualname__)
+    file = _cache_of(function, arguments)
+    if file and (content := file.read()):
+        signature, description, code = content
+        library.load_bitcode(code)
+        return _Piece(signature, description, library)
+    flags = cpu_target.options.parse_as_flags(compiler.Flags(), _PIECE_OPTIONS)
+    flags.no_compile = True
+    made = compiler.compile_extra(
+        typing, target, function, arguments, None, flags, {}, library, _PieceCompiler
+    )
+    if file and not library.has_dynamic_globals:
+        made.fndesc.typemap = made.fndesc.calltypes = None  # which cannot be pickled
+        file.write((made.signature, made.fndesc, library.as_bitcode(made.fndesc.mangled_name)))
+    return _Piece(made.signature, made.fndesc, library)
+
 
 def inline(function: F) -> F:
     """Make a piece of the kernel, which is compiled into its callers.
@@ -147,27 +208,19 @@ def inline(function: F) -> F:
     constant that it is called with. That takes three times as long, and the code is never run.
     """
 
-    @cache
-    def compiled(arguments: tuple[Any, ...]) -> Any:
-        flags = cpu_target.options.parse_as_flags(compiler.Flags(), _PIECE_OPTIONS)
-        flags.no_compile = True
-        typing, target = cpu_target.typing_context, cpu_target.target_context
-        library = _PieceLibrary(target.codegen(), function.__qualname__)
-        return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
-
     class Call(AbstractTemplate):
         key = staticmethod(function)
 
         def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
-            return compiled(tuple(map(types.unliteral, arguments))).signature
+            return _piece(function, tuple(map(types.unliteral, arguments))).signature
 
     infer_global(function, types.Function(Call))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        piece = compiled(signature.args)
+        piece = _piece(function, signature.args)
         context.add_linking_libs([piece.library])
-        return context.call_internal(builder, piece.fndesc, signature, values)
+        return context.call_internal(builder, piece.description, signature, values)
 
     return function
 
@@ -216,16 +269,16 @@ class EntryPoint:
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        form = arguments[0]
-        if form not in self._compiled:
+        variant = arguments[0]
+        if variant not in self._compiled:
             with (
                 _compiling,
                 _no_collection(),
                 event.install_listener("numba:compile", _Announcer()),
             ):
-                if form not in self._compiled:
-                    self._compiled[form] = self._load(tuple(map(numba.typeof, arguments)))
-        return self._compiled[form](*arguments)
+                if variant not in self._compiled:
+                    self._compiled[variant] = self._load(tuple(map(numba.typeof, arguments)))
+        return self._compiled[variant](*arguments)
 
     def _load(self, signature: tuple[Any, ...]) -> Callable[..., Any]:
         if numba.config.DISABLE_JIT:
@@ -234,12 +287,9 @@ class EntryPoint:
                 "unset it, or set it to 0"
             )
         dispatcher = numba.njit(nogil=True, **_OPTIONS)(self._function)
-        try:
-            dispatcher._cache = CachedCode(self._function, signature)
-        except (OSError, RuntimeError):  # no home directory
+        file = _cache_of(self._function, signature)
+        dispatcher._cache = file or NullCache()
+        with file.one_at_a_time() if file else nullcontext():
             dispatcher.compile(signature)
-        else:
-            with dispatcher._cache.one_at_a_time():
-                dispatcher.compile(signature)
         dispatcher.disable_compile()
         return cast(Callable[..., Any], dispatcher)

@@ -72,8 +72,8 @@ def view_as(record: type) -> Any:
 
 
 def one_for_each_agent(record: type) -> Any:
-    """As `view_as`, with a `Specialised` form first. Where that knows the agents, the records are
-    on the stack, which lets LLVM keep them in registers. So only an entry point may call it.
+    """As `view_as`, with a `Specialised` variant first. Where that knows the agents, the records
+    are on the stack, which lets LLVM keep them in registers. So only an entry point may call it.
     """
 
     @intrinsic

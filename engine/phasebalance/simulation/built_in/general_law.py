@@ -15,7 +15,7 @@ from phasebalance.simulation.written.outcomes import named_outcomes, taylor_meth
 from phasebalance.simulation.written.runner import Runner, Timing
 from phasebalance.tolerances import LEFT_OVER_TURN, SLOWEST_PARTING
 
-_READINGS = 3  # of each Taylor step, for the settling time and the peak turn rate
+_READINGS = 2  # of each Taylor step, for the settling time and the peak turn rate
 
 
 def is_noisy(members: Columns) -> bool:
