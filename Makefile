@@ -3,10 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PB := $(BIN)/phasebalance
 BASE ?= HEAD
+RELEASE ?= 974b7c8
 LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
-# These reach most of the package with few forms of the kernel, each of which has to be compiled.
+# These reach most of the package with few variants of the kernel, each of which has to be compiled.
 QUICK := @tests/quick.txt -m "not slow"
 
 .PHONY: study quick quick-lowest quick-newest test lint docs paper bench bench-scale bench-cluster bench-compare soak referee baselines check-baselines wheel-test

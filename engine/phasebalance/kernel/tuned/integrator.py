@@ -133,7 +133,7 @@ class Integrator:
 
     def _tail_variant(self) -> Specialised:
         """Closing is little of the work, so few variants serve. It needs no turning frame."""
-        return Specialised(self._variant._replace(agents=0, turning=False))
+        return Specialised(self._variant._replace(agents=0, positions=True, turning=False))
 
     def order_parameter(self) -> Floats:
         return np.sqrt(self.state["order"]) / self._constants.agents

@@ -25,6 +25,7 @@ from phasebalance.kernel.tuned.block import (
     MemberArrays,
     Specialised,
     TunedBlock,
+    Variant,
     agent_rows,
     as_agents,
     as_state,
@@ -313,8 +314,9 @@ def close(
     memory: Buffers,
 ) -> Work:
     """End the members of a queue, or send them back to their method."""
+    _, is_wide, _, _, has_overtones = constant_variant(specialised)
     block = TunedBlock(
-        constant_variant(specialised),
+        Variant(0, is_wide, len(members.x) > 0, False, has_overtones),
         constants,
         as_state(memory.state),
         as_agents(specialised, memory.agents),

@@ -3,7 +3,8 @@
 member      one member's inputs, links, chance and path
 evaluation  the terms as typed, pair by pair in NumPy
 solver      SciPy's DOP853, or whatever gets on, which makes the path
-outcomes    the measures from that path, and how a member ends
+measures    from that path, once it is known
+outcomes    how a member ends
 """
 
 from phasebalance.simulation.reference.outcomes import gave_up, integrate

@@ -128,10 +128,11 @@ def _code_options(
     may_reorder = method.kind == TAYLOR and not system.uses("nearest")  # which goes by numbers
     order, bandwidth = _narrow_order(listed, agents) if may_reorder else (None, 0)
     rank = np.arange(agents) if order is None else np.argsort(order)
-    visited = np.argsort(rank[listed.listeners], kind="stable")
+    listeners, senders, weights, _ = listed
+    visited = np.argsort(rank[listeners], kind="stable")
     if is_halved:
-        visited = visited[rank[listed.senders[visited]] > rank[listed.listeners[visited]]]
-    listed = EdgeList(*(column[visited] for column in listed[:3]), order)
+        visited = visited[rank[senders[visited]] > rank[listeners[visited]]]
+    listed = EdgeList(listeners[visited], senders[visited], weights[visited], order)
     is_weighted = bool((listed.weights != 1).any())
     edges = Edges(
         agents, _room(len(listed.senders), agents), True, is_halved, is_weighted, bandwidth
