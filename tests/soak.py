@@ -1,6 +1,6 @@
 """Kills runs at random moments and resumes them. Each must end with the bits of an unbroken one.
 
-Run it as `make soak`, or as `python tests/soak.py KILLS SEED`.
+Run it as `make soak`, or as `python tests/soak.py KILLS SEED [paper|written]`.
 """
 
 import shutil
@@ -106,11 +106,13 @@ class Soak:
 
     def one_result(self, most_kills):
         """Returns how many kills it took."""
-        kills = 0
+        kills, began = 0, time.monotonic()
         process = self.bench.run()
         while kills < most_kills:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(self.random.uniform(0.2, 1) * self.seconds)
+                if not kills:  # the machine may have been busier when the run was timed
+                    self.seconds = time.monotonic() - began
                 break
             victim = self.random.choice(VICTIMS)
             if not self.kill(process, victim):
@@ -127,9 +129,9 @@ class Soak:
         return kills
 
 
-def soak(folder, kills, seed):
+def soak(folder, kills, seed, laws):
     random = np.random.default_rng(seed)
-    kinds = list(product(STUDIES, ("members", "summary"), ("r.nc", "r.zarr")))
+    kinds = list(product(laws or STUDIES, ("members", "summary"), ("r.nc", "r.zarr")))
     soaks = [Soak(folder / "-".join(kind), *kind, random) for kind in kinds]
     try:
         for each in soaks:
@@ -145,5 +147,5 @@ def soak(folder, kills, seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pb.StudyWarning)
     with tempfile.TemporaryDirectory() as scratch:
-        soak(Path(scratch), *map(int, sys.argv[1:]))
+        soak(Path(scratch), *map(int, sys.argv[1:3]), laws=sys.argv[3:])
     print("Every result had the bits of an unbroken run.")
