@@ -73,8 +73,8 @@ STRIDE_FEW, STRIDE_MANY, STRIDE_PATH = 0.83, 0.5, 0.1
 0.83 is as far as six terms of the kernel's series go. Where the path is the answer, it is much
 finer."""
 
-TAYLOR_STRIDE = 2.4
-"""The longest, on generated code. Beyond it, the settling time could not be read between steps."""
+TAYLOR_STRIDE = 1024.0
+"""The longest, which only a group that creeps or rests comes near."""
 
 STABLE_STRIDE = 2.78
 """Where RK4's region of stability ends on the real axis."""

@@ -39,6 +39,10 @@ def uses_of_the_term():
 
     assert_exact(pb.simulate([0.5, 2], 0, pull=[1, 3], duration=2, step=0.02))
 
+    # Under θ' = ω − a sin θ it comes to rest at sin θ = ω/a, as seen in the fixed frame.
+    turning = pb.simulate([0.5, 2], 0, pull=2, omega=1, duration=12, step=0.02)
+    assert abs(turning.final_heading + 12 - np.pi / 6).max() < 1e-6
+
     result = pb.run(study("pull = { uniform = [1, 2] }"), "drawn.nc", samples=20, progress=False)
     assert_exact(result)
     assert_exact(pb.replay(result, 7))

@@ -140,6 +140,24 @@ def test_the_taylor_method_follows_a_decay_far_below_its_accuracy(accuracy):
     assert group.settling_time == pytest.approx(np.log(1e-3 / 2**0.5 / 1e-12) / 2, rel=0.01)
 
 
+@pytest.mark.parametrize("options", [{"method": "taylor"}, {"noise": 0.05}, {}])
+@pytest.mark.parametrize("pace", [2.0**-200, 2.0**130])
+def test_the_unit_of_time_does_not_matter(pace, options):
+    def at(pace):
+        scaled = options | ({"noise": 0.05 * pace} if "noise" in options else {})
+        times = np.array([0.33, 2]) / pace
+        return pb.simulate([0, 1, 2], pace, law="sync", duration=2 / pace, times=times, **scaled)
+
+    np.testing.assert_allclose(at(pace).heading, at(1).heading, rtol=0, atol=1e-8)
+
+
+def test_the_taylor_method_takes_long_steps_where_a_group_creeps():
+    """With these weights a pair nears opposite headings only as the inverse root of time."""
+    pair = pb.simulate([0, 2], 1, law=[1, 0.5], method="taylor", max_steps=20_000)
+    assert pair.status == 1
+    assert np.diff(pair.final_heading)[0, 0] == pytest.approx(np.pi, abs=0.01)
+
+
 def test_a_fast_common_turn_costs_no_digits():
     still, turning = (pb.simulate([0, 1, 2], 1, law="sync", omega=omega) for omega in (0, 1e8))
     np.testing.assert_array_equal(turning.final_heading, still.final_heading)

@@ -8,7 +8,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 from phasebalance.compiler import emitter
-from phasebalance.compiler.algebra import ACROSS, INFINITY, OVER_GROUP, ZERO, make, row
+from phasebalance.compiler.algebra import ACROSS, INFINITY, ONE, OVER_GROUP, ZERO, make, row
 from phasebalance.compiler.emitter import MachineCode
 from phasebalance.compiler.lowering import TIME, row_of, timing_of
 from phasebalance.compiler.measures import is_rough, moving_operators
@@ -60,6 +60,9 @@ class Program:
         self._first = {"agents": options.edges.agents}
         self._place_states(system, options)
         self._place_noise(system)
+        # A built-in law may have any time scale, whose high powers would overflow.
+        self._series_unit = row("longest_step", moves=False) if system.is_built_in else ONE
+        self._first["series_unit"] = self._prepared_row(self._series_unit)
         self._place_watches()
         self._place_outputs()
         self.layout = Layout(**self._first)
@@ -145,7 +148,9 @@ class Program:
         if options.order:
             require_smooth(list(plan.rates.values()), options.order)
             has_slopes = len(observed) > len(values)
-            series = series_functions(plan.rates, options.order, self.rows, layout, has_slopes)
+            series = series_functions(
+                plan.rates, options.order, self.rows, layout, has_slopes, self._series_unit
+            )
             return series | {"rates_and_observe": observed, "observe": along_the_path}
         if system.uses("white_noise"):
             is_noisy = any(watch.is_noisy for watch, _ in self.watches)

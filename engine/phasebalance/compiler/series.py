@@ -236,13 +236,15 @@ def _polynomial(coefficients: list[tuple[float, Term]], at: Term) -> Term:
 
 
 def series_functions(
-    rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout, with_rates: bool
+    rates: Mapping[Term, Term], order: int, rows: Rows, layout: Layout, with_rates: bool, unit: Term
 ) -> dict[str, list[Term]]:
-    """The outputs of `expand` and of `move`, given each state's rate."""
+    """The outputs of `expand` and of `move`, given each state's rate. Time counts in `unit`."""
     origin = row("origin")
     starts = {state: row(f"start of {state.value}", AGENT) for state in rates}
     at_start = starts | {TIME: origin}
-    slopes = substituted(rates.values(), lambda leaf: at_start.get(leaf, leaf))
+    slopes = substituted(
+        (mul(unit, rate) for rate in rates.values()), lambda leaf: at_start.get(leaf, leaf)
+    )
     series = Series(slopes)
     found = {start: [start] for start in starts.values()}
     for n in range(1, order + 1):
@@ -250,7 +252,7 @@ def series_functions(
             coefficients.append(scaled(1 / n, series.of(slope, n - 1)))
         if n < order:
             of_leaves = {start: own[n] for start, own in found.items()}
-            series.extend((of_leaves | {origin: ONE if n == 1 else ZERO}).__getitem__)
+            series.extend((of_leaves | {origin: unit if n == 1 else ZERO}).__getitem__)
 
     kept: dict[Term, Term] = {}  # the row of each term that a coefficient is a multiple of
 
@@ -260,7 +262,7 @@ def series_functions(
             rest = kept.setdefault(rest, row(f"term {len(kept)}", rest.level))
         return factor, rest
 
-    move, elapsed = [], sub(TIME, origin)
+    move, elapsed = [], div(sub(TIME, origin), unit)
     for place, (start, coefficients) in enumerate(found.items()):
         shift = place * layout.agents
         rows.first[start] = layout.state + shift
@@ -268,7 +270,7 @@ def series_functions(
         move.append(store(_polynomial(terms, elapsed), layout.point + shift, AGENT))
         if with_rates:
             derived = [(n * factor, rest) for n, (factor, rest) in enumerate(terms)][1:]
-            move.append(store(_polynomial(derived, elapsed), layout.rate + shift, AGENT))
+            move.append(store(div(_polynomial(derived, elapsed), unit), layout.rate + shift, AGENT))
     expand = [store(term, rows.of(own), term.level) for term, own in kept.items()]
     for place, n in enumerate((0, order - 1, order)):
         sizes = [make("abs", [coefficients[n]]) for coefficients in found.values()]

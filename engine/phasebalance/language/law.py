@@ -143,6 +143,10 @@ class System:
         until = [self.until] if self.until else []
         return in_order([*self.rates.values(), *until, *self.measures.values(), *self.positions])
 
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.law.equations, BuiltInText)
+
     def uses(self, *operators: str) -> bool:
         return any(term.op in operators for term in self.terms)
 

@@ -31,26 +31,32 @@ def system_for(
     Beside the settings' own, its measures are the outcomes that need one, and `is_at_goal`,
     `is_at_rest` and `common_turn_rate`. Without a duration, `until` also holds for a group at rest.
     With `at_steps`, the settling time and the peak turn rate are not sought between the steps, and
-    where no position reads the headings, those are in the turning frame.
+    the headings are in the turning frame, where the law is the same in it.
     """
     given = [name for name in (*_READABLE, "initial_x") if name in columns]
     return _system(settings, (*given, *["white_noise"] * is_noisy), agents, at_steps)
 
 
 def is_in_turning_frame(system: System) -> bool:
-    return bool(system.read_at_steps) and "x" not in system.rates
+    return bool(system.read_at_steps) and _is_isotropic(system.parameters, "x" in system.rates)
+
+
+def _is_isotropic(given: Collection[str], has_positions: bool) -> bool:
+    """Whether the law reads only differences of headings, and so is the same in any frame."""
+    return not has_positions and "heading" not in turn_rate("", given)
 
 
 @lru_cache(maxsize=64)
 def _system(settings: Settings, given: tuple[str, ...], agents: int, at_steps: bool) -> System:
     weights = settings.weights(agents).tolist()
-    frame = "omega" if at_steps and "initial_x" not in given else "0"
+    frame = "omega" if at_steps and _is_isotropic(given, "initial_x" in given) else "0"
+    rate = _turn_rate(settings, given, weights, frame)
     lines = [
-        f"heading' = {_turn_rate(settings, given, weights, frame, 'heading')}",
+        f"heading' = {rate}",
         *(["x' = speeds * cos(heading)", "y' = speeds * sin(heading)"] * ("initial_x" in given)),
         *(["speeds = 1"] * ("speeds" not in given)),
     ]
-    first_rate = _turn_rate(settings, given, weights, frame, "initial_heading")
+    first_rate = rate.replace("heading", "initial_heading").replace("white_noise()", "0")
     until, measures = _endings(settings, given, weights, first_rate)
     measures |= _outcomes(settings, given, frame)
     system = system_of(
@@ -67,12 +73,10 @@ def _system(settings: Settings, given: tuple[str, ...], agents: int, at_steps: b
     return replace(system, read_at_steps=("settling_time", "peak_turn_rate", *averages))
 
 
-def _turn_rate(
-    settings: Settings, given: tuple[str, ...], weights: list[float], frame: str, heading: str
-) -> str:
+def _turn_rate(settings: Settings, given: tuple[str, ...], weights: list[float], frame: str) -> str:
     """In a frame that turns at the rate `frame`."""
     waves = [
-        f"{weight!r} * sin({m} * ({heading}_j - {heading}))"
+        f"{weight!r} * sin({m} * (heading_j - heading))"
         for m, weight in enumerate(weights, 1)
         if weight
     ]
@@ -80,7 +84,7 @@ def _turn_rate(
     acting = set(given)
     if frame == "omega" and "max_turn_rate" not in given:  # adding and taking it would lose digits
         acting, frame = acting - {"omega"}, "0"
-    if "white_noise" not in given or heading != "heading":
+    if "white_noise" not in given:
         acting -= {"noise"}
     return f"{turn_rate(f'-gain * speeds * {heard}', acting)} - {frame}"
 

@@ -132,6 +132,7 @@ class Layout(NamedTuple):
 
     halved_noise: int  # for each level of halving: the step's number, and then its increments
     norms: int  # of the state, and of the series' last two terms
+    series_unit: int  # of time
     last_window: int  # its end
     longest_delay: int
     output: int

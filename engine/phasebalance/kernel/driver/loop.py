@@ -244,13 +244,14 @@ def _add_bridge(block: Block, share: Lanes) -> None:
     """Add to `point` what the noise does beside the chord."""
     clock, rows, at = block.clock, block.rows, block.layout
     step = clock.later - clock.now
-    size = square_root(maximum(share * (1.0 - share) * step, 0.0))
+    size, per_root = square_root(maximum(share * (1.0 - share), 0.0)) * step, 1 / square_root(step)
     call(block, block.code.rates)
     copy_rows(rows, at.rate, at.cubic, at.states)
     draw_normals(block, stream_of(block, RECORD_LEVEL, clock.steps), at.probe, 0, at.noises)
     for row in range(at.noises):
         noise = rows[at.noise + row]
-        rows[at.noise + row], rows[at.probe + row] = noise + rows[at.probe + row], noise
+        rows[at.noise + row] = fma(per_root, rows[at.probe + row], noise)
+        rows[at.probe + row] = noise
     call(block, block.code.rates)
     copy_rows(rows, at.probe, at.noise, at.noises)
     for row in range(at.states):

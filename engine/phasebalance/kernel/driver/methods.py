@@ -163,7 +163,7 @@ def plan_series(block: Block, running: Mask) -> None:
     if bits(is_new):
         clock.origin = where(is_new, clock.now, clock.origin)
         call(block, block.code.expand)
-        norms = block.layout.norms
+        norms, unit = block.layout.norms, rows[block.layout.series_unit]
         size, before_last, last = rows[norms], rows[norms + 1], rows[norms + 2]
         scale = where(size > 1e-100, maximum(minimum(size, 1.0), size * (1 / LARGE_STATE)), 1.0)
         radius = minimum(
@@ -173,11 +173,14 @@ def plan_series(block: Block, running: Mask) -> None:
         length = rough_exp2(fma(rough_log2(broadcast(block.method.accuracy)), 1 / order, radius))
         # A series that ends early may hide a higher power, as that of t^20 does at t = 0.
         cautious = maximum(clock.now, clock.duration * 2.0**-10)
-        length = minimum(where(before_last + last > 0.0, length, cautious), clock.longest_step)
+        length = minimum(
+            where(before_last + last > 0.0, length * unit, cautious), clock.longest_step
+        )
         if block.method.follows_decay:
             # Or else the step grows to the edge of stability, where a fast mode never dies away.
-            gentle = minimum(0.25 * before_last / maximum(last, 1e-300), length)
-            length = maximum(gentle, 0.25 * length)
+            gentle = where(last > 0.0, 0.25 * unit * before_last / last, length)
+            shortest = minimum(0.25 * length, clock.longest_step * 2.0**-11)
+            length = minimum(maximum(gentle, shortest), length)
         is_lost = ~(before_last + last < 1e300) | (clock.now + length <= clock.now)
         clock.outcome = where(is_new & is_lost, NOT_FINITE, clock.outcome)
         end = clock.now + length

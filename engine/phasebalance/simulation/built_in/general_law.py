@@ -1,5 +1,6 @@
 """Members of a built-in law on generated code: all but the paper's own law."""
 
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
@@ -25,32 +26,35 @@ def is_noisy(members: Columns) -> bool:
 class GeneralRun:
     """One run with given steps, which reads as the tuned kernel's `Integrator` does.
 
-    `step` is each member's longest, and `step_limit` counts those. Under noise each is divided
-    into `halves`, along one Brownian path. An `accuracy` asks for the Taylor method.
+    `step_limit` counts the longest steps. Under noise each is divided into `halves`, along one
+    Brownian path. An `accuracy` asks for the Taylor method.
     """
 
     def __init__(
         self,
         members: Columns,
         settings: Settings,
-        step: Floats,
+        timing: Timing,
         step_limit: Floats,
         accuracy: float | None,
         halves: int,
         cancel: Event,
     ) -> None:
-        self._members, self._settings, self.unit = members, settings, step
+        self._members, self._settings, self.unit = members, settings, timing.longest_step
         noisy = is_noisy(members)
+        if accuracy is not None:
+            settings = replace(settings, method="taylor")
         self._system = system_for(settings, members, agent_count(members), noisy, at_steps=True)
         method = Method(HEUN if noisy else RK4, 0, 0.0, 0)
         if accuracy is not None:
             method, halves = taylor_method(accuracy), _READINGS
-        duration = np.full(len(step), settings.duration) if settings.duration else step * step_limit
-        timing = Timing(duration, step, is_fixed=True, may_stop=settings.duration is None)
         graph = graph_of(members, settings)
         self._runner = Runner(members, self._system, settings, graph, method, timing, cancel)
         self._runner.limit = step_limit * halves
-        self._everyone, self._parts = np.arange(len(step)), np.full(len(step), float(halves))
+        self._everyone, self._parts = (
+            np.arange(size(members)),
+            np.full(size(members), float(halves)),
+        )
 
     def run(self) -> None:
         self._ended = self._runner.named(self._runner.run(self._everyone, self._parts))

@@ -22,7 +22,7 @@ from phasebalance.model.inputs import DEFAULT_STEPS, MOST_STEPS
 from phasebalance.model.settings import Settings
 from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.built_in.general_law import GeneralRun, is_noisy
-from phasebalance.simulation.written.runner import require_reachable_end
+from phasebalance.simulation.written.runner import Timing, require_reachable_end
 from phasebalance.tolerances import (
     ACCURACY_FEW,
     FINEST_ACCURACY,
@@ -40,7 +40,6 @@ from phasebalance.tolerances import (
 _MOST_SERIES_BYTES = 2**31
 _MOST_SERIES_HARMONICS = 256  # on generated code, whose length grows with them
 _RK4_FOR_TAYLOR = 8  # divides the default step, where RK4 stands in
-_TAYLOR_STEPS_IN_A_STRIDE = 2**10  # at the most, on the way to a recorded time
 Run = Integrator | GeneralRun
 
 
@@ -84,23 +83,25 @@ class Scheme:
         general.run()
         return general
 
-    def _general(self, members: Columns, until: float = 0.0) -> GeneralRun:
-        """With `until`, the limit on the steps allows for reaching that time."""
-        halves, accuracy = 1, None
+    def _general(self, members: Columns, last_time: float | None = None) -> GeneralRun:
+        """With a `last_time`, it is a run that records up to that time."""
+        settings, halves, accuracy = self.settings, 1, None
         if self.accuracy is not None:
-            accuracy = self._step_error()
-            step = TAYLOR_STRIDE * step_rule.time_scale(members, self.settings)
-            require_reachable_end(STRIDE_PATH / TAYLOR_STRIDE * step.min(), self.settings)
-            limit = np.full(len(step), float(self._taylor_limit()))
+            unit, accuracy = step_rule.time_scale(members, settings), self._step_error()
+            require_reachable_end(STRIDE_PATH * unit.min(), settings)
+            step, limit = TAYLOR_STRIDE * unit, np.full(len(unit), float(self._taylor_limit()))
         elif is_noisy(members):  # it is drawn on the unrefined step, so that finer runs share it
             halves = 2 ** round(np.log2(self.refine))
-            step, limit = step_rule.steps(members, self.settings)
+            step, limit = step_rule.steps(members, settings)
         else:
             step, limit = self._steps(members)
-        if until:
-            steps_in_one = 1 if accuracy is None else _TAYLOR_STEPS_IN_A_STRIDE
-            limit = np.maximum(limit, np.ceil(until / step) * steps_in_one)
-        return GeneralRun(members, self.settings, step, limit, accuracy, halves, self.cancel)
+        duration = step * limit
+        if last_time is not None:
+            duration, limit = step * (last_time // step + 1), np.full(len(step), np.inf)
+        if settings.duration is not None:
+            duration = np.full(len(step), settings.duration)
+        timing = Timing(duration, step, is_fixed=True, may_stop=settings.duration is None)
+        return GeneralRun(members, settings, timing, limit, accuracy, halves, self.cancel)
 
     def _taylor_limit(self) -> float:
         usual = DEFAULT_STEPS if self.settings.duration is None else MOST_STEPS
@@ -171,7 +172,7 @@ class Scheme:
             accuracy = self.settings.accuracy or min(self.accuracy, PATH_ACCURACY)
             scheme = replace(self, accuracy=accuracy)
         if self.settings.is_general(members):
-            return scheme._general(members, until=times[-1]).paths(times)
+            return scheme._general(members, times[-1]).paths(times)
         if self.accuracy is None:
             paths = self._rk4_paths(members, times, goal)
         else:
