@@ -33,9 +33,10 @@ def multiply_adds(factor):
 def products_in(code, agents, edges):
     """The outer loops are over the agents, and the inner ones over their edges."""
     count = depth = 0
+    repeats = (1, 1, agents, edges) if "smax" in code else (1, agents, edges)  # as in a wavefront
     for line in code.splitlines():
         depth += ("phi i64" in line) - ("add nsw i64" in line)
-        count += ("fmul" in line) * (1, agents, edges)[depth]
+        count += ("fmul" in line) * repeats[depth]
     return count
 
 
@@ -48,7 +49,7 @@ def products_of(simulate):
         outputs, agents = run(runner, *arguments), runner.program.layout.agents
         edges = len(runner.edge_list.senders) or agents * (agents - 1) // 2
         [code] = compiled.call_args.args
-        in_a_step = products_in(code["expand"] + code["move"], agents, edges)
+        in_a_step = sum(products_in(code[name], agents, edges) for name in ("expand", "move"))
         count += in_a_step * runner.named(outputs)["clock steps"].sum()
         return outputs
 
