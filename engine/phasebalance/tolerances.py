@@ -76,6 +76,10 @@ finer."""
 TAYLOR_STRIDE = 1024.0
 """The longest, which only a group that creeps or rests comes near."""
 
+TAYLOR_WINDING = 0.8
+"""In radians: the most that detuning parts two agents in a Taylor step, where the mean of |p| is
+taken. Weak steering would allow any step, but that mean would not."""
+
 STABLE_STRIDE = 2.78
 """Where RK4's region of stability ends on the real axis."""
 
@@ -94,7 +98,7 @@ ACCURACY_FEW, ACCURACY_MANY, PATH_ACCURACY = 3e-4, 2e-7, 1e-9
 REFINING_ACCURACIES = (1e-8, 1e-11, 1e-14)
 """Of the further runs of a member whose outcome the step may have changed."""
 
-FIRST_STRIDE = 0.8
+FIRST_STRIDE, FIRST_TAYLOR_STRIDE = 0.8, 2.4
 """With measures or imperfect links. It is then divided as a written law's step is."""
 
 TOLERANCE_OF_APPROACH = 1e-9

@@ -102,7 +102,11 @@ def _endings(
     shortfall, tolerance = _shortfall(weights), settings.tolerance
     spread = "(max(heading') - min(heading'))"
     rounding = f"{2 * ROUNDING!r} * ((1 + 2 * mean(abs(heading))) * {pull} + abs(max(heading')))"
-    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {4 * tolerance!r} * {pull} + {rounding}"
+    allowed = f"({4 * tolerance!r} * {pull} + {rounding})"
+    at_goal = f"{shortfall} < {tolerance!r} and {spread} <= {allowed}"
+    if settings.method == "taylor":  # its steps are long, and within one this margin is a line
+        excess = f"max({shortfall} / {tolerance!r}, {spread} / ({allowed} + 1e-300), 1e-300)"
+        at_goal = f"log({excess}) < 0"
 
     def at_rest(slack: int) -> str:
         has_slowed = f"{spread} < {slack} * (max({first_rate}) - min({first_rate}))"

@@ -324,3 +324,12 @@ def link_columns(**given: Any) -> Columns:
             labelled.require_no_agents(key, values)
             columns[name] = parameter_values(key, LINK_PARAMETERS[name], values)
     return columns
+
+
+def require_reachable_end(shortest_step: float, settings: Settings) -> None:
+    span = settings.duration or (settings.times[-1] if settings.times else 0.0)
+    if span > MOST_STEPS * shortest_step:
+        raise InputError(
+            f"{'duration' if settings.duration else 'times'} up to {span:g} would take "
+            f"{span / shortest_step:.3g} steps, and the limit is 1e8; shorten it or raise step"
+        )

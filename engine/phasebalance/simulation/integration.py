@@ -34,7 +34,7 @@ from phasebalance.simulation.written.runner import (
     kinds_of,
     require_free_memory,
 )
-from phasebalance.tolerances import FIRST_STRIDE, TAYLOR_STRIDE, TOLERANCE_OF_APPROACH
+from phasebalance.tolerances import FIRST_STRIDE, FIRST_TAYLOR_STRIDE, TOLERANCE_OF_APPROACH
 
 _BATCH = 2**16  # members
 _WRITTEN_BATCH = 2**16  # agents, whose outputs then stay in the cache while two runs are compared
@@ -162,7 +162,7 @@ def _timing(members: Columns, settings: Settings) -> Timing:
     if WHITE_NOISE in members:
         step = duration / base_steps(members, settings)
     elif not is_fixed:
-        stride = TAYLOR_STRIDE if settings.method == "taylor" else FIRST_STRIDE
+        stride = FIRST_TAYLOR_STRIDE if settings.method == "taylor" else FIRST_STRIDE
         step = np.minimum(stride * step_rule.time_scale(members, settings), duration / 8)
     return Timing(duration, step, is_fixed, may_stop=settings.duration is None)
 

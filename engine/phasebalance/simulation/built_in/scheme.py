@@ -19,10 +19,10 @@ from phasebalance.model.columns import (
     select,
 )
 from phasebalance.model.inputs import DEFAULT_STEPS, MOST_STEPS
-from phasebalance.model.settings import Settings
+from phasebalance.model.settings import Settings, require_reachable_end
 from phasebalance.simulation.built_in import step_rule
 from phasebalance.simulation.built_in.general_law import GeneralRun, is_noisy
-from phasebalance.simulation.written.runner import Timing, require_reachable_end
+from phasebalance.simulation.written.runner import Timing
 from phasebalance.tolerances import (
     ACCURACY_FEW,
     FINEST_ACCURACY,
@@ -33,7 +33,6 @@ from phasebalance.tolerances import (
     TAIL_REACH_FEW_TAYLOR,
     TAIL_REACH_MANY,
     TAIL_REACH_PATH,
-    TAYLOR_STRIDE,
     TYPED_ROUNDING,
 )
 
@@ -87,9 +86,8 @@ class Scheme:
         """With a `last_time`, it is a run that records up to that time."""
         settings, halves, accuracy = self.settings, 1, None
         if self.accuracy is not None:
-            unit, accuracy = step_rule.time_scale(members, settings), self._step_error()
-            require_reachable_end(STRIDE_PATH * unit.min(), settings)
-            step, limit = TAYLOR_STRIDE * unit, np.full(len(unit), float(self._taylor_limit()))
+            step = step_rule.longest_taylor_step(members, settings) / self.refine
+            limit, accuracy = np.full(len(step), float(self._taylor_limit())), self._step_error()
         elif is_noisy(members):  # it is drawn on the unrefined step, so that finer runs share it
             halves = 2 ** round(np.log2(self.refine))
             step, limit = step_rule.steps(members, settings)

@@ -9,8 +9,7 @@ from phasebalance.errors import InputError
 from phasebalance.model.built_in import largest_gain, strongest_pull
 from phasebalance.model.columns import Columns, Floats, agent_count, over_agents, size
 from phasebalance.model.inputs import DEFAULT_STEPS, MOST_STEPS
-from phasebalance.model.settings import Settings, is_classic
-from phasebalance.simulation.written.runner import require_reachable_end
+from phasebalance.model.settings import Settings, is_classic, require_reachable_end
 from phasebalance.tolerances import (
     ACCURACY_FEW,
     ACCURACY_MANY,
@@ -21,6 +20,8 @@ from phasebalance.tolerances import (
     STRIDE_FEW,
     STRIDE_MANY,
     STRIDE_PATH,
+    TAYLOR_STRIDE,
+    TAYLOR_WINDING,
     TYPED_ROUNDING,
     WINDING_SHARE,
 )
@@ -100,6 +101,16 @@ def steps(members: Columns, settings: Settings) -> tuple[Floats, Floats]:
         return step, np.full(len(step), float(settings.max_steps or DEFAULT_STEPS))
     count = np.ceil(settings.duration / step * (1 - TYPED_ROUNDING))
     return settings.duration / count, np.minimum(count, settings.max_steps or MOST_STEPS)
+
+
+def longest_taylor_step(members: Columns, settings: Settings) -> Floats:
+    """Of each member, on generated code."""
+    unit = time_scale(members, settings)
+    require_reachable_end(STRIDE_PATH * unit.min(), settings)
+    if settings.duration is None or "detuning" not in members:
+        return TAYLOR_STRIDE * unit
+    parting = np.maximum(np.ptp(members["detuning"], axis=1), 1e-300)
+    return np.minimum(TAYLOR_STRIDE * unit, TAYLOR_WINDING / parting)
 
 
 def decay_error(members: Columns, settings: Settings) -> Floats:

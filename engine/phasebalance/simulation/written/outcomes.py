@@ -27,7 +27,7 @@ from phasebalance.model.columns import (
     size,
 )
 from phasebalance.model.graph import Graph
-from phasebalance.model.settings import Settings
+from phasebalance.model.settings import Settings, require_reachable_end
 from phasebalance.simulation.written.runner import (
     LOSS,
     WHITE_NOISE,
@@ -35,7 +35,6 @@ from phasebalance.simulation.written.runner import (
     Timing,
     base_steps,
     levels_of,
-    require_reachable_end,
 )
 from phasebalance.simulation.written.steps import ChosenSteps, Refinement, choose_steps_under_noise
 from phasebalance.tolerances import (

@@ -321,15 +321,6 @@ class Runner:
         return members.outputs, members.paths
 
 
-def require_reachable_end(shortest_step: float, settings: Settings) -> None:
-    span = settings.duration or (settings.times[-1] if settings.times else 0.0)
-    if span > MOST_STEPS * shortest_step:
-        raise InputError(
-            f"{'duration' if settings.duration else 'times'} up to {span:g} would take "
-            f"{span / shortest_step:.3g} steps, and the limit is 1e8; shorten it or raise step"
-        )
-
-
 def require_free_memory(needed: float, what: str, remedy: str) -> None:
     if needed > 2**28 and needed > (free := free_memory()):
         raise InputError(
