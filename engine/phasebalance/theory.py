@@ -5,7 +5,7 @@ Agents may come in any order, and headings on any turn. As in the paper, the the
 headings into (−π, π], and then number the agents by rising heading.
 """
 
-from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import splay_potential
+from phasebalance.theorems.jain_ghose_2016.appendix_splay import splay_potential
 from phasebalance.theorems.jain_ghose_2016.lemma_v_1_convergence_point import (
     convergence_bound,
     convergence_point,

@@ -152,7 +152,7 @@ class Claim:
         return fresh.names_read()
 
     def _known(self, batch: Batch, names: set[str], is_late: Flags, margin: Floats) -> Flags:
-        from phasebalance.simulation.accuracy import has_deadline
+        from phasebalance.simulation.finer_runs import has_deadline
 
         ends = batch.ends_among(names)
         measures = {
@@ -246,7 +246,7 @@ def _with_deadline(claim: Claim, batch: Batch) -> tuple[Batch, Flags]:
 
     A claim that has its own use for their NaN keeps it.
     """
-    from phasebalance.simulation.accuracy import has_deadline, values_of
+    from phasebalance.simulation.finer_runs import has_deadline, values_of
 
     is_late = batch.cut_short & has_deadline(batch.settings)
     if not (is_late.any() and "settling_time" in claim.names_read(batch)):

@@ -15,7 +15,8 @@ from phasebalance.model.columns import Columns, Floats, agent_count
 from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings, parameters
 from phasebalance.simulation import integration, reference
-from phasebalance.simulation.accuracy import Accuracy, has_white_noise, labels
+from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.finer_runs import has_white_noise, labels
 from phasebalance.study.member_file import member_as_study
 from phasebalance.study.study import Study
 from phasebalance.tolerances import NUDGE, SAME_DIRECTION_WHEN_CONFIRMED

@@ -112,8 +112,8 @@ def _look_closer(
     claim: "Claim", batch: Batch, first: Observation, finest: int
 ) -> tuple[Observation, Flags, Any]:
     """Each member's last observation; if noise or chaos ended its runs; if the first run failed."""
-    from phasebalance.simulation.accuracy import at_the_limit, finer_run, has_white_noise
     from phasebalance.simulation.error_bounds import MeasuredErrors
+    from phasebalance.simulation.finer_runs import at_the_limit, finer_run, has_white_noise
 
     settings, to_limit = batch.settings, claim.reads_limits(batch)
     seen = Observation._make([*(np.array(values) for values in first[:-1]), first.excluded])
@@ -191,7 +191,7 @@ def _far_apart(
     coarse: Columns, middle: Columns, fine: Columns, settings: Settings
 ) -> tuple[Flags, Flags]:
     """Whether the two finer runs end far apart; and if hardly nearer than the two coarser ones."""
-    from phasebalance.simulation.accuracy import can_stop_early, has_white_noise
+    from phasebalance.simulation.finer_runs import can_stop_early, has_white_noise
 
     before, last = _distance(coarse, middle, settings), _distance(middle, fine, settings)
     farthest = np.where(has_white_noise(fine, settings), FAR_APART_WITH_NOISE, FAR_APART)

@@ -33,8 +33,8 @@ from phasebalance.model.columns import Floats, Status
 from phasebalance.model.dataset import variables_of
 from phasebalance.model.settings import Settings
 from phasebalance.model.variables import CONSTANTS
-from phasebalance.simulation.accuracy import values_of
 from phasebalance.simulation.error_bounds import Sharpness
+from phasebalance.simulation.finer_runs import values_of
 from phasebalance.text import suggestion
 from phasebalance.tolerances import TIE
 

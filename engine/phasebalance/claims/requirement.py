@@ -11,7 +11,8 @@ from phasebalance.claims.evaluation import Condition
 from phasebalance.claims.expression import Expression
 from phasebalance.model import built_in
 from phasebalance.model.columns import Flags, Integers
-from phasebalance.simulation.accuracy import Accuracy, has_deadline
+from phasebalance.simulation.accuracy import Accuracy
+from phasebalance.simulation.finer_runs import has_deadline
 from phasebalance.simulation.integration import integrate
 from phasebalance.study.study import Study
 

@@ -9,10 +9,8 @@ from phasebalance.compiler.fusion import fused
 from phasebalance.model import built_in
 from phasebalance.model.columns import Columns, Floats, Integers, Status
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.accuracy import (
-    UNMEASURED,
-    Accuracy,
-    Changes,
+from phasebalance.simulation.accuracy import UNMEASURED, Accuracy, Changes
+from phasebalance.simulation.finer_runs import (
     can_stop_early,
     change,
     for_each_value,

@@ -16,7 +16,6 @@ from phasebalance.model.built_in import inverse_divisors, strongest_pull
 from phasebalance.model.columns import Complexes, Flags, Floats, Integers, over_agents
 from phasebalance.model.graph import Graph
 from phasebalance.model.settings import Settings
-from phasebalance.simulation.accuracy import Accuracy
 from phasebalance.tolerances import ACCUMULATED_ROUNDING
 
 Value = TypeVar("Value")
@@ -35,6 +34,8 @@ def common_start(batch: Batch) -> Batch | None:
 @lru_cache(maxsize=4)
 def _start(headings: bytes, precision: float, settings: Settings) -> Batch:
     """The same object for batch after batch, so that it remembers its quantities."""
+    from phasebalance.simulation.accuracy import Accuracy  # which imports numba
+
     columns = {"initial_heading": np.frombuffer(headings)[None], "precision": np.array([precision])}
     return Batch(columns, settings, Accuracy())
 

@@ -144,8 +144,8 @@ def _solve_built_in(member: Member) -> dict[str, Any]:
     found: dict[str, Any] = measured(solver, end) | _final(solver, end)
     if settings.duration is None:
         found |= _at_the_limit(solver, end, rate)
-        # One of the two has just come to hold, and rounding may show it on either side.
-        found["is_at_goal"] |= found["is_at_goal_margin"] > found["is_at_rest_margin"]
+        # One of the two has just come to hold, and rounding may hide that the goal is met.
+        found["is_at_goal"] |= not found["is_at_rest"]
         found["is_at_rest"] = True
     found["status"] = Status.UNSETTLED
     if found["is_at_goal"] and not np.isnan(time):

@@ -4,12 +4,13 @@ A file that is named for a place in the paper holds that statement's formula, cl
 and whatever corrects it. `invariant` and `rates` go beyond the paper.
 """
 
+from phasebalance.theorems.jain_ghose_2016.appendix_splay import SPLAY
 from phasebalance.theorems.jain_ghose_2016.invariant import INVARIANT
 from phasebalance.theorems.jain_ghose_2016.lemma_iii_1_cyclic_order import (
     ORDER_KEPT,
     ORDER_MAP_FIGURE,
 )
-from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import SEPARATION, SPLAY
+from phasebalance.theorems.jain_ghose_2016.lemma_iii_2_separation import SEPARATION
 from phasebalance.theorems.jain_ghose_2016.lemma_v_1_convergence_point import CONVERGENCE_POINT
 from phasebalance.theorems.jain_ghose_2016.rates import DECAY_RATE, TURN_RATE
 from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import CLOSED_FORM
@@ -25,7 +26,6 @@ from phasebalance.theorems.jain_ghose_2016.theorem_iii_1_reference_direction imp
     REFERENCE_DIRECTION_CORRECTED,
 )
 from phasebalance.theorems.jain_ghose_2016.theorem_iii_2_reachable_set import (
-    ANY_DIRECTION,
     REACHABLE_SET,
     REACHABLE_SET_CORRECTED,
     REACHABLE_SET_COVERED,
@@ -37,6 +37,7 @@ from phasebalance.theorems.jain_ghose_2016.theorem_iii_3_perturbation_bound impo
     PERTURBATION_DISTRIBUTION,
     PERTURBATION_FIGURE,
 )
+from phasebalance.theorems.jain_ghose_2016.theorem_iv_1_any_direction import ANY_DIRECTION
 from phasebalance.theorems.jain_ghose_2016.theorem_v_3_locus import ANY_POINT, LOCUS, LOCUS_FIGURE
 from phasebalance.theorems.source import Example, Overlay, Source
 

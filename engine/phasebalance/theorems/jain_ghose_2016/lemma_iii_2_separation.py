@@ -3,33 +3,22 @@
     θ_{k+1}(∞) − θ_k(∞) = 2π/N
 
 Two or three unit vectors can sum to zero in no other way. Four or more can.
-
-The appendix: the splay law spaces any number of agents evenly.
-
-    θ̇_k = ω − K_k ∂W/∂θ_k,  W = (N/2) Σ |p_m|²  over m up to ⌊N/2⌋
-
-W is zero only where all those harmonics vanish, which leaves the agents 2π/N apart.
 """
 
 from functools import reduce
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from phasebalance.claims.batch import Batch
-from phasebalance.claims.claim import Hypothesis
 from phasebalance.claims.theorem import Theorem
 from phasebalance.compiler.fusion import fused
 from phasebalance.model.columns import Floats
 from phasebalance.theorems import hypotheses as needs
 from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import SECTION_III
-from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import (
     heading_error,
-    imbalance_error,
 )
-from phasebalance.theorems.source import by_labels
 
 _MOST_SWAPPED = 7  # agents, that are sorted pair by pair
 
@@ -68,37 +57,4 @@ SEPARATION = Theorem(
     margin=lambda batch: -unevenness(batch),
     error=heading_error,
     has_ties=True,
-)
-
-
-@by_labels
-def splay_potential(headings: ArrayLike) -> Floats:
-    """W = (N/2) Σ |p_m|² over m up to ⌊N/2⌋ (appendix). The splay law descends it.
-
-    Examples
-    --------
-    >>> print(pb.theory.splay_potential(np.radians([[0, 90, 180, 270], [0, 0, 180, 180]])).round(3))
-    [0.  0.5]
-    """
-    agents = np.shape(headings)[-1]
-    harmonics = range(1, agents // 2 + 1)
-    squares = [np.abs(order_parameter(headings, harmonic)) ** 2 for harmonic in harmonics]
-    return np.asarray(agents / 2 * np.sum(squares, axis=0))
-
-
-SPLAY = Theorem(
-    id="splay",
-    law=needs.BUILT_IN,
-    statement="The splay law spaces all agents evenly",
-    citation="Appendix",
-    hypotheses=(
-        Hypothesis("the splay law", lambda batch: batch.settings.law == "splay"),
-        needs.POSITIVE,
-        needs.GENERIC,
-        needs.IDEAL,
-    ),
-    margin=lambda batch: -unevenness(batch),
-    error=lambda batch: 3 * batch.agents * imbalance_error(batch),
-    has_ties=True,
-    about_balancing=True,
 )

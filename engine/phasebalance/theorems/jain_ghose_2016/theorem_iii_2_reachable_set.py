@@ -4,12 +4,6 @@
 
 θ_f is a weighted mean of the shifted headings θ̃, so it lies between them. As printed, "only if"
 fails where agents leave slots (0, 1, 2), and "if" fails where Assumption III.1 forbids the weights.
-
-Theorem IV.1: two agents with K₁ + K₂ > 0 reach every direction.
-
-    θ_f = (K₂θ̃₁ + K₁θ̃₂)/(K₁ + K₂)
-
-With one gain negative the weights leave [0, 1], so θ_f leaves the reachable set, by any amount.
 """
 
 from collections.abc import Callable
@@ -35,7 +29,6 @@ from phasebalance.theorems.jain_ghose_2016.section_iii_a_slots import (
     scatter_by_slots,
     shifted_headings,
 )
-from phasebalance.theorems.jain_ghose_2016.section_v_a_two_agents import PARTING
 from phasebalance.theorems.jain_ghose_2016.theorem_ii_1_balancing import order_parameter
 from phasebalance.theorems.quantities import (
     heading_error,
@@ -163,23 +156,4 @@ REACHABLE_SET_FIGURE = TheoremFigure(
     claim=REACHABLE_SET,
     draw=_draw,
     studies=("reachable_set",),
-)
-
-
-def _circle_about_reachable_set(batch: Batch) -> Interval:
-    """So that positive gains fill the same half of it from every start."""
-    middle = np.mean(reachable_set_of(batch), axis=0)
-    return middle - np.pi, middle + np.pi
-
-
-ANY_DIRECTION = coverage_claim(
-    claimed=_circle_about_reachable_set,
-    exact=_circle_about_reachable_set,
-    direction=lambda batch: batch.reference_direction,
-    direction_error=heading_error,
-    id="any-direction",
-    law=needs.BUILT_IN,
-    statement="Two agents with K1 + K2 > 0 reach every direction",
-    citation="Theorem IV.1",
-    hypotheses=(needs.TWO, *PARTING, needs.IDEAL),
 )
