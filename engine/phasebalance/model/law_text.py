@@ -115,7 +115,8 @@ def _endings(
         return f"{is_far} and ({is_slow} or {spread} <= {slack} * {rounding})"
 
     # One that has stopped at rest must not seem otherwise at its end, for rounding.
-    measures = {"is_at_goal": f"final({at_goal})", "is_at_rest": f"final({at_rest(2)})"}
+    rests = at_rest(slack=1 if settings.duration else 2)
+    measures = {"is_at_goal": f"final({at_goal})", "is_at_rest": f"final({rests})"}
     return at_goal if settings.duration else f"{at_goal} or {at_rest(1)}", measures
 
 
