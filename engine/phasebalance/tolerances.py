@@ -230,7 +230,7 @@ HORIZON, FARTHEST_FLIGHT = 1e6, 1e6
 """In units of the inverse of a built-in law's fastest rate: how long a group is awaited, and
 followed."""
 
-CONFIRMING_STRIDE = 5
+CONFIRMING_STRIDE = 3.5
 """In the same unit. Near its goal, the test of the error alone would step to the edge of
 stability."""
 

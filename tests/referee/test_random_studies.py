@@ -11,7 +11,7 @@ from referee import Trial
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4, 5, 6, 8, 15, 18, 196])
+@pytest.mark.parametrize("seed", [1, 3, 4, 5, 6, 8, 15, 18, 196, 5172])
 def test_every_decided_member_agrees_with_the_oracle(seed, tmp_path):
     trial = Trial(seed, tmp_path).hold()
     assert trial.counts["members compared"]
