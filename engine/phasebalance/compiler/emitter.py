@@ -47,11 +47,14 @@ _COMBINED_BY = {
 _EMPTY = {"add": 0.0, "minimum": math.inf, "maximum": -math.inf}
 _FAR_END = "far end"
 _CHAINS = 4  # of harmonics
-_AGENTS_IN_A_FRONT = 2
+_AGENTS_IN_A_FRONT = 8
 
 Slots = list[list[Term]]  # the terms of a pass
 
-_ATTRIBUTES = f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * WIDTH}" }}'
+# Without the alignment, LLVM spills vectors across cache lines.
+_ATTRIBUTES = (
+    f'attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="{64 * WIDTH}" }}'
+)
 _MOST_OPTIMISED = 120_000  # lines, which take about ten seconds
 
 

@@ -206,15 +206,15 @@ class Program:
         prepare = [store(term, rows.of(term), term.level) for term in constants]
         prepare += [store(term, rows.of(target), GROUP) for term, target in self._prepared.items()]
         renewals = self._plan.renewals.items()
-        from_scratch = {
+        at_instants = {
             "prepare": prepare + self._timings(),
             "sample": [store(value, rows.of(held), held.level) for held, value in renewals],
             "finish": self._finish,
         }
         texts = {}
-        for name, outputs in (functions | from_scratch).items():
+        for name, outputs in (functions | at_instants).items():
             if outputs or (name == "sample" and self.memories_of("drawn")):
-                prepared = set() if name in from_scratch else set(constants)
+                prepared = set() if name in ("prepare", "sample") else set(constants)
                 schedule = Schedule(outputs, rows, prepared, keeps_edges=name == "expand")
                 texts[name] = emitter.function(name, schedule, rows)
         return texts

@@ -96,6 +96,8 @@ class Agent:
     harmonic_cos: Lanes
     harmonic_sin: Lanes
     padding: Lanes  # an odd number of rows keeps agents off each other's cache sets
+    more_padding: Lanes  # and the splay law is quicker with 13 than with 11
+    last_padding: Lanes
 
 
 STATE_FIELDS = len(field_names(State))
