@@ -158,6 +158,20 @@ def test_the_taylor_method_takes_long_steps_where_a_group_creeps():
     assert np.diff(pair.final_heading)[0, 0] == pytest.approx(np.pi, abs=0.01)
 
 
+def test_a_far_origin_does_not_loosen_the_taylor_method():
+    def ends(turns, east):
+        headings, positions = (
+            np.array([0, 1, 2]) + 2 * np.pi * turns,
+            np.add(np.eye(3, 2), [east, 0]),
+        )
+        asked = {"law": "sync", "method": "taylor", "accuracy": 1e-12, "duration": 3, "times": [3]}
+        group = pb.simulate(headings, 1, positions=positions, **asked).isel(member=0)
+        np.testing.assert_allclose(group.x[0], group.final_x, rtol=1e-15)
+        return [group.final_heading - 2 * np.pi * turns, group.final_y]
+
+    np.testing.assert_allclose(ends(100, 1e9), ends(0, 0), rtol=0, atol=1e-12)
+
+
 def test_a_fast_common_turn_costs_no_digits():
     still, turning = (pb.simulate([0, 1, 2], 1, law="sync", omega=omega) for omega in (0, 1e8))
     np.testing.assert_array_equal(turning.final_heading, still.final_heading)

@@ -9,7 +9,15 @@ from phasebalance.kernel.driver.block import ENDED, HEUN, OUT_OF_STEPS, RK4, Met
 from phasebalance.kernel.tuned.order import compare_order
 from phasebalance.language.law import System
 from phasebalance.model.built_in import strongest_pull
-from phasebalance.model.columns import Columns, Complexes, Floats, Status, agent_count, size
+from phasebalance.model.columns import (
+    Columns,
+    Complexes,
+    Floats,
+    Status,
+    agent_count,
+    size,
+    whole_turns,
+)
 from phasebalance.model.law_text import is_in_turning_frame, system_for
 from phasebalance.model.settings import Settings, graph_of
 from phasebalance.simulation.written.outcomes import named_outcomes, taylor_method
@@ -46,18 +54,26 @@ class GeneralRun:
             settings = replace(settings, method="taylor")
         self._system = system_for(settings, members, agent_count(members), noisy, at_steps=True)
         method = Method(HEUN if noisy else RK4, 0, 0.0, 0)
+        self._origins: Columns = {}
         if accuracy is not None:
             method, halves = taylor_method(accuracy), _READINGS
+            # The error that it allows grows with the states' size, so they start from near 0.
+            self._origins = {state: members[f"initial_{state}"] for state in self._system.rates}
+            self._origins["heading"] = whole_turns(members["initial_heading"])
+        near_zero = members | {
+            f"initial_{state}": members[f"initial_{state}"] - origin
+            for state, origin in self._origins.items()
+        }
         graph = graph_of(members, settings)
-        self._runner = Runner(members, self._system, settings, graph, method, timing, cancel)
+        self._runner = Runner(near_zero, self._system, settings, graph, method, timing, cancel)
         self._runner.limit = step_limit * halves
-        self._everyone, self._parts = (
-            np.arange(size(members)),
-            np.full(size(members), float(halves)),
-        )
+        self._parts = np.full(size(members), float(halves))
 
     def run(self) -> None:
-        self._ended = self._runner.named(self._runner.run(self._everyone, self._parts))
+        everyone = np.arange(self._runner.count)
+        self._ended = self._runner.named(self._runner.run(everyone, self._parts))
+        for state, origin in self._origins.items():
+            self._ended[f"final {state}"][:] += origin
 
     def outcomes(self) -> Columns:
         is_cut_short = self._ended["clock outcome"] == OUT_OF_STEPS
@@ -70,6 +86,8 @@ class GeneralRun:
 
     def paths(self, times: Floats) -> Columns:
         paths = self._runner.paths(self._parts, times)
+        for state, origin in self._origins.items():
+            paths[state] += origin[:, None]
         if is_in_turning_frame(self._system):
             paths["heading"] += np.outer(self._members["omega"], times)[..., None]
         return paths
