@@ -1,9 +1,12 @@
 """The methods for written laws: their orders, their choice of steps, and members side by side."""
 
+import threading
+
 import networkx as nx
 import numpy as np
 import phasebalance as pb
 import pytest
+from phasebalance.simulation.written.runner import Runner
 from scipy.integrate import solve_ivp
 
 
@@ -128,3 +131,15 @@ def test_a_sliding_mode_with_a_delay_ends():
     result = law.simulate({"x": 1, "y": 0}, duration=5)
     assert result.status.item() == 0
     assert result.final_y.item() == pytest.approx(5 + 0.3 + 0.5, abs=2e-3)  # of first order
+
+
+def test_two_threads_integrate_at_once(monkeypatch):
+    meeting, run = threading.Barrier(2, timeout=60), Runner.run
+
+    def once_both_are_here(runner, *arguments):
+        meeting.wait()
+        return run(runner, *arguments)
+
+    monkeypatch.setattr(Runner, "run", once_both_are_here)
+    result = pb.Law("x' = -x").simulate({"x": np.ones((64, 1))}, duration=1, step=0.01, threads=2)
+    np.testing.assert_allclose(result.final_x, np.exp(-1), rtol=1e-9)

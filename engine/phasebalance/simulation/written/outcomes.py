@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from math import ceil, log
 from threading import Event
 
@@ -68,6 +67,7 @@ class Integration:
         timing = timing or self._timing()
         self._runner = Runner(members, system, settings, graph, self._method, timing, cancel)
         self._everyone = np.arange(self._runner.count)
+        self._steps: ChosenSteps | None = None
         self.end_time = np.full(self._runner.count, np.nan)  # which `outcomes` finds
 
     def _timing(self) -> Timing:
@@ -99,9 +99,14 @@ class Integration:
         }
         return {name: shapes.get(name, (periods, agents)) for name in levels_of(system)}
 
-    @cached_property
-    @np.errstate(all="ignore")
+    @property
     def _chosen(self) -> ChosenSteps:
+        """Not a `cached_property`, whose lock in Python 3.11 would let only one thread run."""
+        self._steps = self._steps or self._choose_steps()
+        return self._steps
+
+    @np.errstate(all="ignore")
+    def _choose_steps(self) -> ChosenSteps:
         runner, kind = self._runner, self._method.kind
         factor = 2 ** (self._refine - 1).bit_length() if kind == HEUN else self._refine
         if runner.timing.is_fixed:
