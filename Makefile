@@ -73,7 +73,7 @@ soak: .venv/.test
 	$(BIN)/python tests/soak.py 200 0
 
 referee: .venv/.test
-	$(BIN)/python tests/referee/referee.py 0 700
+	$(BIN)/python tests/referee/referee.py 0 2000
 	$(BIN)/python tests/referee/referee.py 63 117 --questions
 
 bench-compare: .venv/.bench
