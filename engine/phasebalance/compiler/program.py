@@ -145,9 +145,9 @@ class Program:
         by_the_law = slopes(terms, lambda leaf: plan.rates.get(leaf) or plan.slope_of_leaf(leaf))
         observed = values + self._into_watched("slope", by_the_law)
         along_the_path = values + self._into_watched("slope", slopes(terms, plan.slope_of_leaf))
+        has_slopes = any(not watched.is_at_steps for watched in plan.watched)
         if options.order:
             require_smooth(list(plan.rates.values()), options.order)
-            has_slopes = len(observed) > len(values)
             series = series_functions(
                 plan.rates, options.order, self.rows, layout, has_slopes, self._series_unit
             )
@@ -155,10 +155,9 @@ class Program:
         if system.uses("white_noise"):
             is_noisy = any(watch.is_noisy for watch, _ in self.watches)
             spread = self._into_watched("slope", plan.spreads) if is_noisy else []
-            is_at_steps = terms and len(observed) == len(values)
             return {
                 "rates": rates,
-                "rates_and_observe": rates + values if is_at_steps else [],
+                "rates_and_observe": rates + values if terms and not has_slopes else [],
                 "observe": along_the_path,
                 "spread": spread,
             }
